@@ -1,0 +1,32 @@
+"""N-phase Allen-Cahn problems with an obstacle potential and conserved volumes, on PETSc.
+
+The public names load on first use, so importing the package neither initialises PETSc nor loads gmsh.
+"""
+
+from importlib import import_module
+from typing import Any
+
+__version__ = "1.0.0"
+
+_HOME = {
+    "P1": "pc.p1",
+    "P2": "pc.p2",
+    "P3": "pc.p3",
+    "NullSpace": "pc.nullspace",
+    "attach": "pc.hints",
+    "Simulation": "simulation",
+    "load": "output.run",
+    "InputError": "errors",
+    "SolveError": "errors",
+}
+__all__ = list(_HOME)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOME:
+        raise AttributeError(f"petsc_pdas has no '{name}'; it offers {', '.join(_HOME)}")
+    return getattr(import_module(f"{__name__}.{_HOME[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

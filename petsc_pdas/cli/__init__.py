@@ -1,0 +1,28 @@
+"""The command line: options to objects, and errors to messages."""
+
+import os
+import sys
+
+from .. import __version__
+from ..errors import InputError
+from .options import help_text, petsc_arguments, read_command_line
+
+
+def main() -> int:
+    if {"-help", "--help", "-h", "-version", "--version"} & set(sys.argv[1:]):
+        if all(os.environ.get(name, "0") == "0" for name in ("OMPI_COMM_WORLD_RANK", "PMI_RANK")):
+            print(f"petsc-pdas {__version__}" if {"-version", "--version"} & set(sys.argv) else help_text())
+        return 0
+    os.environ.setdefault("OMP_NUM_THREADS", "1")  # the ranks are the parallelism; BLAS threads only contend
+    options: dict[str, str | None] | InputError
+    try:
+        options = read_command_line(sys.argv[1:])
+    except InputError as error:
+        options = error
+
+    import petsc4py
+
+    petsc4py.init([sys.argv[0], *([] if isinstance(options, InputError) else petsc_arguments(options))])
+    from .run import run
+
+    return run(options)

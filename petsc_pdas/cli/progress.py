@@ -1,0 +1,69 @@
+"""What a run prints: a bar on a terminal, plain lines in a log, and a summary."""
+
+import math
+import sys
+from time import perf_counter
+
+import numpy as np
+from tqdm import tqdm
+
+from ..simulation import Simulation
+
+_SECONDS_BETWEEN_LINES = 2.0
+
+
+class Display:
+    def __init__(self, simulation: Simulation, speaking: bool) -> None:
+        self.simulation, self.speaking, self.settings = simulation, speaking, simulation._settings
+        self.began, self.last_line = perf_counter(), -math.inf
+        self.bar = None
+        if speaking:
+            settings, space = self.settings, simulation._flow.state.space
+            print(
+                f"{settings.phases} phases on {space.cuts[-1]:,} nodes in {settings.dim}D, epsilon {settings.epsilon:.4g}, "
+                f"method {settings.pdas_method}, {space.comm.size} rank(s)",
+                flush=True,
+            )
+            if sys.stdout.isatty():
+                layout = "{percentage:3.0f}%|{bar}| {elapsed}{postfix}"
+                self.bar = tqdm(total=1.0, file=sys.stdout, bar_format=layout, dynamic_ncols=True)
+
+    def update(self, row: dict[str, float]) -> None:
+        steady = self.settings.steady
+        where = f"stationarity {row['stationarity']:.2e}" if steady else f"time {row['time']:.4g}"
+        text = f"step {row['step']}, {where}, energy {row['energy']:.6g}"
+        if self.bar is not None:
+            done = self.simulation._done()
+            if steady:
+                done = math.log(max(row["stationarity"], 1e-300)) / math.log(min(self.settings.steady_tol, 0.5))
+            self.bar.set_postfix_str(text, refresh=False)
+            self.bar.update(min(max(done, 0.0), 1.0) - self.bar.n)
+        elif self.speaking and (row["step"] % 10 == 0 or perf_counter() - self.last_line > _SECONDS_BETWEEN_LINES):
+            self.last_line = perf_counter()
+            print(f"{text}, PDAS {row['pdas_its']}, Krylov {row['ksp_its_max']}, interface {row['interface_fraction']:.0%}", flush=True)
+
+    def close(self) -> None:
+        if self.bar is not None:
+            self.bar.close()
+
+    def summary(self) -> None:
+        if not self.speaking:
+            return
+        history, settings = self.simulation.history, self.settings
+        steps = len(history["step"])
+        lines = ["Stored the initial state."]
+        if steps:
+            last = {name: values[-1] for name, values in history.items()}
+            if settings.steady:
+                lines = [
+                    f"Found a local minimum of the energy in {steps} iterations (stationarity {last['stationarity']:.1e}).",
+                    "  It need not be the global one, and the iterations have no time axis.",
+                ]
+            else:
+                lines = [f"Finished {steps} steps: time {last['time']:.6g}, physical time {last['physical_time']:.6g}."]
+            lines += [
+                f"  energy {last['energy']:.8g}, interface size {last['interface_measure']:.6g}, {last['phases_present']} phases present",
+                f"  {history['linear_solves'].sum()} linear solves, at most {history['ksp_its_max'].max()} Krylov iterations each",
+                f"  largest KKT residual {np.max(history['kkt_residual']):.1e}, largest volume error {np.max(history['mass_error']):.1e}",
+            ]
+        print("\n".join([*lines, f"  {perf_counter() - self.began:.1f} s; results are in {settings.output}"]), flush=True)

@@ -1,0 +1,106 @@
+"""One run from the command line, once PETSc has started."""
+
+import signal
+import sys
+import traceback
+import warnings
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from ..errors import InputError, Interrupted, Notice, SolveError, notify
+from ..output.folder import unused_name
+from ..parallel import from_root, on_root
+from ..petsc_tools import all_options, option_was_read, petsc_message
+from ..settings import OPTIONS, converted, nearest
+from ..simulation import Simulation
+from .options import KNOWN, Options, check_spelling
+from .progress import Display
+
+_COMM = MPI.COMM_WORLD
+
+
+def _say(message: str) -> None:
+    if _COMM.rank == 0:
+        print(f"petsc-pdas: {message}", file=sys.stderr, flush=True)
+
+
+def _unread() -> list[str]:
+    """PETSc's options that rank 0 has not read so far."""
+    late = ("log_", "options_", "malloc", "memory_", "citations", "objects_")
+    return _COMM.bcast([name for name in all_options() if not name.startswith(late) and name not in OPTIONS and not option_was_read(name)])
+
+
+class _Command(Simulation):
+    def _open_output(self) -> None:
+        check_spelling(_unread())  # the solver has read its options, and nothing is written yet
+        super()._open_output()
+
+
+def run(options: Options | InputError) -> int:
+    """The exit status: 2 for bad input, 1 for a run that failed, and 128 plus the signal for one that was stopped."""
+    usual = warnings.showwarning
+
+    def show(message: Any, category: type[Warning], *where: Any) -> None:
+        _say(f"warning: {message}") if category is Notice else usual(message, category, *where)
+
+    warnings.showwarning = show  # type: ignore[assignment]
+    try:
+        if isinstance(options, InputError):
+            raise options
+        database = PETSc.Options()  # PETSC_OPTIONS may hold ours too
+        inherited = {name: database.getString(name) or None for name in all_options() if name in OPTIONS}
+        given = {name: "true" if value is None else value for name, value in (inherited | options).items() if name in OPTIONS}
+        if "plot" in options:
+            from ..output.report import write_report
+
+            on_root(_COMM, lambda: write_report(Path(str(options["plot"])), converted(given).get("animate", False)))
+            return 0
+        return _simulate(given)
+    except (InputError, SolveError, OSError) as error:
+        _say(f"error: {error.strerror if isinstance(error, OSError) and not error.filename and error.strerror else error}")
+        return 2 if isinstance(error, InputError) else 1
+    except PETSc.Error as error:
+        _say(f"error: PETSc refuses the options: {petsc_message(error)}")
+        return 2
+    except BaseException as error:  # perhaps on this rank alone, so the others must not wait for it
+        if isinstance(error, (MemoryError, KeyboardInterrupt)):
+            print(f"petsc-pdas: error: {'out of memory' if isinstance(error, MemoryError) else 'interrupted'}", file=sys.stderr)
+        else:
+            traceback.print_exc()
+        if _COMM.size > 1:
+            _COMM.Abort(1)
+        return 1
+
+
+def _simulate(given: dict[str, Any]) -> int:
+    if "output" not in given and "restart" not in given:
+        given["output"] = from_root(_COMM, unused_name)
+    simulation, received = _Command(**given), [0]
+
+    def stop(number: int, _: object) -> None:
+        simulation._stop_wanted, received[0] = True, number
+
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, stop)
+    display, checked = Display(simulation, _COMM.rank == 0), False
+    try:
+        with simulation:
+            try:
+                for row in simulation:
+                    display.update(row)
+                    if row["linear_solves"] and not checked:
+                        checked = True
+                        for name in _unread():
+                            match = None if name in KNOWN else nearest(name, KNOWN)
+                            notify(f"nothing has read the option -{name}" + (f"; did you mean -{match}?" if match else ""))
+            finally:
+                display.close()
+    except Interrupted:
+        folder = simulation._settings.output
+        _say(f"stopped after step {simulation._flow.progress.steps}, which is saved: go on with -restart {folder}")
+        return 128 + _COMM.allreduce(received[0], MPI.MAX)
+    display.summary()
+    return 0

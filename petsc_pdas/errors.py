@@ -1,0 +1,23 @@
+"""The errors and warnings that users see. Under MPI every rank raises the same error."""
+
+import warnings
+
+
+class InputError(ValueError):
+    """An option, a file or a matrix that cannot be used."""
+
+
+class SolveError(RuntimeError):
+    """A solve that did not converge."""
+
+
+class Interrupted(KeyboardInterrupt):
+    """A signal asked the run to stop."""
+
+
+class Notice(UserWarning):
+    """Something that the user should know, though the run can go on."""
+
+
+def notify(message: str) -> None:
+    warnings.warn(message, Notice, stacklevel=2)

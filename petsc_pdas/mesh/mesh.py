@@ -1,0 +1,96 @@
+"""A whole mesh of simplices, as rank 0 holds it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import combinations
+from math import factorial
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+
+_CELLS_AT_ONCE = 200_000
+
+
+def chunks(cells: np.ndarray) -> Iterator[np.ndarray]:
+    """Pieces small enough that per-cell work arrays stay a few tens of megabytes."""
+    for start in range(0, len(cells), _CELLS_AT_ONCE):
+        yield cells[start : start + _CELLS_AT_ONCE]
+
+
+def cell_measures(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """The length, area or volume of each cell, whatever its orientation."""
+    dim = cells.shape[1] - 1
+    padded = np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
+    parts = [np.zeros(0)]
+    for part in chunks(cells):
+        edges = [padded[part[:, k + 1]] - padded[part[:, 0]] for k in range(dim)]
+        span = edges[0] if dim == 1 else np.cross(edges[0], edges[1])
+        parts.append(np.abs(np.sum(span * edges[2], axis=1)) if dim == 3 else np.linalg.norm(span, axis=1))
+    return np.concatenate(parts) / factorial(dim)
+
+
+def components(size: int, first: np.ndarray, second: np.ndarray) -> tuple[int, np.ndarray]:
+    """The number of connected components of a graph, and the component of each vertex."""
+    graph = sp.csr_matrix((np.ones(len(first), dtype=bool), (first, second)), shape=(size, size))
+    return connected_components(graph, directed=False)
+
+
+@dataclass
+class Mesh:
+    points: np.ndarray
+    cells: np.ndarray
+    groups: dict[str, np.ndarray] = field(default_factory=dict)  # physical group name -> its cells
+    twins: np.ndarray = field(default_factory=lambda: np.zeros((0, 2), dtype=int))  # periodic node pairs
+    kept: np.ndarray | None = None  # which of its file's nodes, by ascending tag, the mesh has
+
+    @property
+    def dim(self) -> int:
+        return self.cells.shape[1] - 1
+
+    @cached_property
+    def site(self) -> np.ndarray:
+        """The site of each node. Nodes that periodicity identifies share one; otherwise it is the node."""
+        if not len(self.twins):
+            return np.arange(len(self.points))
+        return components(len(self.points), *self.twins.T)[1]
+
+    @cached_property
+    def site_node(self) -> np.ndarray:
+        """The first node of each site."""
+        return np.unique(self.site, return_index=True)[1]
+
+    @property
+    def cell_measures(self) -> np.ndarray:
+        return cell_measures(self.points, self.cells)
+
+    @cached_property
+    def lumped_mass(self) -> np.ndarray:
+        """Each node's share of the cells around it."""
+        share = self.cell_measures / (self.dim + 1)
+        return sum(np.bincount(corner, share, len(self.points)) for corner in self.cells.T)
+
+    @cached_property
+    def spacing(self) -> float:
+        """A typical mesh size: the median of the cells' second shortest edges."""
+        corners = self.points[self.cells[:: max(1, len(self.cells) // 20_011) | 1]]
+        pairs = combinations(range(self.dim + 1), 2)
+        lengths = np.sort([np.linalg.norm(corners[:, a] - corners[:, b], axis=1) for a, b in pairs], axis=0)
+        return float(np.median(lengths[min(1, len(lengths) - 1)]))
+
+    @cached_property
+    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        """The lowest corner and the sides of the bounding box."""
+        return self.points.min(axis=0), np.ptp(self.points, axis=0)
+
+    @cached_property
+    def edges(self) -> tuple[np.ndarray, np.ndarray]:
+        """The two sites at the ends of each edge."""
+        size = len(self.site_node)
+        graph = sp.csr_matrix((size, size), dtype=bool)
+        for a, b in combinations(range(self.dim + 1), 2):
+            ends = self.site[self.cells[:, a]], self.site[self.cells[:, b]]
+            ordered = np.minimum(*ends), np.maximum(*ends)
+            graph = graph + sp.csr_matrix((np.ones(len(self.cells), dtype=bool), ordered), shape=graph.shape)
+        return graph.nonzero()

@@ -1,0 +1,130 @@
+"""The P1 space, shared out over the ranks.
+
+Sites are numbered once by recursive coordinate bisection, and each rank owns one range of these
+numbers. Any such range is compact in space, so balancing the load only moves the cuts between ranges.
+In the solver, "node" means a site that this rank owns.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from mpi4py import MPI
+from scipy.spatial import cKDTree
+
+from ..parallel import largest, offset, total
+from .assemble import stiffness_rows
+from .mesh import Mesh
+
+
+def _stack(parts: list[Any]) -> Any:
+    return sp.vstack(parts, format="csr") if sp.issparse(parts[0]) else np.concatenate(parts)
+
+
+class Space:
+    """This rank's rows of the lumped mass and the stiffness, both divided by the domain's measure.
+
+    That division makes the solver blind to the unit of length. The columns of ``stiffness`` are the
+    rank's own nodes, then its ghosts.
+    """
+
+    def __init__(
+        self, comm: MPI.Comm, sites: np.ndarray, mass: np.ndarray, rows: sp.csr_matrix, measure: float
+    ) -> None:
+        self.comm, self.sites, self.mass, self.measure = comm, sites, mass, measure
+        self.size = len(sites)
+        self.cuts = np.cumsum([0, *comm.allgather(self.size)])
+        start, stop = self.cuts[comm.rank : comm.rank + 2]
+
+        foreign = (rows.indices < start) | (rows.indices >= stop)
+        ghosts, position = np.unique(rows.indices[foreign], return_inverse=True)
+        columns = rows.indices - start
+        columns[foreign] = self.size + position
+        self._numbers = np.concatenate([np.arange(start, stop), ghosts])
+        shape = (self.size, len(self._numbers))
+        self.stiffness = sp.csr_matrix((rows.data, columns, rows.indptr), shape=shape)
+        self.stiffness.sort_indices()
+        self.diagonal = self.stiffness.diagonal()
+        row = np.repeat(np.arange(self.size), np.diff(self.stiffness.indptr))
+        self.diagonal_place = np.bincount(row[self.stiffness.indices < row], minlength=self.size)  # within the row
+        # Gershgorin's bound on the eigenvalues of L relative to its diagonal
+        self.stiffness_bound = largest(comm, np.bincount(row, np.abs(self.stiffness.data)) / self.diagonal)
+        self.adjacency = self.stiffness.copy()
+        self.adjacency.data[:] = 1.0
+        self.adjacency_transposed = self.adjacency.T.tocsr()
+
+        wanted = comm.alltoall(np.split(ghosts, np.searchsorted(ghosts, self.cuts[1:-1])))
+        self._wanted = [numbers - start for numbers in wanted]
+
+    @classmethod
+    def distribute(cls, comm: MPI.Comm, mesh: Mesh | None, cuts: np.ndarray | None = None) -> "Space":
+        """Share out the mesh of rank 0, evenly unless ``cuts`` are given. Each rank assembles its rows."""
+        pieces = _pieces(mesh, comm.size, cuts) if mesh is not None else None
+        sites, mass, measure, *geometry = comm.scatter(pieces)
+        return cls(comm, sites, mass / measure, stiffness_rows(*geometry) / measure, measure)
+
+    def with_ghosts(self, values: np.ndarray) -> np.ndarray:
+        """One value per node, followed by those of the ghosts."""
+        return np.concatenate([values, *self.comm.alltoall([values[nodes] for nodes in self._wanted])])
+
+    def rows_with_ghosts(self, rows: sp.csr_matrix) -> sp.csr_matrix:
+        """One sparse row per node, followed by those of the ghosts."""
+        outgoing = []
+        for nodes in self._wanted:
+            first = rows.indptr[nodes]
+            lengths = rows.indptr[nodes + 1] - first
+            where = np.repeat(first - np.cumsum(lengths) + lengths, lengths) + np.arange(lengths.sum())
+            outgoing.append((lengths, rows.indices[where], rows.data[where]))
+        lengths, columns, values = zip(*self.comm.alltoall(outgoing))
+        if len(self._numbers) == self.size:
+            return rows
+        ends = rows.nnz + np.cumsum(np.concatenate(lengths), dtype=rows.indptr.dtype)
+        arrays = [(rows.data, *values), (rows.indices, *columns), (rows.indptr, ends)]
+        return sp.csr_matrix(tuple(map(np.concatenate, arrays)), shape=(len(self._numbers), rows.shape[1]))
+
+    def scatter(self, whole: Any) -> Any:
+        """This rank's rows of a dense or sparse array that rank 0 holds by site."""
+        sites = self.comm.gather(self.sites)
+        return self.comm.scatter([whole[part] for part in sites] if sites else None)
+
+    def gather(self, rows: Any) -> Any:
+        """On rank 0, the rows of all ranks by site; None elsewhere."""
+        parts = self.comm.gather((self.sites, rows))
+        if not parts:
+            return None
+        sites, pieces = zip(*parts)
+        return _stack(list(pieces))[np.argsort(np.concatenate(sites))]
+
+    def rebalanced(self, work: np.ndarray) -> tuple["Space", Callable[[Any], Any]]:
+        """A space that gives each rank the same total of ``work`` (an integer per node), and a function
+        that moves rows of nodal data to it."""
+        comm = self.comm
+        before = offset(comm, work.sum()) + np.cumsum(work) - work
+        owner = before * comm.size // int(total(comm, work.sum())[0])
+        edges = np.searchsorted(owner, np.arange(comm.size + 1))
+
+        def move(rows: Any) -> Any:
+            return _stack(comm.alltoall([rows[a:b] for a, b in zip(edges[:-1], edges[1:])]))
+
+        local = self.stiffness
+        rows = sp.csr_matrix((local.data, self._numbers[local.indices], local.indptr), (self.size, self.cuts[-1]))
+        return Space(comm, move(self.sites), move(self.mass), move(rows), self.measure), move
+
+
+def _pieces(mesh: Mesh, ranks: int, cuts: np.ndarray | None) -> list[tuple]:
+    """What each rank needs to assemble its rows."""
+    order = cKDTree(mesh.points[mesh.site_node], leafsize=1).indices
+    row_of = np.argsort(order).astype(np.int32)[mesh.site]
+    mass = np.bincount(row_of, mesh.lumped_mass)
+    if cuts is None:
+        cuts = np.arange(ranks + 1) * len(order) // ranks
+    pieces = []
+    for start, stop in zip(cuts[:-1], cuts[1:]):
+        cells = mesh.cells[((row_of >= start) & (row_of < stop))[mesh.cells].any(axis=1)]
+        used = np.zeros(len(row_of), dtype=bool)
+        used[cells] = True
+        renumbered = (np.cumsum(used, dtype=np.int32) - 1)[cells]
+        geometry = mesh.points[used], renumbered, row_of[used], range(start, stop), len(order)
+        pieces.append((order[start:stop], mass[start:stop], float(mass.sum()), *geometry))
+    return pieces

@@ -1,0 +1,112 @@
+"""Write states piece by piece, so that no rank holds a whole one, and read a checkpoint back."""
+
+import json
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from mpi4py import MPI
+
+from ..mesh.mesh import Mesh
+from ..mesh.space import Space
+from ..parallel import on_root
+from ..problems.setup import Problem
+from ..settings import Settings
+from ..solver.flow import Flow
+from ..solver.state import State
+from .storage import read_mesh, read_pieces, read_state, reading, writing
+from .xdmf import MAX_FIELDS
+
+# Named arrays for rank 0. Making them is collective, and the other ranks see None.
+Datasets = Iterator[tuple[str, Any]]
+
+
+def write_datasets(comm: MPI.Comm, path: Path, datasets: Datasets) -> None:
+    def write() -> None:
+        try:
+            with writing(path) as store:
+                for name, values in datasets:
+                    packed = name.startswith("fields/")
+                    store.create_dataset(name, data=values, compression=1 if packed else None)
+        finally:  # the other ranks are still sending
+            list(map(bool, datasets))
+
+    if comm.rank:
+        list(map(bool, datasets))
+    on_root(comm, write)
+
+
+def _pieces(space: Space, group: str, **arrays: np.ndarray) -> Datasets:
+    for rank in range(space.comm.size):
+        received = space.comm.gather(arrays if rank == space.comm.rank else None)
+        for name in arrays:
+            yield f"{group}/{rank}/{name}", received and received[rank][name]
+
+
+def _state(group: str, state: State) -> Datasets:
+    node, phase, value = state.entries
+    return _pieces(state.space, group, site=state.space.sites[node].astype(np.int32), phase=phase, value=value)
+
+
+def frame_datasets(state: State, mesh: Mesh | None) -> Datasets:
+    """The exact state, and fields for ParaView, which rank 0 gathers one at a time."""
+
+    def field(name: str, values: np.ndarray, kind: type) -> tuple[str, Any]:
+        whole = state.space.gather(values.astype(kind))
+        return f"fields/{name}", mesh and whole[mesh.site]
+
+    yield from _state("state", state)
+    phase, value = state.dominant()
+    yield field("phase", phase, np.int32)
+    yield field("mixing", 1 - value, np.float32)
+    for k in range(state.phases if state.phases <= MAX_FIELDS else 0):
+        yield field(f"u/{k}", state.weighted(np.arange(state.phases) == k), np.float32)
+
+
+def checkpoint_datasets(flow: Flow, matrix: np.ndarray | None, record: dict, history: dict) -> Datasets:
+    model, space = flow.model, flow.state.space
+    yield "record", json.dumps(record)
+    yield from {"lambda": flow.lam, "volumes": model.volumes, "conserved": model.conserved, "cuts": space.cuts}.items()
+    yield from ((f"history/{name}", values) for name, values in history.items())
+    if matrix is not None:
+        yield "interaction", matrix
+    if model.force.ndim == 1:
+        yield "force", model.force
+    else:
+        yield from _pieces(space, "nodal_force", site=space.sites, value=model.force)
+    yield from _state("state", flow.state)
+    if flow.older is not None:
+        yield from _state("older_state", flow.older)
+
+
+@dataclass
+class Resumption:
+    """What a checkpoint holds beyond the problem."""
+
+    record: dict
+    history: dict[str, np.ndarray]
+    lam: np.ndarray
+    cuts: np.ndarray
+    has_older: bool
+
+
+def read_checkpoint(folder: Path) -> tuple[Problem, Resumption, sp.csr_matrix | None]:
+    """The problem at its last state, the rest of the checkpoint, and the state before the last."""
+    with reading(folder / "checkpoint.h5") as store:
+        mesh, record = read_mesh(folder / "mesh.h5"), json.loads(store["record"][()])
+        shape = len(mesh.site_node), len(record["names"])
+        if "force" in store:
+            force = store["force"][:]
+        else:
+            force = read_pieces(store["nodal_force"], "value")[np.argsort(read_pieces(store["nodal_force"], "site"))]
+        problem = Problem(
+            Settings(**record["options"]), mesh, record["names"], read_state(store["state"], shape),
+            store["interaction"][:] if "interaction" in store else None,
+            store["volumes"][:], store["conserved"][:], force,
+        )  # fmt: skip
+        older = read_state(store["older_state"], shape) if "older_state" in store else None
+        history = {name: store[f"history/{name}"][:] for name in record["columns"]}
+        return problem, Resumption(record, history, store["lambda"][:], store["cuts"][:], older is not None), older

@@ -1,0 +1,55 @@
+"""Read a run folder. This needs neither PETSc nor MPI."""
+
+import json
+import os
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..limits import require_memory
+from .storage import read_mesh, read_state, reading
+from .xdmf import frame_name
+
+
+def dense(fractions: sp.csr_matrix) -> np.ndarray:
+    nodes, phases = fractions.shape
+    require_memory(8 * nodes * phases, f"a dense array of {nodes:,} nodes and {phases} phases (sparse_u is smaller)")
+    return fractions.toarray()
+
+
+class Run:
+    """A run as of its last checkpoint. Arrays are in the mesh's node order."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        with reading(folder / "checkpoint.h5") as store:
+            self._mesh = read_mesh(folder / "mesh.h5")
+            record = json.loads(store["record"][()])
+            self.names: list[str] = record["names"]
+            self.options: dict = record["options"]
+            self.status: str = record["status"]
+            self._frames: list[list] = record["frames"]
+            self.history: dict[str, np.ndarray] = {name: store[f"history/{name}"][:] for name in record["columns"]}
+            self._shape = len(self._mesh.site_node), len(self.names)
+            self.sparse_u: sp.csr_matrix = read_state(store["state"], self._shape)[self._mesh.site]
+        self.points, self.cells = self._mesh.points, self._mesh.cells
+        self.frame_steps: list[int] = [frame[0] for frame in self._frames]
+
+    @cached_property
+    def u(self) -> np.ndarray:
+        """The last state, nodes × phases."""
+        return dense(self.sparse_u)
+
+    def frame(self, step: int) -> sp.csr_matrix:
+        """The state at one of ``frame_steps``, as a sparse array of nodes × phases."""
+        if step not in self.frame_steps:
+            raise KeyError(f"step {step} has no frame; frame_steps lists those that do")
+        with reading(self._folder / frame_name(step)) as store:
+            return read_state(store["state"], self._shape)[self._mesh.site]
+
+
+def load(folder: str | os.PathLike) -> Run:
+    """Open a run folder, finished or not."""
+    return Run(Path(folder))

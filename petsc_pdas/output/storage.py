@@ -1,0 +1,110 @@
+"""Files that are either whole or absent, and the HDF5 layout of meshes and states."""
+
+import io
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+import scipy.sparse as sp
+
+from ..errors import InputError
+from ..mesh.mesh import Mesh
+
+FORMAT_VERSION = 1
+
+
+class _PatientFile(io.FileIO):
+    """HDF5 does not recover from a failed write, so the failure is kept until it has closed the file."""
+
+    failure: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        view = memoryview(data).cast("B")
+        size = len(view)
+        try:
+            while len(view) and self.failure is None:
+                view = view[super().write(view) :]
+        except OSError as error:
+            self.failure = error
+        return size
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.failure = self.failure or error
+            return size or 0
+
+
+@contextmanager
+def atomic(path: Path) -> Iterator[io.FileIO]:
+    """A binary file that replaces ``path`` only once all of it is on the disk."""
+    partial = path.with_name(f".{path.name}.partial")
+    try:
+        with _PatientFile(partial, "w+") as file:
+            try:
+                yield file
+            finally:
+                if file.failure:
+                    raise file.failure
+            os.fsync(file.fileno())
+        os.replace(partial, path)
+    except OSError as error:
+        raise OSError(error.errno, f"cannot write {path}: {error.strerror}") from None
+    finally:
+        with suppress(OSError):
+            partial.unlink()
+
+
+def write_text(path: Path, text: str) -> None:
+    with atomic(path) as file:
+        file.write(text.encode())
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[h5py.File]:
+    with atomic(path) as file, h5py.File(file, "w") as store:
+        store.attrs["format_version"] = FORMAT_VERSION
+        yield store
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[h5py.File]:
+    if not path.is_file():
+        raise InputError(f"{path.parent} is not a run folder, or not a whole one: it has no {path.name}")
+    try:
+        with open(path, "rb") as file, h5py.File(file, "r") as store:
+            version = int(store.attrs["format_version"])
+            if version > FORMAT_VERSION:
+                raise InputError(f"{path} has format {version}, and this petsc_pdas reads up to {FORMAT_VERSION}: upgrade it")
+            yield store
+    except (OSError, KeyError) as error:
+        raise InputError(f"{path} is damaged: {error}") from None
+
+
+def write_mesh(path: Path, mesh: Mesh) -> None:
+    with writing(path) as store:
+        store["points"] = np.pad(mesh.points, ((0, 0), (0, 3 - mesh.points.shape[1])))
+        store["points"].attrs["coordinates"] = mesh.points.shape[1]
+        store["cells"] = mesh.cells.astype(np.int32, copy=False)
+        store["periodic_pairs"] = mesh.twins
+
+
+def read_mesh(path: Path) -> Mesh:
+    with reading(path) as store:
+        points = store["points"]
+        return Mesh(points[:, : points.attrs["coordinates"]], store["cells"][:], twins=store["periodic_pairs"][:])
+
+
+def read_pieces(group: h5py.Group, name: str) -> np.ndarray:
+    """An array that was written as one piece per rank."""
+    return np.concatenate([group[f"{rank}/{name}"][:] for rank in range(len(group))])
+
+
+def read_state(group: h5py.Group, shape: tuple[int, int]) -> sp.csr_matrix:
+    site, phase, value = (read_pieces(group, name) for name in ("site", "phase", "value"))
+    return sp.csr_matrix((value, (site, phase)), shape=shape)

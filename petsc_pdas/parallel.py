@@ -1,0 +1,63 @@
+"""Collective helpers on mpi4py communicators."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+from mpi4py import MPI
+
+T = TypeVar("T")
+
+
+def total(comm: MPI.Comm, values: Any) -> np.ndarray:
+    """The sum of an array over the ranks."""
+    local = np.ascontiguousarray(values, dtype=float)
+    result = np.empty_like(local)
+    comm.Allreduce(local, result)
+    return result
+
+
+def dot(comm: MPI.Comm, x: np.ndarray, y: np.ndarray) -> float:
+    return float(total(comm, x @ y)[0])
+
+
+def count(comm: MPI.Comm, mask: np.ndarray) -> int:
+    return int(total(comm, np.count_nonzero(mask))[0])
+
+
+def largest(comm: MPI.Comm, values: Any) -> float:
+    """The largest entry on any rank: at least 0, and infinite if there is a NaN."""
+    local = np.array([np.max(values, initial=0.0)], dtype=float)
+    local[np.isnan(local)] = np.inf
+    result = np.empty(1)
+    comm.Allreduce(local, result, op=MPI.MAX)
+    return float(result[0])
+
+
+def offset(comm: MPI.Comm, size: int) -> int:
+    """Where this rank's part starts when parts of these sizes are laid end to end."""
+    return comm.exscan(int(size)) or 0
+
+
+def machines(comm: MPI.Comm) -> int:
+    return len(set(comm.allgather(MPI.Get_processor_name())))
+
+
+def on_root(comm: MPI.Comm, work: Callable[[], T]) -> T:
+    """Run ``work`` on rank 0. The others get None, and all of them raise if it does."""
+    result: Any = None
+    failure: Exception | None = None
+    if comm.rank == 0:
+        try:
+            result = work()
+        except Exception as error:
+            failure = error
+    shared = comm.bcast(failure)
+    if shared is not None:
+        raise failure or shared
+    return result
+
+
+def from_root(comm: MPI.Comm, work: Callable[[], T]) -> T:
+    """Run ``work`` on rank 0 and give every rank its result or its error."""
+    return comm.bcast(on_root(comm, work))

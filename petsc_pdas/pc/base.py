@@ -1,0 +1,128 @@
+"""The life cycle of a Python PC. Subclasses hold only mathematics."""
+
+import sys
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..errors import InputError, SolveError
+from ..parallel import count
+from ..petsc_tools import Owner, logged, set_failed
+from .blocks import Blocks
+from .inner import InnerSolver, amg_cycles
+from .structure import Role, Structure, as_aij
+
+
+class SaddlePC:
+    """Finds the blocks of [K B; C 0] in Pmat, and owns whatever is built from them."""
+
+    formula = ""
+
+    def __init__(self) -> None:
+        self._own = Owner()
+        self._blocks: Blocks | None = None
+        self._inner: list[PETSc.KSP] = []
+        self._failed = False
+
+    def _build(self, blocks: Blocks, structure: Structure, pc: PETSc.PC, prefix: str) -> None:
+        raise NotImplementedError
+
+    def _solve(self, blocks: Blocks, f: np.ndarray, g: np.ndarray, transpose: bool) -> tuple[np.ndarray, np.ndarray]:
+        raise NotImplementedError
+
+    def _require_nodal(self, blocks: Blocks) -> None:
+        if blocks.general:
+            raise InputError("the constraints are not nodal rows plus a few dense ones; petsc_pdas.P3 serves those")
+
+    def setUp(self, pc: PETSc.PC) -> None:
+        self.reset(pc)
+        self._mark(pc, False)
+        try:
+            with logged("PDASPCSetUp"), Owner() as scratch:
+                pmat = [*map(scratch, pc.getOperators())][1]
+                structure = Structure(as_aij(pmat, scratch), pmat)
+                blocks = Blocks(structure, self._own)
+                if blocks.counts[Role.PRIMAL]:
+                    self._build(blocks, structure, pc, pc.getOptionsPrefix() or "")
+                self._blocks = blocks
+        except InputError as error:
+            message = f"petsc_pdas.{type(self).__name__}: {error}"
+            if pc.comm.rank == 0:  # a C caller is not shown the exception
+                print(message, file=sys.stderr, flush=True)
+            raise InputError(message) from None
+
+    def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self._apply(pc, x, y, False)
+
+    def applyTranspose(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self._apply(pc, x, y, True)
+
+    def _apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec, transpose: bool) -> None:
+        if self._blocks is None:  # a second setFromOptions makes a new context and skips setUp
+            self.setUp(pc)
+        blocks = self._blocks
+        assert blocks is not None
+        with x.getBuffer(readonly=True) as view:
+            residual = np.array(view)
+        with logged("PDASPCApply"), np.errstate(all="ignore"):
+            try:
+                result = blocks.solve(residual, partial(self._solve, blocks, transpose=transpose), transpose)
+            except SolveError:
+                result = np.full_like(residual, np.inf)
+        self._mark(pc, count(blocks.comm, ~np.isfinite(result)) > 0)
+        with y as view:
+            view[:] = np.inf if self._failed else result
+
+    def _mark(self, pc: PETSc.PC, failed: bool) -> None:
+        if failed or self._failed:
+            set_failed(pc, failed)
+        self._failed = failed
+
+    def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
+        if viewer.getType() != "ascii":
+            return
+        viewer.printfASCII(f"{self.formula}\n")
+        if self._blocks is None:
+            viewer.printfASCII("not set up yet\n")
+            return
+        counts = self._blocks.counts
+        rows = "general constraint rows" if self._blocks.general else "nodal rows"
+        viewer.printfASCII(
+            f"{counts[Role.PRIMAL]} unknowns, {counts[Role.SPARSE]} {rows}, {counts[Role.DENSE]} mass rows; "
+            f"eliminated: {counts[Role.FIXED]} identity rows, {counts[Role.PINNED]} pinned unknowns\n"
+        )
+        viewer.pushASCIITab()
+        for ksp in self._inner:
+            ksp.view(viewer)
+        viewer.popASCIITab()
+
+    def reset(self, pc: PETSc.PC) -> None:
+        self._blocks, self._inner = None, []
+        self._own.destroy()
+
+    def destroy(self, pc: PETSc.PC) -> None:
+        self.reset(pc)
+
+
+SchurInverse = Callable[[np.ndarray, bool], np.ndarray]
+
+
+class BlockTriangular(SaddlePC):
+    """P = [K B; 0 −S], where a subclass gives S⁻¹ and K is solved by the inner KSP ``pdas_k_``."""
+
+    def _schur_inverse(self, blocks: Blocks, structure: Structure, pc: PETSc.PC, prefix: str) -> SchurInverse:
+        raise NotImplementedError
+
+    def _build(self, blocks: Blocks, structure: Structure, pc: PETSc.PC, prefix: str) -> None:
+        self._schur = self._schur_inverse(blocks, structure, pc, prefix)
+        self._k = self._own(InnerSolver(blocks.K.mat, prefix + "pdas_k_", amg_cycles(prefix)))
+        self._inner.insert(0, self._k.ksp)
+
+    def _solve(self, blocks: Blocks, f: np.ndarray, g: np.ndarray, transpose: bool) -> tuple[np.ndarray, np.ndarray]:
+        if transpose:
+            x = self._k(f, True)  # x = K⁻ᵀ f
+            return x, self._schur(blocks.constraints(x, True) - g, True)  # y = S⁻ᵀ (Bᵀ x − g)
+        y = -self._schur(g, False)  # y = −S⁻¹ g
+        return self._k(f - blocks.force(y, False)), y  # x = K⁻¹ (f − B y)

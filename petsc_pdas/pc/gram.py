@@ -1,0 +1,83 @@
+"""Solvers for D = C·W·B, the product of the constraint blocks."""
+
+import numpy as np
+import scipy.sparse as sp
+from petsc4py import PETSc
+
+from ..parallel import dot, total
+from ..petsc_tools import Owner
+from .blocks import Blocks
+from .inner import InnerSolver
+
+
+class NodalGram:
+    """D is diagonal on the nodal rows, so it is inverted through its small Schur complement on the dense
+    ones. That inverse is a pseudo-inverse, which makes redundant mass rows harmless.
+
+    Without ``coupled``, the blocks that join nodal and dense rows are dropped.
+    """
+
+    def __init__(self, blocks: Blocks, weights: np.ndarray | None = None, coupled: bool = True) -> None:
+        self.comm, self.split = blocks.comm, len(blocks.sparse)
+        weights = np.ones(len(blocks.primal)) if weights is None else weights
+        self.diagonal = blocks.C(weights * blocks.B(np.ones(self.split)))
+        self.size = blocks.dense_B.shape[1]
+        if not self.size:
+            return
+        weighted_B, weighted_C = (sp.diags(weights).tocsr() @ part for part in (blocks.dense_B, blocks.dense_C))
+        self.lower = self.upper = sp.csr_matrix((self.split, self.size))
+        if coupled:  # D22⁻¹·D21 and (D12·D22⁻¹)ᵀ
+            inverse = sp.diags(1 / self.diagonal).tocsr()
+            self.lower = inverse @ blocks.nodal_sums(blocks.C, weighted_B, False)
+            self.upper = inverse @ blocks.nodal_sums(blocks.B, weighted_C, True)
+        self._transposes = self.lower.T, self.upper.T
+        schur = blocks.dense_C.T @ weighted_B - self.upper.T @ (sp.diags(self.diagonal).tocsr() @ self.lower)
+        left, right = (
+            1 / np.sqrt(total(self.comm, part.power(2).T @ weights)) for part in (blocks.dense_C, blocks.dense_B)
+        )
+        u, singular, vt = np.linalg.svd(left[:, None] * total(self.comm, schur.toarray()) * right)
+        kept = singular > 1e-11
+        self.inverse = (right[:, None] * vt[kept].T / singular[kept]) @ (u[:, kept].T * left)
+
+    def solve(self, y: np.ndarray, transpose: bool) -> np.ndarray:
+        nodal = y[: self.split] / self.diagonal
+        if not self.size:
+            return nodal
+        inverse, back = (self.inverse.T, self.upper) if transpose else (self.inverse, self.lower)
+        dense = inverse @ (y[self.split :] - total(self.comm, self._transposes[not transpose] @ y[: self.split]))
+        return np.concatenate([nodal - back @ dense, dense])
+
+
+class GeneralGram:
+    """D for any constraints, formed and given to an inner KSP."""
+
+    def __init__(self, blocks: Blocks, null_space: PETSc.NullSpace | None, prefix: str, cycles: int, own: Owner) -> None:
+        product = own(blocks.C.mat.matMult(blocks.B.mat))
+        # Rows of C are multiples of columns of B. Dividing the factors out makes D symmetric and positive.
+        squares = own(own(blocks.B.mat.copy()).transpose().matMult(blocks.B.mat))
+        self.factors = own(product.getDiagonal()).array / own(squares.getDiagonal()).array
+        vectors = _null_vectors(blocks, null_space, squares, own)
+        if vectors:
+            squares.setNullSpace(own(PETSc.NullSpace().create(vectors=vectors, comm=squares.comm)))
+        self.solver = own(InnerSolver(squares, prefix, cycles))
+
+    def solve(self, y: np.ndarray, transpose: bool) -> np.ndarray:
+        return self.solver(y) / self.factors if transpose else self.solver(y / self.factors)
+
+
+def _null_vectors(blocks: Blocks, null_space: PETSc.NullSpace | None, like: PETSc.Mat, own: Owner) -> list[PETSc.Vec]:
+    """An orthonormal basis of the multiplier parts of the operator's null space."""
+    if null_space is None:
+        return []
+    parts = [vector.array_r[blocks.sparse] for vector in null_space.getVecs()]
+    if null_space.hasConstant():
+        parts.append(np.ones(len(blocks.sparse)))
+    basis: list[PETSc.Vec] = []
+    for part in parts:
+        for known in basis:
+            part = part - dot(blocks.comm, part, known.array) * known.array
+        length = np.sqrt(dot(blocks.comm, part, part))
+        if length > 1e-8:
+            basis.append(own(like.createVecRight()))
+            basis[-1].array[:] = part / length
+    return basis

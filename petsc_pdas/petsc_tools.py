@@ -1,0 +1,158 @@
+"""Bridges between NumPy or SciPy and PETSc, shared by the plug-ins and the solver."""
+
+import ctypes
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from petsc4py import PETSc
+
+from .errors import SolveError
+
+
+def indices(values: Any) -> np.ndarray:
+    return np.ascontiguousarray(values, dtype=PETSc.IntType)
+
+
+def to_mat(rows: sp.csr_matrix, local_columns: int, comm: Any) -> PETSc.Mat:
+    """A distributed AIJ matrix from each rank's rows, whose columns are numbered globally."""
+    rows.sort_indices()
+    size = ((rows.shape[0], None), (local_columns, rows.shape[1]))
+    return PETSc.Mat().createAIJ(size, csr=(indices(rows.indptr), indices(rows.indices), rows.data), comm=comm)
+
+
+def local_rows(mat: PETSc.Mat) -> sp.csr_matrix:
+    """This rank's rows of a matrix, with global columns."""
+    indptr, columns, values = mat.getValuesCSR()
+    return sp.csr_matrix((values, columns, indptr), shape=(len(indptr) - 1, mat.getSize()[1]))
+
+
+def reason_name(reason: int) -> str:
+    names = [name for name, value in vars(PETSc.KSP.ConvergedReason).items() if value == reason]
+    return names[0] if names else str(reason)
+
+
+class Owner:
+    """Destroys the PETSc objects it was given, last first: the same order on every rank."""
+
+    def __init__(self) -> None:
+        self._objects: list[Any] = []
+
+    def __call__(self, thing: Any) -> Any:
+        self._objects.append(thing)
+        return thing
+
+    def destroy(self) -> None:
+        while self._objects:
+            self._objects.pop().destroy()
+
+    def __enter__(self) -> "Owner":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.destroy()
+
+
+class Operator:
+    """A Mat that acts on the local parts of vectors, held as NumPy arrays."""
+
+    def __init__(self, mat: PETSc.Mat) -> None:
+        self.mat = mat
+        self.right, self.left = mat.createVecs()
+        self._right, self._left = self.right.array, self.left.array
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        self._right[:] = x
+        self.mat.mult(self.right, self.left)
+        return self._left.copy()
+
+    def transposed(self, x: np.ndarray) -> np.ndarray:
+        self._left[:] = x
+        self.mat.multTranspose(self.left, self.right)
+        return self._right.copy()
+
+    def destroy(self) -> None:
+        for thing in (self.right, self.left, self.mat):
+            thing.destroy()
+
+
+@contextmanager
+def default_options(prefix: str, defaults: Mapping[str, object]) -> Iterator[None]:
+    """Within the block, the options that the user left unset take these values."""
+    database = PETSc.Options()
+    added = [prefix + name for name in defaults if not database.hasName(prefix + name)]
+    for name in added:
+        database.setValue(name, defaults[name[len(prefix) :]])
+    try:
+        yield
+    finally:
+        for name in added:
+            database.delValue(name)
+
+
+@cache
+def _event(name: str) -> Any:
+    return PETSc.Log.Event(name)
+
+
+@contextmanager
+def logged(name: str) -> Iterator[None]:
+    """Time a block or a function as an event of ``-log_view``."""
+    event = _event(name)
+    event.begin()
+    try:
+        yield
+    finally:
+        event.end()
+
+
+@cache
+def _library() -> ctypes.CDLL:
+    """PETSc's C library, for two calls that older versions of petsc4py do not wrap."""
+    return ctypes.CDLL(PETSc.__file__)
+
+
+def set_failed(pc: PETSc.PC, failed: bool) -> None:
+    """Tell the KSP around a PC whether an inner solve has failed."""
+    reason = PETSc.PC.FailedReason.SUBPC_ERROR if failed else 0
+    if hasattr(pc, "setFailedReason"):
+        pc.setFailedReason(reason)
+    else:
+        _library().PCSetFailedReason(ctypes.c_void_p(pc.handle), ctypes.c_int(reason))
+
+
+def option_was_read(name: str) -> bool:
+    database = PETSc.Options()
+    if hasattr(database, "used"):
+        return database.used(name)
+    used = ctypes.c_int(0)
+    _library().PetscOptionsUsed(None, name.encode(), ctypes.byref(used))
+    return bool(used.value)
+
+
+def checked_solve(ksp: PETSc.KSP, rhs: PETSc.Vec, solution: PETSc.Vec, rtol: float) -> int:
+    """Solve to ``rtol``, unless the options give one, and return the iteration count; or raise."""
+    if not PETSc.Options().hasName((ksp.getOptionsPrefix() or "") + "ksp_rtol"):
+        ksp.setTolerances(rtol=rtol)
+    ksp.solve(rhs, solution)
+    reason, iterations = ksp.getConvergedReason(), ksp.getIterationNumber()
+    if reason < 0 or not np.isfinite(solution.norm()):
+        cause = reason_name(reason) if reason < 0 else "a result that is not finite"
+        raise SolveError(f"the linear solver did not converge: {cause} after {iterations} iterations")
+    return iterations
+
+
+def all_options(prefix: str = "") -> dict[str, str | None]:
+    """The options with this prefix, without it. Looking does not mark them as read."""
+    found = {name.lower(): value or None for name, value in PETSc.Options().getAll().items()}
+    return {name.removeprefix(prefix): value for name, value in found.items() if name.startswith(prefix)}
+
+
+def petsc_message(error: PETSc.Error) -> str:
+    """What went wrong, without PETSc's list of the functions it passed through."""
+    lines = [re.sub(r"^\[\d+\] *", "", line).strip() for line in str(error.__cause__ or error).splitlines()]
+    return "; ".join(line for line in lines if line and not re.match(r"error code|\w+\(\) at ", line)) or str(error)

@@ -1,0 +1,1 @@
+"""Scenarios, initial data and physical parameters."""

@@ -1,0 +1,127 @@
+"""From the settings to a whole problem, on rank 0."""
+
+from dataclasses import dataclass, replace
+from math import prod
+from pathlib import Path
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..errors import InputError, notify
+from ..limits import require_mesh_fits
+from ..mesh.generate import grid, grid_shape, level_nodes, made_periodic, unstructured_square
+from ..mesh.mesh import Mesh
+from ..mesh.read import read_mesh
+from ..settings import LIMITS, Settings, items, numbers, recordable
+from ..solver.model import squared_tensions
+from . import physics
+from .initial import Source
+from .scenarios import DEFAULT_PHASES, scenario
+
+
+@dataclass
+class Problem:
+    settings: Settings  # with every default that depends on the data filled in
+    mesh: Mesh
+    names: list[str]
+    fractions: sp.csr_matrix  # by site
+    matrix: np.ndarray | None  # A
+    volumes: np.ndarray | None  # the targets, unless they are the initial volumes
+    conserved: np.ndarray
+    force: np.ndarray
+
+    def without_nodal_data(self) -> "Problem":
+        """The part that is small enough for every rank to hold."""
+        settings = replace(self.settings, **{name: recordable(value) for name, value in vars(self.settings).items()})
+        return replace(self, settings=settings, mesh=None, fractions=None, force=None)  # type: ignore[arg-type]
+
+
+def build_problem(settings: Settings, machines: int) -> Problem:
+    source = None if settings.initial is None else Source(settings.initial)
+    mesh = _mesh(settings, source)
+    names = None
+    if source is not None:
+        fractions, names = source.on(mesh, settings.phases)
+        phases = fractions.shape[1]
+        if settings.phases not in (None, phases):
+            raise InputError(f"-phases is {settings.phases}, but {source.name} has {phases} phases")
+        volumes = physics.target_volumes(settings.volumes, phases)
+    else:
+        lists = [items(given) for given in (settings.volumes, settings.names) if given is not None]
+        counts = [len(given) for given in lists if len(given) > 1]
+        phases = settings.phases or next(iter(counts), DEFAULT_PHASES[settings.problem])
+        volumes = physics.target_volumes(settings.volumes, phases)
+        fractions = scenario(settings.problem, mesh, phases, settings.seed, volumes, settings.lloyd, machines)
+    names = _names(items(settings.names) if settings.names is not None else names, phases)
+
+    size = float(mesh.bounds[1].max())
+    epsilon = settings.epsilon or max(0.02 * size, 1.1 * mesh.spacing)
+    settings = replace(settings, dim=mesh.dim, phases=phases, epsilon=epsilon)
+    if not settings.steady and all(getattr(settings, limit) is None for limit in LIMITS):
+        settings.max_time = 2 * size**2
+    matrix = physics.interaction_matrix(settings, names)
+    _check_resolution(epsilon, matrix, mesh)
+    conserved = physics.conserved_phases(settings, names)
+    force = physics.driving_force(settings.force, mesh, names)
+    return Problem(settings, mesh, names, fractions[mesh.site_node], matrix, volumes, conserved, force)
+
+
+def _mesh(settings: Settings, source: Source | None) -> Mesh:
+    built_in = any(given is not None for given in (settings.mesh_level, settings.mesh_nodes, settings.box))
+    if settings.mesh is not None:
+        mesh = read_mesh(Path(settings.mesh))
+    elif source is not None and source.run is not None and not built_in:
+        mesh = source.run._mesh
+    else:
+        mesh = _built_in_mesh(settings, source)
+    if settings.dim not in (None, mesh.dim):
+        raise InputError(f"-dim is {settings.dim}, but the mesh is {mesh.dim}D")
+    if settings.periodic == "":
+        return replace(mesh, twins=mesh.twins[:0])
+    if settings.periodic is None or (settings.periodic == "all" and len(mesh.twins)):
+        return mesh
+    return made_periodic(mesh, "xyz"[: mesh.points.shape[1]] if settings.periodic == "all" else settings.periodic)
+
+
+def _built_in_mesh(settings: Settings, source: Source | None) -> Mesh:
+    sides, nodes = None if settings.box is None else numbers("box", settings.box), settings.mesh_nodes
+    dim = len(sides) if sides else settings.dim
+    if source is not None and source.run is not None:
+        dim = dim or source.run._mesh.dim
+    elif source is not None and source.image_shape and settings.mesh_level is None:
+        pixels = source.image_shape[::-1]  # a grid of the image's proportions, with a node for each pixel
+        sides, nodes = sides or [count / pixels[0] for count in pixels], nodes or pixels[0] + 1
+        dim = len(sides)
+    elif source is not None and source.image_shape:
+        dim = dim or len(source.image_shape)
+    dim = dim or (3 if settings.problem == "sphere" and source is None else 2)
+    if sides is None and nodes is None and dim == 2:
+        return unstructured_square(settings.mesh_level or 1)
+    if sides is not None and (dim > 3 or min(sides) <= 0):
+        raise InputError("-box needs one, two or three positive lengths")
+    sides, nodes = sides or [1.0] * dim, nodes or level_nodes(dim, settings.mesh_level or 1)
+    require_mesh_fits(prod(grid_shape(nodes, sides)), dim)
+    return grid(nodes, sides)
+
+
+def _names(names: list[str] | None, phases: int) -> list[str]:
+    if names is None:
+        return [str(k) for k in range(phases)]
+    if len(names) != phases or len(set(names)) != phases or "" in names:
+        raise InputError(f"the {phases} phases need {phases} different names, not {', '.join(names)}")
+    return names
+
+
+def _check_resolution(epsilon: float, matrix: np.ndarray | None, mesh: Mesh) -> None:
+    size = mesh.bounds[1].max()
+    if not 1e-8 < epsilon / size < 1e3:
+        raise InputError(f"-epsilon {epsilon:g} is out of all proportion to the domain's size {size:g}: are the units the same?")
+    steepest = 1.0 if matrix is None else np.sqrt(max(squared_tensions(matrix).max(), 1e-12))
+    cells = np.pi * epsilon / steepest / mesh.spacing
+    if cells < 3:
+        notify(
+            f"the mesh cannot resolve the interface, which is {cells:.2g} cells wide, and fronts may stick: "
+            f"refine it, or raise -epsilon to {epsilon * 3.3 / cells:.2g} or more"
+        )
+    elif matrix is None and epsilon > size:
+        notify(f"-epsilon {epsilon:g} is larger than the domain ({size:g}), so the phases will mix: are the units the same?")

@@ -1,0 +1,108 @@
+"""Arrays from files: ``.npy``, and text tables however a spreadsheet saved them."""
+
+import csv
+import io
+import re
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from ..errors import InputError
+from ..text import read_text, require_file
+
+_NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?%?|[-+]?(nan|inf)", re.IGNORECASE)
+
+
+def read_npy(path: Path) -> np.ndarray:
+    require_file(path)
+    try:
+        array = np.lib.format.open_memmap(path, mode="r")  # this cannot unpickle, and checks the size first
+    except ValueError as error:
+        cause = "it holds Python objects, which are never unpickled" if "objects" in str(error) else error
+        raise InputError(f"{path} is not a usable .npy array: {cause}") from None
+    return np.array(array)
+
+
+def real_array(values: object, source: str) -> np.ndarray:
+    try:
+        array = np.asarray(values)
+    except ValueError:
+        array = np.array("ragged")
+    if array.dtype.kind not in "biuf":
+        raise InputError(f"{source} must be an array of real numbers")
+    if not np.isfinite(array).all():
+        raise InputError(f"{source} has NaN or infinite values, the first in row {np.argwhere(~np.isfinite(np.atleast_1d(array)))[0, 0]}")
+    return array
+
+
+def is_number(text: str) -> bool:
+    return _NUMBER.fullmatch(text) is not None
+
+
+@dataclass
+class Table:
+    source: str
+    cells: np.ndarray  # strings, with no blank row or column
+
+    def split_header(self, text_columns: int = 0) -> tuple[list[str] | None, np.ndarray]:
+        """The header, if the first row holds text beyond the first ``text_columns`` columns, and the rest."""
+        if any(cell and not is_number(cell) for cell in self.cells[0, text_columns:]):
+            return [str(cell) for cell in self.cells[0]], self.cells[1:]
+        return None, self.cells
+
+    def numbers(self, cells: np.ndarray) -> np.ndarray:
+        text = "\n".join(cells.ravel().tolist())
+        if "," in text and "." in text:
+            raise InputError(
+                f"{self.source} is ambiguous: its numbers use both '.' and ','. Save it with one decimal mark "
+                "and no thousands separator"
+            )
+        words = text.replace(",", ".").replace("%", "e-2").split("\n") if cells.size else []
+        try:
+            values = np.array(words, dtype=float).reshape(cells.shape)
+        except ValueError:
+            first = next(k for k, cell in enumerate(cells.ravel()) if not is_number(cell) or "e" in cell.lower() and "%" in cell)
+            row, column = np.unravel_index(first, cells.shape)
+            what = f"'{cells[row, column]}' is not a number" if cells[row, column] else "a value is missing"
+            raise InputError(f"{self.source}, data row {row + 1}: {what}") from None
+        return real_array(values, self.source)
+
+
+def _separator(lines: list[str]) -> str | None:
+    """The first of tab, semicolon, bar and comma in the last line; None for blanks."""
+    last = re.sub(r'"[^"]*"', "q", lines[-1])
+    found = next((mark for mark in "\t;|," if mark in last), None)
+    spaced = re.search(r"[^\s,] +[^\s,]", last) and all(map(is_number, last.split()))
+    return None if found == "," and spaced or found is None and len(last.split()) > 1 else found or ","
+
+
+def read_table(path: Path) -> Table:
+    text = read_text(path)
+    text = re.sub(r'(?m)^(#( .*)?|"?sep=."?|[ \t;,|"]*)$\n?', "", text)  # comments, Excel's hint, blank rows
+    lines = text.splitlines()
+    if not lines:
+        raise InputError(f"{path} is empty")
+    separator = _separator(lines)
+    if separator:
+        lines = re.sub(f'(?m)(^|[{separator}]) +"', r'\1"', text).splitlines()
+
+    def filled(line: str) -> int:
+        row = next(csv.reader([line.strip(" ")], delimiter=separator or " ", skipinitialspace=True))
+        return sum(map(bool, row)) + 2 * any(map(is_number, row))
+
+    while len(lines) > 2 and filled(lines[0]) == 1 and (filled(lines[-1]) > 3 or filled(lines[1]) == 1 < filled(lines[-1])):
+        lines = lines[1:]  # a title above the table
+    if separator:  # rows may or may not end in separators
+        lines = re.sub(f"(?m)[ {separator}]+$", "", "\n".join(lines)).splitlines()
+        marks = np.char.count(np.array(re.sub(r'"[^"\n]*"', "", "\n".join(lines)).split("\n")), separator)
+        lines = np.char.add(lines, np.char.multiply(separator, marks.max() - marks)).tolist()
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            cells = np.loadtxt(io.StringIO("\n".join(lines)), str, None, separator, ndmin=2, quotechar='"')
+    except ValueError as error:
+        raise InputError(f"{path} has rows of different lengths: {str(error).split(';')[0]}") from None
+    cells = np.char.strip(cells)
+    return Table(str(path), cells[:, (cells != "").any(axis=0)])

@@ -1,0 +1,44 @@
+"""Carry nodal values from one mesh to another."""
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.spatial import cKDTree
+
+from ..errors import InputError
+from ..mesh.mesh import Mesh, chunks
+
+
+def interpolation(old: Mesh, new: Mesh, source: str) -> sp.csr_matrix:
+    """The matrix that evaluates a P1 function of ``old`` at the nodes of ``new``.
+
+    A node just outside the old mesh, as on a curved boundary, takes the values of a cell nearby.
+    """
+    if old.points.shape == new.points.shape and np.array_equal(old.points, new.points):
+        return sp.identity(len(new.points), format="csr")
+    if old.points.shape[1] != new.points.shape[1]:
+        raise InputError(f"{source} lies in {old.points.shape[1]}D, but the mesh in {new.points.shape[1]}D")
+    centres = sum(old.points[corner] for corner in old.cells.T) / (old.dim + 1)
+    tree, parts = cKDTree(centres), []
+    for points in chunks(new.points):
+        distance, candidates = tree.query(points, list(range(1, min(8 * old.dim, len(centres)) + 1)))
+        if distance[:, 0].max() > 0.25 * old.bounds[1].max() + 2 * old.spacing:
+            raise InputError(f"the mesh reaches far outside the domain of {source}: are the units the same?")
+        corners = np.zeros((len(points), old.dim + 1), dtype=int)
+        weights = np.full(corners.shape, -np.inf)
+        for candidate in candidates.T:
+            lost = np.flatnonzero(weights.min(axis=1) < -1e-12)
+            cells = old.cells[candidate[lost]]
+            found = _barycentric(old.points[cells], points[lost])
+            better = found.min(axis=1) > weights[lost].min(axis=1)
+            corners[lost[better]], weights[lost[better]] = cells[better], found[better]
+        weights[weights < 1e-12] = 0.0
+        weights /= weights.sum(axis=1, keepdims=True)
+        rows = np.arange(len(points) + 1) * (old.dim + 1)
+        parts.append(sp.csr_matrix((weights.ravel(), corners.ravel(), rows), shape=(len(points), len(old.points))))
+    return sp.vstack(parts, format="csr")
+
+
+def _barycentric(corners: np.ndarray, points: np.ndarray) -> np.ndarray:
+    edges = corners[:, 1:] - corners[:, :1]
+    rest = np.linalg.solve(edges @ edges.transpose(0, 2, 1), edges @ (points - corners[:, 0])[:, :, None])[:, :, 0]
+    return np.column_stack([1 - rest.sum(axis=1), rest])

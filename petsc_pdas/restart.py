@@ -1,0 +1,23 @@
+"""The settings of a run that goes on from a checkpoint."""
+
+from dataclasses import replace
+from typing import Any
+
+from .errors import InputError
+from .settings import FIXED_ON_RESTART, LIMITS, Settings, check_combination
+
+
+def resumed_settings(stored: Settings, given: dict[str, Any]) -> Settings:
+    """The stored settings with the given ones on top. The problem itself cannot change."""
+    for name in FIXED_ON_RESTART:
+        if name in given and given[name] != getattr(stored, name):
+            raise InputError(
+                f"-restart keeps the run's -{name} ({getattr(stored, name)}); "
+                f"to change it, start a new run with -initial {given['restart']}"
+            )
+    check_combination(given | {"steady": stored.steady})
+    changes: dict[str, Any] = {"output": given["restart"], "export_systems": None, "overwrite": False}
+    for group in (LIMITS, ("output_every", "output_interval")):  # a new one replaces all the old ones
+        if any(name in given for name in group):
+            changes |= dict.fromkeys(group)
+    return replace(stored, **(changes | given))

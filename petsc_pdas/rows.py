@@ -1,0 +1,14 @@
+"""Helpers for sparse rows of phase fractions."""
+
+import numpy as np
+import scipy.sparse as sp
+
+
+def dominant(fractions: sp.csr_matrix) -> tuple[np.ndarray, np.ndarray]:
+    """The leading phase of each row, and its fraction. No row may be empty."""
+    if not fractions.shape[0]:
+        return np.zeros(0, dtype=int), np.zeros(0)
+    starts = fractions.indptr[:-1]
+    largest = np.maximum.reduceat(fractions.data, starts)
+    leads = fractions.data == np.repeat(largest, np.diff(fractions.indptr))
+    return np.minimum.reduceat(np.where(leads, fractions.indices, fractions.shape[1]), starts), largest

@@ -1,0 +1,1 @@
+"""The time step and its solvers. Nothing here knows a file format or the command line."""

@@ -1,0 +1,181 @@
+"""The sequence of steps: the paper's step control, or accelerated descent to a steady state."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from time import perf_counter
+
+import numpy as np
+
+from ..parallel import largest
+from ..petsc_tools import logged
+from .face import Face
+from .measures import Measures, measure
+from .model import Model
+from .pdas import ActiveSetSolve, Method, Solution, Work
+from .projection import with_target_volumes
+from .state import State
+from .step import Stationarity, Step
+
+LONGEST_STEP = 1e6  # τ/ε². It moves the flow as far as any longer step, to six digits, and K stays definite.
+_GROW_BELOW, _REJECT_ABOVE = 5, 10
+_MAX_REJECTIONS = 12  # after that the count is not τ's fault, and the step is left to converge
+_REBALANCE_EVERY, _REBALANCE_ABOVE = 5, 1.05
+_UNKNOWN_COST = 12  # the work on one interface unknown, over that on one node
+
+COLUMNS = (
+    "step", "time", "physical_time", "dt", "energy", "pdas_its", "ksp_its_max", "ksp_its_mean",
+    "interface_fraction", "mass_error", "kkt_residual", "stationarity", "interface_measure", "phases_present",
+    "unknowns", "linear_solves", "rejections", "safeguarded", "imbalance", "seconds",
+)  # fmt: skip
+COUNTS = frozenset(
+    ("step", "pdas_its", "ksp_its_max", "phases_present", "unknowns", "linear_solves", "rejections", "safeguarded")
+)
+
+
+@dataclass
+class Progress:
+    """The scalars that, with the last two states and λ, decide how a run goes on."""
+
+    tau: float
+    steps: int = 0
+    time: float = 0.0
+    physical_time: float = 0.0
+    last_physical_step: float = 0.0
+    layers: int = 2  # of the band around the interface
+    run_up: int = 0  # steady-state iterations since the momentum was last dropped
+    stationarity: float = np.inf
+
+
+class Flow:
+    """``advance`` and ``relax`` change nothing but τ unless they succeed."""
+
+    def __init__(self, model: Model, method: Method, state: State, progress: Progress) -> None:
+        self.model, self.method, self.state, self.progress = model, method, state, progress
+        self.older: State | None = None
+        self.lam = np.zeros(model.phases)
+        self.watch: Callable[[Face, np.ndarray], None] | None = None  # sees the last face of each step
+        self._energy: float | None = None
+
+    def set_force(self, force: np.ndarray) -> None:
+        self.model.force, self._energy = force, None
+        self.progress.stationarity, self.progress.run_up = np.inf, 0
+
+    @logged("PDASStep")
+    def advance(
+        self, longest: float, controlled: bool = False, adapt: bool = False, tau_max: float = np.inf
+    ) -> dict[str, float]:
+        """A time step of ``longest``, or if ``controlled`` of the current τ where that is shorter.
+        With ``adapt``, τ follows the paper's step control."""
+        began, progress, work = perf_counter(), self.progress, Work()
+        self._rebalance()
+        start = self._feasible_start()
+        for rejections in range(_MAX_REJECTIONS + 1):
+            tau = progress.tau if controlled and progress.tau < longest * (1 - 1e-9) else longest
+            step, physical = Step(self.model, self.state, tau), self.model.physical_step(tau)
+            limited = adapt and start is self.state and rejections < _MAX_REJECTIONS
+            trend = min(physical / progress.last_physical_step, 2.0) if progress.last_physical_step else 0.0
+            solution = self._solve(step, self.method, start, trend, _REJECT_ABOVE if limited else None, work)
+            if solution is not None:
+                break
+            progress.tau = tau / 2
+        assert solution is not None
+        if adapt and work.iterations < _GROW_BELOW and tau >= progress.tau * (1 - 1e-9):
+            progress.tau = min(1.1 * progress.tau, tau_max)
+        progress.time += tau
+        progress.physical_time += physical
+        progress.last_physical_step = physical
+        progress.stationarity = step.pull * largest(step.comm, solution.state.differences(self.state))
+        clocks = {"time": progress.time, "physical_time": progress.physical_time, "dt": tau}
+        return self._accept(solution, measure(solution.state, self.model), work, rejections, began) | clocks
+
+    @logged("PDASStep")
+    def relax(self, tolerance: float) -> dict[str, float]:
+        """One iteration towards a local minimum: the longest step, from a state extrapolated by Nesterov's
+        rule. If that raises the energy, the momentum is dropped and the step is taken again."""
+        began, progress, work = perf_counter(), self.progress, Work()
+        self._rebalance()
+        start = self._feasible_start()
+        if self._energy is None:
+            self._energy = measure(self.state, self.model).energy if start is self.state else np.inf
+        rough = self._rough(min(progress.stationarity, 1.0))
+        attempts = [(0, rough), (0, self.method)]
+        if progress.run_up:
+            attempts.insert(0, (progress.run_up, rough))
+        rejections = -1
+        for run_up, method in attempts:
+            rejections += 1
+            momentum = run_up / (run_up + 3)
+            anchor = self.state.combined(1 + momentum, self.older, -momentum) if run_up and self.older else self.state
+            step = Step(self.model, anchor, LONGEST_STEP * self.model.epsilon**2)
+            solution = self._solve(step, method, start, 1.0 if run_up else 0.0, None, work)
+            assert solution is not None
+            measures = measure(solution.state, self.model)
+            if measures.energy <= self._energy:
+                break
+        progress.run_up = run_up + 1 if start is self.state else 0
+        progress.stationarity = step.pull * largest(step.comm, solution.state.differences(anchor))
+        if progress.stationarity < 1.5 * tolerance:
+            progress.stationarity = self.stationarity(solution.state, solution.lam)
+        clocks = dict.fromkeys(("time", "physical_time", "dt"), np.nan)
+        return self._accept(solution, measures, work, rejections, began) | clocks
+
+    def stationarity(self, state: State, lam: np.ndarray) -> float:
+        """The KKT residual of the energy itself."""
+        return Stationarity(self.model, state).certify(state, lam, 0.0).residual
+
+    def _rough(self, stationarity: float) -> Method:
+        """Far from the minimum, a step need only be accurate relative to how far it goes."""
+        if self.method.paper:
+            return self.method
+        space = self.state.space
+        stiffest = 1 + self.model.epsilon**2 * largest(space.comm, space.diagonal / space.mass)
+        return replace(self.method, tolerance=max(self.method.tolerance, 0.3 * stationarity / stiffest))
+
+    def _feasible_start(self) -> State:
+        if self.model.volume_error(self.state.volumes) < 1e-11:
+            return self.state
+        return with_target_volumes(self.state, self.model)
+
+    def _solve(
+        self, step: Step, method: Method, start: State, trend: float, limit: int | None, work: Work
+    ) -> Solution | None:
+        attempt = ActiveSetSolve(step, method, start, self.lam, self.progress.layers, work)
+        return attempt.run(self.older if trend else None, trend, limit, self.watch)
+
+    def _accept(self, solution: Solution, measures: Measures, work: Work, rejections: int, began: float) -> dict:
+        jumped = self.model.volume_error(self.state.volumes) > 1e-9
+        self.older = None if jumped else self.state
+        self.state, self.lam, self._energy = solution.state, solution.lam, measures.energy
+        self.progress.steps += 1
+        self.progress.layers = solution.layers
+        return {
+            "step": self.progress.steps,
+            "pdas_its": work.iterations,
+            "ksp_its_max": max(work.krylov, default=0),
+            "ksp_its_mean": float(np.mean(work.krylov or 0)),
+            "mass_error": self.model.volume_error(self.state.volumes),
+            "kkt_residual": solution.residual,
+            "stationarity": self.progress.stationarity,
+            "phases_present": int(np.count_nonzero(self.state.volumes)),
+            "linear_solves": work.solves,
+            "rejections": rejections,
+            "safeguarded": int(work.safeguarded),
+            "seconds": perf_counter() - began,
+            **vars(measures),
+        }
+
+    @logged("PDASRebalance")
+    def _rebalance(self) -> None:
+        """Move the cuts between the ranks so that they follow the interface."""
+        space = self.state.space
+        if self.progress.steps % _REBALANCE_EVERY or space.comm.size == 1:
+            return
+        present = self.state.phases_per_node.astype(np.int64)
+        work = 1 + _UNKNOWN_COST * present * (present > 1)
+        shares = space.comm.allgather(int(work.sum()))
+        if max(shares) > _REBALANCE_ABOVE * np.mean(shares):
+            space, move = space.rebalanced(work)
+            self.state = self.state.moved(space, move)
+            self.older = self.older and self.older.moved(space, move)
+            if self.model.force.ndim == 2:
+                self.model.force = move(self.model.force)

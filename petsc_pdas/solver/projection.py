@@ -1,0 +1,77 @@
+"""Feasible points: the projection onto all constraints, and a first state with the target volumes."""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..errors import SolveError
+from .band import Band
+from .face import Face
+from .model import Model
+from .state import State
+
+
+def project(band: Band, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The feasible point of the band nearest to ``point`` in the norm of ``band.scale``, and its λ.
+
+    For a given λ each node is projected onto its simplex. λ maximises a concave dual function, whose
+    gradient is the missing volume; a regularised Newton method with a line search finds it.
+    """
+    entries = band.entries
+    response = entries.mass / band.scale
+    lam = np.zeros(entries.phases)
+    support = None
+
+    def attempt(trial: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        u, found = entries.simplex_projection(point + response * trial[entries.phase], support)
+        return u, found, band.missing_volume(u)
+
+    u, support, missing = attempt(lam)
+    rows = np.flatnonzero(band.step.model.conserved)
+    for _ in range(500):
+        size = np.abs(missing).max()
+        if size < 1e-14:
+            break
+        laplacian = Face(band, support).laplacian[np.ix_(rows, rows)]
+        damping = size / (band.step.pull + 1) + 1e-13 * laplacian.max()
+        direction = np.zeros_like(lam)
+        direction[rows] = np.linalg.solve(laplacian + damping * np.eye(len(rows)), missing[rows])
+        length = _line_search(lambda t: attempt(lam + t * direction)[2] @ direction, missing @ direction)  # noqa: B023
+        lam = lam + length * direction
+        u, support, missing = attempt(lam)
+        if size < 1e-11 and np.abs(missing).max() > size / 2:  # only rounding is left
+            break
+    else:
+        raise SolveError("no state with the target volumes was found")
+    return u, lam
+
+
+def _line_search(slope_at: Callable[[float], float], first_slope: float) -> float:
+    """A length at which a concave function's slope has lost most of its first value."""
+    low, high, length = 0.0, np.inf, 1.0
+    for _ in range(60):
+        slope = slope_at(length)
+        if -1e-3 * first_slope <= slope <= 0.7 * first_slope:
+            return length
+        low, high = (length, high) if slope > 0 else (low, length)
+        if high == np.inf and length > 1e6:
+            break
+        length = 4 * length if high == np.inf else (low + high) / 2
+    return low
+
+
+def with_target_volumes(state: State, model: Model) -> State:
+    """A state that meets the volume constraints: phases that have too much give a share of it away."""
+    have = state.volumes
+    want = np.where(model.conserved, model.volumes, have)
+    loose = ~model.conserved
+    if loose.any():
+        weights = have[loose] if have[loose].sum() > 0 else np.ones(loose.sum())
+        want[loose] = max(1 - want[model.conserved].sum(), 0.0) * weights / weights.sum()
+    # Lay the surpluses and the deficits along one line each, and match what overlaps.
+    surplus, deficit = np.cumsum(np.maximum(have - want, 0)), np.cumsum(np.maximum(want - have, 0))
+    marks = np.unique(np.minimum(np.r_[0.0, surplus, deficit], min(surplus[-1], deficit[-1])))
+    giver, taker = np.searchsorted(surplus, marks[1:]), np.searchsorted(deficit, marks[1:])
+    given = sp.csr_matrix((np.diff(marks) / have[giver], (giver, taker)), shape=(model.phases,) * 2)
+    return state.mapped((given + sp.diags(np.maximum(1 - given @ np.ones(model.phases), 0))).tocsr())

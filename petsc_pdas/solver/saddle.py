@@ -1,0 +1,153 @@
+"""The paper's saddle-point system on a face, solved by a KSP that the options describe."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from petsc4py import PETSc
+
+from ..parallel import offset
+from ..pc.hints import attach
+from ..pc.p1 import P1
+from ..pc.p2 import P2
+from ..petsc_tools import Owner, checked_solve, default_options, indices, local_rows, logged, to_mat
+from .face import Face
+from .pdas import FaceSolve
+
+_RIGHT_SIDED = ("gmres", "fgmres", "lgmres", "bcgs")
+
+
+class SaddleSystem:
+    """[K Bᵀ; B 0]. Each rank holds its unknowns, then its nodal rows, then a share of the mass rows.
+
+    Mass rows are one per phase, or with ``differences`` in the paper's form, which repeats the last phase
+    in every row.
+    """
+
+    @logged("PDASAssemble")
+    def __init__(self, face: Face, differences: bool, own: Owner) -> None:
+        self.face, self._own = face, own
+        band, entries, comm = face.band, face.entries, face.band.comm
+        self.unknowns = unknowns = np.flatnonzero(face.unknown)
+        new_node = np.diff(entries.slot[unknowns], prepend=-1) > 0
+        self.nodes, nodal_row = entries.node[unknowns[new_node]], np.cumsum(new_node) - 1
+        self.combination = self._mass_combination(differences)
+        shares = np.array_split(np.arange(self.combination.shape[1]), comm.size)[::-1]
+        self.mass_rows = shares[comm.rank]
+
+        sizes = np.array(comm.allgather((len(unknowns), len(self.nodes), len(self.mass_rows))))
+        starts = (np.cumsum(sizes) - sizes.ravel()).reshape(sizes.shape)
+        self.start, self.sizes, size = starts[comm.rank], sizes[comm.rank], int(sizes.sum())
+        mass_numbers = np.concatenate([starts[r, 2] + np.arange(sizes[r, 2]) for r in reversed(range(comm.size))])
+
+        with Owner() as scratch:
+            chosen = scratch(PETSc.IS().createGeneral(indices(band.first + unknowns), comm))
+            block = local_rows(scratch(band.hessian.mat.createSubMatrix(chosen, chosen)))
+        shift = np.repeat(starts[:, 0] - (np.cumsum(sizes[:, 0]) - sizes[:, 0]), sizes[:, 0])
+        mass, each, shape = entries.mass[unknowns], np.arange(len(unknowns) + 1), (len(unknowns), size)
+        stiffness = sp.csr_matrix((block.data, block.indices + shift[block.indices], block.indptr), shape=shape)
+        nodal = sp.csr_matrix((-mass, self.start[1] + nodal_row, each), shape=shape)
+        dense = sp.csr_matrix((-mass, entries.phase[unknowns], each), (shape[0], entries.phases)) @ self.combination
+        top = stiffness + (nodal + sp.csr_matrix((dense.data, mass_numbers[dense.indices], dense.indptr), shape))
+
+        columns = np.r_[np.flatnonzero(new_node), len(unknowns)]
+        nodal_rows = sp.csr_matrix((-mass, self.start[0] + each[:-1], columns), shape=(len(self.nodes), size))
+        turned = dense.T.tocsr()
+        turned = sp.csr_matrix((turned.data, self.start[0] + turned.indices, turned.indptr), (dense.shape[1], size))
+        parts = comm.alltoall([turned[rows] for rows in shares])
+        bottom = sp.vstack([nodal_rows, sum(parts[1:], parts[0])], format="csr")
+        # Stock factorisations want the zeros on the diagonal stored.
+        count = bottom.shape[0]
+        bottom += sp.csr_matrix((np.ones(count), self.start[1] + np.arange(count), np.arange(count + 1)), bottom.shape)
+        bottom.data[bottom.data == 1.0] = 0.0
+        self.mat = own(to_mat(sp.vstack([top, bottom], format="csr"), int(self.sizes.sum()), comm))
+
+    def _mass_combination(self, differences: bool) -> sp.csr_matrix:
+        """Phases × mass rows: the weight of each phase's volume in each row."""
+        face = self.face
+        if not face.constrained:
+            return sp.csr_matrix((face.entries.phases, 0))
+        each = sp.identity(face.entries.phases, format="csr")
+        combination = each[face.rows]
+        if differences:
+            combination = combination - each[face.reference[face.rows]].multiply(face.closed[face.rows, None])
+        return combination.T.tocsr()
+
+    def rhs(self, u: np.ndarray, gradient: np.ndarray) -> PETSc.Vec:
+        """The right-hand side whose solution is the change from u to the minimiser on the face."""
+        band, entries = self.face.band, self.face.entries
+        gap = entries.spread(1 - entries.node_sums(u))[self.unknowns] * entries.mass[self.unknowns]
+        first = np.searchsorted(entries.node[self.unknowns], self.nodes)
+        volumes = self.combination.T @ band.missing_volume(u)
+        vector = self._own(self.mat.createVecLeft())
+        vector.array[:] = -np.concatenate([gradient[self.unknowns], gap[first], volumes[self.mass_rows]])
+        return vector
+
+    def whole_rhs(self, u: np.ndarray) -> tuple[np.ndarray, PETSc.Vec]:
+        """The paper's right-hand side, whose solution is u itself, and the fixed values that go with it."""
+        fixed = u * ~self.face.unknown
+        return fixed, self.rhs(fixed, self.face.band.gradient(fixed))
+
+    def describe(self, with_interface_matrix: bool) -> None:
+        """Spare the plug-ins their search for the structure."""
+        comm, step = self.face.band.comm, self.face.band.step
+        sets = [self._own(PETSc.IS().createStride(self.sizes[k], self.start[k], 1, comm)) for k in (1, 2)]
+        if not with_interface_matrix:
+            attach(self.mat, *sets)
+            return
+        space, size = step.space, comm.allreduce(len(self.nodes))
+        numbers = np.full(space.size, -1)
+        numbers[self.nodes] = offset(comm, len(self.nodes)) + np.arange(len(self.nodes))
+        numbers = space.with_ghosts(numbers)
+        known = np.flatnonzero(numbers >= 0)
+        renumber = sp.csr_matrix((np.ones(len(known)), (known, numbers[known])), shape=(len(numbers), size))
+        rows = step.model.epsilon**2 * space.stiffness[self.nodes]
+        rows.data[rows.indptr[:-1] + space.diagonal_place[self.nodes]] += step.inertia * space.mass[self.nodes]
+        scalar = self._own(to_mat(rows @ renumber, len(self.nodes), comm))
+        attach(self.mat, *sets, interface_matrix=scalar, phases=step.model.phases)
+
+
+class SaddleSolver:
+    """Right-preconditioned GMRES without restarts and with P3, unless the options say otherwise."""
+
+    def __init__(self, prefix: str, comm: Any, paper: bool) -> None:
+        self.prefix, self.comm = prefix, comm
+        with Owner() as own:  # read the options now, so that bad ones are found before any work
+            pc = own(own(self._ksp()).getPC())
+            context = pc.getPythonContext() if pc.getType() == "python" else None
+            self._needs_interface_matrix = isinstance(context, P1)
+            self.differences = paper or isinstance(context, (P1, P2))
+
+    def _ksp(self) -> PETSc.KSP:
+        database, prefix = PETSc.Options(), self.prefix
+        defaults: dict[str, object] = {"pc_type": "python"}
+        if database.getString(prefix + "pc_type", "python") == "python":
+            defaults["pc_python_type"] = "petsc_pdas.P3"
+        kind = database.getString(prefix + "ksp_type", "gmres")
+        if kind in _RIGHT_SIDED and not database.hasName(prefix + "ksp_norm_type"):
+            defaults["ksp_pc_side"] = "right"
+        if kind.endswith("gmres"):
+            defaults["ksp_gmres_restart"] = 500
+        ksp = PETSc.KSP().create(self.comm)
+        ksp.setOptionsPrefix(prefix)
+        ksp.setTolerances(max_it=2000)
+        with default_options(prefix, defaults):
+            ksp.setFromOptions()
+        return ksp
+
+    def on(self, face: Face, u: np.ndarray, own: Owner) -> FaceSolve:
+        system = SaddleSystem(face, self.differences, own)
+        system.describe(self._needs_interface_matrix)
+        ksp, solution = own(self._ksp()), own(system.mat.createVecRight())
+        ksp.setOperators(system.mat)
+
+        def solve(u: np.ndarray, slope: np.ndarray, rtol: float, whole: bool) -> tuple[np.ndarray, int]:
+            u, rhs = system.whole_rhs(u) if whole else (u.copy(), system.rhs(u, slope))
+            solution.set(0.0)
+            iterations = checked_solve(ksp, rhs, solution, rtol)
+            u[system.unknowns] += solution.array[: len(system.unknowns)]
+            restored = face.restored(u)
+            assert restored is not None
+            return restored, iterations
+
+        return solve
