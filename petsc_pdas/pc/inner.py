@@ -32,6 +32,8 @@ def _defaults(mat: PETSc.Mat, kind: str, cycles: int) -> dict[str, object]:
         defaults |= {"mg_levels_pc_type": "sor", "mg_levels_ksp_max_it": 1}
         if singular:
             defaults["mg_coarse_pc_type"] = "svd"
+    elif kind == "sor":
+        defaults["pc_sor_omega"] = 1.45
     elif kind in ("cholesky", "lu"):
         if mat.comm.size > 1 and has_package("mumps"):
             defaults["pc_factor_mat_solver_type"] = "mumps"
@@ -45,7 +47,7 @@ def _defaults(mat: PETSc.Mat, kind: str, cycles: int) -> dict[str, object]:
 class InnerSolver:
     """A KSP that acts on NumPy arrays: AMG cycles unless ``kind`` or the options say otherwise."""
 
-    def __init__(self, mat: PETSc.Mat, prefix: str, cycles: int, kind: str = "", **extra: object) -> None:
+    def __init__(self, mat: PETSc.Mat, prefix: str, cycles: int, kind: str = "", extra: dict | None = None) -> None:
         self._own = own = Owner()
         self.mat, self.prefix = mat, prefix
         self.ksp = ksp = own(PETSc.KSP().create(mat.comm))
@@ -53,7 +55,7 @@ class InnerSolver:
         self._solution, self._rhs = self.solution.array, self.rhs.array
         database = PETSc.Options()
         kind = database.getString(prefix + "pc_type", kind or ("hypre" if has_package("hypre") else "gamg"))
-        defaults = _defaults(mat, kind, cycles) | extra
+        defaults = _defaults(mat, kind, cycles) | (extra or {})
         # PETSc's own factorisations are serial: in parallel, wrap them.
         wrapper = ""
         if mat.comm.size > 1 and not database.hasName(prefix + "pc_factor_mat_solver_type"):

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from petsc4py import PETSc
 
 from ..mesh.space import Space
-from ..parallel import offset, total
+from ..parallel import largest, offset, total
 from ..petsc_tools import Operator, indices, logged
 from .entries import Entries
 from .state import State, sample
@@ -17,13 +17,9 @@ from .step import Step
 _FIXED = -1
 
 
-def widened(space: Space, pattern: sp.csr_matrix, front: sp.csr_matrix, layers: int) -> sp.csr_matrix:
-    """The pattern, after the phases of ``front`` have spread by some layers of nodes. Collective."""
-    for _ in range(layers):
-        reached = (space.rows_with_ghosts(front).T.tocsr() @ space.adjacency_transposed).T.tocsr()
-        front = reached.astype(bool) > pattern
-        pattern = pattern + front
-    return pattern
+def _spread(space: Space, front: sp.csr_matrix) -> sp.csr_matrix:
+    """The pattern that the phases of ``front`` reach in one layer of nodes. Collective."""
+    return (space.rows_with_ghosts(front).T.tocsr() @ space.adjacency_transposed).T.tocsr().astype(bool)
 
 
 class Band:
@@ -33,8 +29,12 @@ class Band:
     def __init__(self, step: Step, base: State, layers: int, also: sp.csr_matrix | None = None) -> None:
         self.step, self.base, self.space, self.comm = step, base, step.space, step.comm
         pattern = base.reach
-        if layers > 1:
-            pattern = widened(self.space, pattern, pattern > base.support, layers - 1)
+        self._outer_layers = []
+        front = pattern > base.support if layers > 1 else None
+        for _ in range(layers - 1):
+            front = _spread(self.space, front) > pattern
+            pattern = pattern + front
+            self._outer_layers.append(front)
         for more in (also, None if step.anchor is base else step.anchor.support):
             if more is not None:
                 pattern = pattern + more
@@ -91,6 +91,11 @@ class Band:
         """How much each conserved phase lacks."""
         gained = total(self.comm, self.entries.phase_sums(self.entries.mass * (u - self.start)))
         return (self.shortfall - gained) * self.step.model.conserved
+
+    def layers_entered(self, state: State) -> int:
+        """How many layers deep the state has advanced from the base: at least 1. Collective."""
+        entered = [k + 2 for k, layer in enumerate(self._outer_layers) if layer.multiply(state.support).nnz]
+        return int(largest(self.comm, [1, *entered]))
 
     def carried(self, other: "Band", values: np.ndarray, fixed: float) -> np.ndarray:
         """Values on the entries of another band, on this one's."""

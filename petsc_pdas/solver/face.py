@@ -13,23 +13,23 @@ VOLUME_TOLERANCE = 2e-11
 class Face:
     """The points of a band with u = 0 off ``free``, nodal sums of 1 and the target volumes.
 
-    Corrections are shared among the free entries in proportion to ``weights``. The nodal constraints are
-    eliminated node by node. That leaves a weighted graph Laplacian G on the phases, in which two phases are
+    The nodal constraints are eliminated node by node, sharing a correction equally among the node's free
+    entries. That leaves a weighted graph Laplacian G on the phases, in which two phases are
     joined if they share a node. A connected group of conserved phases cannot change its total volume, so
     one of its constraints is redundant and one λ keeps the value it had.
     """
 
-    def __init__(self, band: Band, free: np.ndarray, weights: np.ndarray | None = None) -> None:
+    def __init__(self, band: Band, free: np.ndarray) -> None:
         self.band, self.free = band, free
         self.entries = entries = band.entries
         self.conserved = band.step.model.conserved
         chosen = free.astype(float)
-        self.unknown = free & entries.spread(entries.node_sums(chosen) > 1)
-        weights = chosen if weights is None else weights
-        self.share = weights / entries.spread(entries.node_sums(weights))
+        sharers = entries.spread(entries.node_sums(chosen))
+        self.unknown = free & (sharers > 1)
+        self.share = chosen / sharers
         self._mean = entries.node_sum_matrix(self.share)
         self._mask = self.unknown.astype(float)
-        self._flow = self._mask * weights * entries.mass / band.scale  # response of u to λ, per entry
+        self._flow = self._mask * entries.mass / band.scale  # response of u to λ, per entry
         self.constrained = bool(self.conserved.any())
         if self.constrained:
             self._shares = entries.node_phase_matrix(self.share)

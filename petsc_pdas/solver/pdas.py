@@ -1,6 +1,5 @@
 """The primal-dual active set method for one step, with a safeguard that always converges."""
 
-import os
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -18,11 +17,11 @@ from .face import Face
 from .projection import project
 from .state import State, sample
 from .step import Step
+from .sweeps import swept
 
-_ROUGH_REDUCTION = float(os.environ.get("RED", 1 / 30))
+_ROUGH_REDUCTION = 1 / 30
 _PAPER_RTOL = 1e-10
 _NEGATIVE = -1e-12  # a fraction above this is zero up to rounding
-LOG = []
 
 
 # solve(u, slope, rtol, whole) gives the minimiser on a face, from its point u with that slope, and the Krylov
@@ -31,7 +30,7 @@ FaceSolve = Callable[[np.ndarray, np.ndarray, float, bool], tuple[np.ndarray, in
 
 
 class LinearSolver(Protocol):
-    def on(self, face: Face, u: np.ndarray, own: Owner) -> FaceSolve:
+    def on(self, face: Face, own: Owner) -> FaceSolve:
         """Set up for any number of solves on one face, which last until ``own`` is destroyed."""
 
 
@@ -66,10 +65,12 @@ class ActiveSetSolve:
         self.step, self.method, self.comm = step, method, step.comm
         self.lam, self.layers, self.work = lam, layers, work
         work.iterations = 0
-        self.goal = method.tolerance * float(os.environ.get("GOAL", 0.5))
+        self.goal = method.tolerance * 0.48  # the final check fits Λ another way, which can double a residual
         self.band = Band(step, start, layers)
         self.u = self.band.start
         self.free = self.u > 0
+        self._sweeping, self._changes = not method.paper, np.inf
+        self._regrown_layers = 0
         self._own = Owner()
         self._prepared: tuple[Face, FaceSolve] | None = None
 
@@ -84,9 +85,8 @@ class ActiveSetSolve:
             if not self.method.paper:
                 entries = self.band.entries
                 if older is not None:
-                    ahead = self.u + trend * (self.u - older.at(entries.node, entries.phase))
-                    self.u = entries.simplex_projection(ahead)[0]
-                self._sweep(int(os.environ.get("S0", 4)))
+                    self.u = self.u + trend * (self.u - older.at(entries.node, entries.phase))
+                self._sweep()
             solution = self._iterate(limit)
             if solution is not None and watch is not None:
                 watch(Face(self.band, self.free), self.u)
@@ -95,27 +95,9 @@ class ActiveSetSolve:
             self._own.destroy()
             self.band.destroy()
 
-    @logged("PDASSweep")
-    def _sweep(self, sweeps: int) -> None:
-        """Projected Jacobi sweeps with momentum, at fixed λ. Each can move a front by one layer of nodes."""
-        band, entries = self.band, self.band.entries
-        length = 1 / (band.space.stiffness_bound * band.scale)
-        drift = length * (entries.mass * self.lam[entries.phase] - band.gradient(0 * self.u))
-        root = np.sqrt(self.step.pull * entries.mass * length)
-        momentum = (1 - root) / (1 + root)
-        u = ahead = self.u
-        support = u > 0
-        for left in reversed(range(sweeps)):
-            point = band.hessian(ahead)
-            point *= length
-            np.subtract(ahead, point, out=point)
-            point += drift
-            new, support = entries.simplex_projection(point, support, 1 if left else None)
-            ahead = new - u
-            ahead *= momentum
-            ahead += new
-            u = new
-        self.u, self.free = u, support
+    def _sweep(self) -> None:
+        self.u = swept(self.band, self.u, self.lam)
+        self.free = self.u > 0
 
     def _iterate(self, limit: int | None) -> Solution | None:
         paper = self.method.paper
@@ -154,20 +136,22 @@ class ActiveSetSolve:
         residual = self._measure(face)
         for attempt in range(40):
             if residual > self.goal or (paper and not attempt and count(self.comm, face.unknown)):
-                wanted = min(0.1, 0.3 * self.goal / max(residual, 1e-300))
+                wanted = min(0.1, 0.7 * self.goal / max(residual, 1e-300))
                 first = _PAPER_RTOL if paper else max(wanted, _ROUGH_REDUCTION)
                 self._solve(face, wanted if attempt else first, paper and not attempt)
-                LOG.append(f"/{residual:.0e}")
                 residual = self._measure(face)
             if paper and self._follow_front():
                 face = Face(self.band, self.free)
                 self._measure(face)
             free = np.where(self.free, self.u > _NEGATIVE, self.mu < -self.goal)
             changes = count(self.comm, free != self.free)
-            LOG.append(f"[{changes}]")
             if changes:
-                if not paper and changes > int(os.environ.get("CH", 5)) and self.work.iterations < 20:
-                    self._sweep(int(os.environ.get("S1", 4)))
+                # Sweeps hold λ fixed, so they pay only while they make the changes fall quickly.
+                many = changes > 2e-3 * count(self.comm, face.unknown) + 5
+                self._sweeping &= changes < self._changes / 2
+                self._changes = changes
+                if many and self._sweeping:
+                    self._sweep()
                 else:
                     self.free = free
                 return None
@@ -180,12 +164,11 @@ class ActiveSetSolve:
         with logged("PDASSolve"):
             if self._prepared is None or self._prepared[0] is not face:
                 self._own.destroy()
-                self._prepared = face, self.method.linear.on(face, self.u, self._own)
+                self._prepared = face, self.method.linear.on(face, self._own)
             self.u, iterations = self._prepared[1](self.u, self.mu * self.band.scale, rtol, whole)
         self.work.solves += 1
         if whole or not self.method.paper:
             self.work.krylov.append(iterations)
-        LOG.append(f"{iterations}")
 
     @logged("PDASUpdate")
     def _measure(self, face: Face) -> float:
@@ -212,16 +195,17 @@ class ActiveSetSolve:
         while not self.method.paper:
             band, rim = self.band, self.band.rim
             pressure = self.u[rim] * band.scale[rim] / band.entries.mass[rim]
-            if largest(self.comm, pressure) < float(os.environ.get("PR", 2)) * self.step.pull:
+            if largest(self.comm, pressure) < self.step.pull:
                 return
-            self.layers *= 2
+            self.layers = min(2 * self.layers, 64)
+            self._changes = np.inf
             self._regrow(band.entries.state(self.u))
-            self._sweep(int(os.environ.get("S1", 4)))
+            self._sweep()
 
     def _regrow(self, state: State, wanted: sp.csr_matrix | None = None) -> None:
         """A larger band around the iterate. Bands only grow within a step, so this ends."""
-        LOG.append("G")
         old = self.band
+        self._regrown_layers += old.layers_entered(state)
         pattern = old.entries.pattern if wanted is None else old.entries.pattern + wanted
         self.band = Band(self.step, state, self.layers, pattern)
         self.u, self.free = self.band.start, self.band.carried(old, self.free, True)
@@ -235,7 +219,10 @@ class ActiveSetSolve:
         state = entries.state(u / entries.spread(entries.node_sums(u)))
         certificate = self.step.certify(state, self.lam, self.goal)
         if certificate.residual <= self.method.tolerance:
-            return Solution(state, self.lam, certificate.residual, int(os.environ.get('LA',2)))
+            layers = self._regrown_layers + self.band.layers_entered(state)
+            return Solution(state, self.lam, certificate.residual, min(layers + (layers > 1 or self.method.paper), 32))
+        if not count(self.comm, certificate.wanted.data):
+            self.goal /= 2
         self._regrow(state, certificate.wanted)
         entries = self.band.entries
         self.free = self.free | sample(certificate.wanted, entries.node, entries.phase)

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from ..errors import SolveError
 from .band import Band
-from .face import Face
+from .face import VOLUME_TOLERANCE, Face
 from .model import Model
 from .state import State
 
@@ -31,7 +31,7 @@ def project(band: Band, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     rows = np.flatnonzero(band.step.model.conserved)
     for _ in range(500):
         size = np.abs(missing).max()
-        if size < 1e-14:
+        if size < VOLUME_TOLERANCE / 20:
             break
         laplacian = Face(band, support).laplacian[np.ix_(rows, rows)]
         damping = size / (band.step.pull + 1) + 1e-13 * laplacian.max()
@@ -40,7 +40,7 @@ def project(band: Band, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         length = _line_search(lambda t: attempt(lam + t * direction)[2] @ direction, missing @ direction)  # noqa: B023
         lam = lam + length * direction
         u, support, missing = attempt(lam)
-        if size < 1e-11 and np.abs(missing).max() > size / 2:  # only rounding is left
+        if size < VOLUME_TOLERANCE / 2 and np.abs(missing).max() > size / 2:  # only rounding is left
             break
     else:
         raise SolveError("no state with the target volumes was found")

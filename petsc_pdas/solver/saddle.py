@@ -135,7 +135,7 @@ class SaddleSolver:
             ksp.setFromOptions()
         return ksp
 
-    def on(self, face: Face, u: np.ndarray, own: Owner) -> FaceSolve:
+    def on(self, face: Face, own: Owner) -> FaceSolve:
         system = SaddleSystem(face, self.differences, own)
         system.describe(self._needs_interface_matrix)
         ksp, solution = own(self._ksp()), own(system.mat.createVecRight())

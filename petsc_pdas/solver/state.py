@@ -14,6 +14,9 @@ from ..rows import dominant
 def sample(matrix: sp.csr_matrix, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
     if not len(rows):
         return np.zeros(0, dtype=matrix.dtype)
+    height, width = matrix.shape
+    if height * width <= 4 * len(rows):  # a table no larger than the answer is the quickest way to it
+        return matrix.toarray().take(np.multiply(rows, width, dtype=np.intp) + columns, mode="clip")
     return np.asarray(matrix[rows, columns]).ravel()
 
 
@@ -64,7 +67,12 @@ class State:
     @cached_property
     def volumes(self) -> np.ndarray:
         """Each phase's fraction of the domain."""
-        return total(self.space.comm, self.fractions.T @ self.space.mass)
+        node, phase, value = self.entries
+        shares = self.space.mass[node] * value
+        # Multiples of 2⁻⁴⁵ add up exactly, so rounding does not grow with the number of nodes.
+        coarse = np.round(shares * 2.0**45) / 2.0**45
+        sums = [np.bincount(phase, part, self.phases) for part in (coarse, shares - coarse)]
+        return total(self.space.comm, sums).sum(axis=0)
 
     def at(self, node: np.ndarray, phase: np.ndarray) -> np.ndarray:
         return sample(self.fractions, node, phase)

@@ -8,6 +8,7 @@ where the anchor v is the last state. For A = I this is the paper's step.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -33,6 +34,11 @@ class Step:
         self.comm = self.space.comm
         self.inertia = model.epsilon**2 / tau
         self.pull = self.inertia + model.interaction.concavity
+
+    @cached_property
+    def resolution(self) -> float:
+        """About how many cells the step's influence reaches across; for long steps, an interface's width."""
+        return float(np.pi * self.model.epsilon / np.sqrt(self.pull) / self.space.spacing)
 
     def scale(self, node: np.ndarray) -> np.ndarray:
         """The Hessian's diagonal at these nodes. A gradient divided by it is a change of u."""

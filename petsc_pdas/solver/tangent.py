@@ -1,15 +1,18 @@
 """The default linear solver: projected CG on the band's own Hessian, with nothing assembled anew."""
 
+from typing import Any
+
 import numpy as np
 from petsc4py import PETSc
 
 from ..pc.inner import InnerSolver, Projected, projected_cg
-from ..petsc_tools import Owner, checked_solve
+from ..petsc_tools import Owner, checked_solve, indices
 from .face import Face
 from .pdas import FaceSolve
-import os
-from typing import Any
+
 _PENALTY = 1e40
+_AMG_ABOVE = 120  # cells across an interface; below that, AMG does not earn back its set-up
+_LIGHT_AMG = {"pc_hypre_boomeramg_coarsen_type": "HMIS", "pc_hypre_boomeramg_interp_type": "ext+i", "pc_hypre_boomeramg_P_max": 4}
 
 
 class TangentSolver:
@@ -20,25 +23,23 @@ class TangentSolver:
         ksp.setFromOptions()
         ksp.destroy()
 
-    def on(self, face: Face, u: np.ndarray, own: Owner) -> FaceSolve:
+    def on(self, face: Face, own: Owner) -> FaceSolve:
         band = face.band
-        mat = band.hessian.mat
+        mat, prefix = band.hessian.mat, self.prefix + "pdas_k_"
         change, rhs = map(own, mat.createVecs())
-        if os.environ.get("W"):
-            face = Face(band, face.free, face.free*(np.maximum(u,0)+float(os.environ["W"])))
+        if band.step.resolution > _AMG_ABOVE:
+            decoupled = own(mat.copy())
+            decoupled.zeroRowsColumns(indices(band.first + np.flatnonzero(~face.unknown)), 1.0)
+            smoother = own(InnerSolver(decoupled, prefix, 1, extra=_LIGHT_AMG))
+        else:
+            smoother = own(InnerSolver(mat, prefix, 1, "sor"))
+        ksp = own(projected_cg(mat, self.prefix, Projected(face.restrict, smoother, face.project), 1e-2, 10_000))
+        # A huge diagonal takes the entries that are not unknowns out of the sweeps, and CG never sees it.
+        penalised = band.diagonal * (1 + _PENALTY * ~face.unknown)
 
         def set_diagonal(values: np.ndarray) -> None:
             change.array[:] = values
             mat.setDiagonal(change)
-
-        # A huge diagonal takes the entries that are not unknowns out of the sweeps, and CG never sees it.
-        penalised = band.diagonal * (1 + _PENALTY * ~face.unknown)
-        if os.environ.get("AMG"):
-            m2=own(mat.copy()); m2.zeroRowsColumns((band.first+np.flatnonzero(~face.unknown)).astype('i'),1.0)
-            smoother = own(InnerSolver(m2, self.prefix + "pdas_k_", 1, pc_hypre_boomeramg_coarsen_type="HMIS", pc_hypre_boomeramg_interp_type="ext+i",pc_hypre_boomeramg_P_max=4))
-        else:
-            smoother = own(InnerSolver(mat, self.prefix + "pdas_k_", 1, "sor", pc_sor_omega=float(os.environ.get("OM",1.4))))
-        ksp = own(projected_cg(mat, self.prefix, Projected(face.restrict, smoother, face.project), 1e-2, 10_000))
 
         def solve(u: np.ndarray, slope: np.ndarray, rtol: float, whole: bool) -> tuple[np.ndarray, int]:
             set_diagonal(penalised)

@@ -1,0 +1,85 @@
+"""The null-space (constraint) preconditioner."""
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..errors import SolveError
+from ..parallel import total
+from ..petsc_tools import Owner, reason_name
+from .base import SaddlePC
+from .blocks import Blocks
+from .gram import NodalGram
+from .inner import InnerSolver, Projected, amg_cycles, projected_cg
+from .structure import Structure
+
+_RTOL = 1e-12  # tight enough for the PC to be linear as far as an outer Krylov method can tell
+_SWEEPING_ITERATIONS = 400  # by then AMG would have been cheaper
+
+
+class NullSpace(SaddlePC):
+    """Meets the constraints exactly, and solves for the rest by CG in their null space:
+
+        x₀ = Bᵀ D⁻¹ g,    Π K Π z = Π (f − K x₀),    x = x₀ + z,    y = D⁻¹ B (f − K x),
+
+    with D = B Bᵀ and Π = I − Bᵀ D⁻¹ B. K must be symmetric and definite. Inner solvers: ``pdas_z_`` is the
+    CG, and ``pdas_k_`` its approximation of K⁻¹: one SSOR sweep, or one AMG cycle once that proves too slow.
+    """
+
+    formula = "NullSpace: x = B' D^-1 g + z, with z from CG in the null space of B, D = B B'"
+
+    def _build(self, blocks: Blocks, structure: Structure, pc: PETSc.PC, prefix: str) -> None:
+        self._require_nodal(blocks)
+        self._gram, self._prefix = NodalGram(blocks), prefix
+        self._z, self._r = map(self._own, blocks.K.mat.createVecs())
+        self._last = (np.zeros(len(blocks.primal)),) * 2
+        self._solvers = self._own(Owner())
+        database = PETSc.Options()
+        chosen = any(database.hasName(prefix + name) for name in ("pdas_k_pc_type", "pdas_z_ksp_max_it"))
+        cycles_given = database.hasName(prefix + "pdas_amg_cycles")
+        self._may_switch = not chosen and not cycles_given
+        self._make_cg(blocks, "" if cycles_given else "sor")
+
+    def _make_cg(self, blocks: Blocks, kind: str) -> None:
+        def project(x: np.ndarray) -> np.ndarray:
+            return x - blocks.force(self._gram.solve(blocks.constraints(x, False), False), False)
+
+        self._solvers.destroy()
+        mat, prefix = blocks.K.mat, self._prefix
+        smoother = self._solvers(InnerSolver(mat, prefix + "pdas_k_", amg_cycles(prefix, 1), kind))
+        limit = _SWEEPING_ITERATIONS if self._may_switch else 10_000
+        self._project = project
+        self._cg = self._solvers(projected_cg(mat, prefix + "pdas_z_", Projected(project, smoother, project), _RTOL, limit))
+        self._rtol, self._inner = self._cg.getTolerances()[0], [self._cg]
+
+    def _solve(self, blocks: Blocks, f: np.ndarray, g: np.ndarray, transpose: bool) -> tuple[np.ndarray, np.ndarray]:
+        x = blocks.force(self._gram.solve(g, transpose), transpose)
+        x += self._in_null_space(blocks, f - blocks.K(x))
+        return x, self._gram.solve(blocks.constraints(f - blocks.K(x), transpose), transpose)
+
+    def _in_null_space(self, blocks: Blocks, load: np.ndarray) -> np.ndarray:
+        """GMRES applies the PC twice to nearly the same vector, so the last solution is reused."""
+        r, (last_r, last_z) = self._project(load), self._last
+        overlap, last_size, size, load_size = total(blocks.comm, [r @ last_r, last_r @ last_r, r @ r, load @ load])
+        if not np.isfinite(size):
+            raise SolveError("the right-hand side is not finite")
+        weight = overlap / last_size if overlap**2 > 0.5 * last_size * size else 0.0
+        self._r.array[:] = r - weight * last_r
+        self._r.stateIncrease()
+        z = weight * last_z
+        wanted, left = max(self._rtol * np.sqrt(size), 1e-14 * np.sqrt(load_size)), self._r.norm()
+        if left > wanted:
+            z += self._run_cg(blocks, min(wanted / left, 0.5))
+            self._last = r, z
+        return z
+
+    def _run_cg(self, blocks: Blocks, rtol: float) -> np.ndarray:
+        self._cg.setTolerances(rtol=rtol)
+        self._cg.solve(self._r, self._z)
+        reason = self._cg.getConvergedReason()
+        if reason < 0 and self._may_switch and self._cg.getIterationNumber() >= _SWEEPING_ITERATIONS:
+            self._may_switch = False
+            self._make_cg(blocks, "")
+            return self._run_cg(blocks, rtol)
+        if reason < 0:
+            raise SolveError(f"CG in the null space failed with {reason_name(reason)}")
+        return self._z.array

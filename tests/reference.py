@@ -1,0 +1,74 @@
+"""Independent answers, in dense linear algebra. Nothing here uses the package."""
+
+from math import factorial
+
+import numpy as np
+
+
+def p1_matrices(points, cells):
+    """Lumped mass and stiffness, cell by cell."""
+    size, dim = len(points), cells.shape[1] - 1
+    mass, stiffness = np.zeros(size), np.zeros((size, size))
+    for cell in cells:
+        edges = points[cell[1:]] - points[cell[0]]
+        measure = np.sqrt(np.linalg.det(edges @ edges.T)) / factorial(dim)
+        gradients = np.linalg.pinv(edges).T
+        gradients = np.vstack([-gradients.sum(axis=0), gradients])
+        mass[cell] += measure / (dim + 1)
+        stiffness[np.ix_(cell, cell)] += measure * gradients @ gradients.T
+    return mass, stiffness
+
+
+def bounded_qp(hessian, load, rows, start):
+    """argmin ½xᵀHx − loadᵀx with x ≥ 0 and rows·x = rows·start, by the textbook primal active set method.
+
+    It starts strictly inside the bounds and changes one of them at a time.
+    """
+    x, free = start.copy(), np.ones(len(start), dtype=bool)
+    for _ in range(50 * len(x)):
+        gradient = hessian @ x - load
+        system = np.block([[hessian[np.ix_(free, free)], rows[:, free].T], [rows[:, free], np.zeros((len(rows),) * 2)]])
+        solution = np.linalg.solve(system, np.r_[-gradient[free], rows @ (start - x)])
+        move = np.zeros_like(x)
+        move[free] = solution[: free.sum()]
+        falling = (move < -1e-11 * max(1, np.abs(move).max())) & (x + move < 0)
+        room = np.where(falling, np.maximum(x, 0) / np.where(falling, -move, 1), 1.0)
+        x += room.min() * move
+        if falling.any():
+            free[room.argmin()], x[room.argmin()] = False, 0.0
+            continue
+        multipliers = (hessian @ x - load + rows.T @ solution[free.sum() :]) * ~free
+        if multipliers.min() > -1e-14:
+            return x
+        free[multipliers.argmin()] = True
+    raise AssertionError("the reference solver did not converge")
+
+
+def dense_step(points, cells, old, epsilon, tau, volumes=None, conserved=None, matrix=None, force=0.0):
+    """The next state. With no ``matrix`` this is the paper's step for A = I, and otherwise backward Euler
+    over the physical time ``tau``."""
+    mass, stiffness = p1_matrices(points, cells)
+    mass, stiffness = mass / mass.sum(), stiffness / mass.sum()
+    nodes, phases = old.shape
+    hessian = np.kron(epsilon**2 * (np.diag(mass) / tau + stiffness), np.eye(phases))
+    load = mass[:, None] * (epsilon**2 / tau * old + force + (old if matrix is None else 0))
+    if matrix is not None:
+        hessian -= np.kron(np.diag(mass), matrix)
+    conserved = np.ones(phases, dtype=bool) if conserved is None else np.asarray(conserved)
+    volumes = mass @ old if volumes is None else np.asarray(volumes)
+    # A phase that must have no volume is left out, and so is a redundant constraint.
+    present = ~conserved | (volumes > 1e-14)
+    rest = 1 - volumes[conserved].sum()
+    if rest < 1e-14:
+        present &= conserved
+    start = np.where(conserved, volumes, rest / max(1, np.sum(~conserved)))[present]
+    constrained = np.flatnonzero(conserved[present])[: present.sum() - 1]
+    rows = np.vstack([np.kron(np.eye(nodes), np.ones(present.sum())), np.kron(mass, np.eye(present.sum()))[constrained]])
+    kept, new = np.tile(present, nodes), np.zeros(old.size)
+    new[kept] = bounded_qp(hessian[np.ix_(kept, kept)], load.ravel()[kept], rows, np.tile(start, nodes))
+    return new.reshape(old.shape)
+
+
+def dense_energy(points, cells, u, epsilon):
+    mass, stiffness = p1_matrices(points, cells)
+    return epsilon / 2 * np.sum(u * (stiffness @ u)) + mass @ (1 - np.sum(u**2, axis=1)) / (2 * epsilon)
