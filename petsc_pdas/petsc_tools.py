@@ -63,17 +63,16 @@ class Operator:
     def __init__(self, mat: PETSc.Mat) -> None:
         self.mat = mat
         self.right, self.left = mat.createVecs()
-        self._right, self._left = self.right.array, self.left.array
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
-        self._right[:] = x
+        self.right.array[:] = x
         self.mat.mult(self.right, self.left)
-        return self._left.copy()
+        return self.left.array.copy()
 
     def transposed(self, x: np.ndarray) -> np.ndarray:
-        self._left[:] = x
+        self.left.array[:] = x
         self.mat.multTranspose(self.left, self.right)
-        return self._right.copy()
+        return self.right.array.copy()
 
     def destroy(self) -> None:
         for thing in (self.right, self.left, self.mat):

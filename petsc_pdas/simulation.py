@@ -49,6 +49,8 @@ class Simulation:
         comm = comm or MPI.COMM_WORLD
         self._comm = comm.tompi4py() if isinstance(comm, PETSc.Comm) else comm
         self._cleanup = ExitStack()
+        # While one object lives on a communicator, PETSc need not duplicate it for each of the others.
+        self._cleanup.callback(PETSc.Vec().create(self._comm).destroy)
         self._recorder: Recorder | None = None
         self._stop_wanted = self._closed = False
         self._saved_at: tuple[int, str] | None = None

@@ -52,7 +52,6 @@ class InnerSolver:
         self.mat, self.prefix = mat, prefix
         self.ksp = ksp = own(PETSc.KSP().create(mat.comm))
         self.solution, self.rhs = map(own, mat.createVecs())
-        self._solution, self._rhs = self.solution.array, self.rhs.array
         database = PETSc.Options()
         kind = database.getString(prefix + "pc_type", kind or ("hypre" if has_package("hypre") else "gamg"))
         defaults = _defaults(mat, kind, cycles) | (extra or {})
@@ -82,15 +81,14 @@ class InnerSolver:
             return difference.norm() <= 1e-12 * self.mat.norm()
 
     def __call__(self, rhs: np.ndarray, transpose: bool = False) -> np.ndarray:
-        self._rhs[:] = rhs
-        self.rhs.stateIncrease()
+        self.rhs.array[:] = rhs
         solve = self.ksp.solveTranspose if transpose and not self._symmetric else self.ksp.solve
         solve(self.rhs, self.solution)
         reason = self.ksp.getConvergedReason()
         # Running out of iterations is how a fixed amount of smoothing ends.
         if reason < 0 and reason_name(reason) not in ("DIVERGED_ITS", "DIVERGED_MAX_IT"):
             raise SolveError(f"the inner solver -{self.prefix} failed with {reason_name(reason)}")
-        return self._solution.copy()
+        return self.solution.array.copy()
 
     def destroy(self) -> None:
         self._own.destroy()

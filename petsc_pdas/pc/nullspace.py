@@ -64,7 +64,6 @@ class NullSpace(SaddlePC):
             raise SolveError("the right-hand side is not finite")
         weight = overlap / last_size if overlap**2 > 0.5 * last_size * size else 0.0
         self._r.array[:] = r - weight * last_r
-        self._r.stateIncrease()
         z = weight * last_z
         wanted, left = max(self._rtol * np.sqrt(size), 1e-14 * np.sqrt(load_size)), self._r.norm()
         if left > wanted:
