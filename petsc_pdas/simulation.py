@@ -44,7 +44,11 @@ class Simulation:
     """
 
     def __init__(
-        self, *, comm: MPI.Comm | None = None, petsc_options: str | Mapping[str, Any] | None = None, **options: Any
+        self,
+        *,
+        comm: MPI.Comm | None = None,
+        petsc_options: str | Mapping[str, Any] | None = None,
+        **options: Any,
     ) -> None:
         comm = comm or MPI.COMM_WORLD
         self._comm = comm.tompi4py() if isinstance(comm, PETSc.Comm) else comm
@@ -97,7 +101,9 @@ class Simulation:
             self._flow.older = State(space, space.scatter(older)) if resumed.has_older else None
         if settings.export_systems is not None:
             folder = Path(settings.export_systems)
-            self._flow.watch = lambda face, u: export_system(folder / f"step_{progress.steps + 1:06d}.petsc", face, u)
+            self._flow.watch = lambda face, u: export_system(
+                folder / f"step_{progress.steps + 1:06d}.petsc", face, u
+            )
 
     def _open_output(self) -> None:
         if self._settings.output is not None:
@@ -133,7 +139,9 @@ class Simulation:
     @property
     def history(self) -> dict[str, np.ndarray]:
         table = np.array(self._rows, dtype=float).reshape(-1, len(COLUMNS))
-        return {name: column.astype(int if name in COUNTS else float) for name, column in zip(COLUMNS, table.T)}
+        return {
+            name: column.astype(int if name in COUNTS else float) for name, column in zip(COLUMNS, table.T)
+        }
 
     @property
     def finished(self) -> bool:
@@ -174,7 +182,9 @@ class Simulation:
             elif dt is not None:
                 row = flow.advance(converted({"dt": dt})["dt"])
             else:
-                row = flow.advance(self._longest_step(), controlled=True, adapt=settings.dt_adapt, tau_max=self._tau_max)
+                row = flow.advance(
+                    self._longest_step(), controlled=True, adapt=settings.dt_adapt, tau_max=self._tau_max
+                )
         except SolveError as error:
             raise SolveError(f"step {progress.steps + 1} failed: {error}") from None
         except PETSc.Error as error:
@@ -197,8 +207,15 @@ class Simulation:
     def _longest_step(self) -> float:
         """The τ that lands on the next limit or output time."""
         settings, progress, model = self._settings, self._flow.progress, self._flow.model
-        marks = [settings.max_physical_time, settings.output_interval and settings.output_interval * (self._frames_due() + 1)]
-        steps = [model.paper_step(mark - progress.physical_time) for mark in marks if mark and mark * (1 - 1e-12) > progress.physical_time]
+        marks = [
+            settings.max_physical_time,
+            settings.output_interval and settings.output_interval * (self._frames_due() + 1),
+        ]
+        steps = [
+            model.paper_step(mark - progress.physical_time)
+            for mark in marks
+            if mark and mark * (1 - 1e-12) > progress.physical_time
+        ]
         if settings.max_time and settings.max_time * (1 - 1e-12) > progress.time:
             steps.append(settings.max_time - progress.time)
         return min(steps, default=math.inf)
@@ -231,7 +248,9 @@ class Simulation:
 
     def _save(self, status: str = "") -> None:
         steady = self._settings.steady
-        status = status or ("local minimum" if self.converged else "finished" if self.finished and not steady else "stopped")
+        status = status or (
+            "local minimum" if self.converged else "finished" if self.finished and not steady else "stopped"
+        )
         if self._recorder is None or self._saved_at == (self._flow.progress.steps, status):
             return
         if status != "interrupted":  # a signal leaves little time, and the checkpoint comes first

@@ -27,7 +27,9 @@ def bounded_qp(hessian, load, rows, start):
     x, free = start.copy(), np.ones(len(start), dtype=bool)
     for _ in range(50 * len(x)):
         gradient = hessian @ x - load
-        system = np.block([[hessian[np.ix_(free, free)], rows[:, free].T], [rows[:, free], np.zeros((len(rows),) * 2)]])
+        system = np.block(
+            [[hessian[np.ix_(free, free)], rows[:, free].T], [rows[:, free], np.zeros((len(rows),) * 2)]]
+        )
         solution = np.linalg.solve(system, np.r_[-gradient[free], rows @ (start - x)])
         move = np.zeros_like(x)
         move[free] = solution[: free.sum()]
@@ -63,7 +65,9 @@ def dense_step(points, cells, old, epsilon, tau, volumes=None, conserved=None, m
         present &= conserved
     start = np.where(conserved, volumes, rest / max(1, np.sum(~conserved)))[present]
     constrained = np.flatnonzero(conserved[present])[: present.sum() - 1]
-    rows = np.vstack([np.kron(np.eye(nodes), np.ones(present.sum())), np.kron(mass, np.eye(present.sum()))[constrained]])
+    rows = np.vstack(
+        [np.kron(np.eye(nodes), np.ones(present.sum())), np.kron(mass, np.eye(present.sum()))[constrained]]
+    )
     kept, new = np.tile(present, nodes), np.zeros(old.size)
     new[kept] = bounded_qp(hessian[np.ix_(kept, kept)], load.ravel()[kept], rows, np.tile(start, nodes))
     return new.reshape(old.shape)

@@ -1,6 +1,8 @@
 """What a run prints: a bar on a terminal, plain lines in a log, and a summary."""
 
 import math
+import os
+import shutil
 import sys
 from time import perf_counter
 
@@ -10,6 +12,13 @@ from tqdm import tqdm
 from ..simulation import Simulation
 
 _SECONDS_BETWEEN_LINES = 2.0
+
+
+def _on_terminal() -> bool:
+    """mpiexec gives its ranks a terminal even when its own output goes to a file, so ask where that goes."""
+    if not sys.stdout.isatty() or not {"OMPI_COMM_WORLD_RANK", "PMI_RANK"} & set(os.environ):
+        return sys.stdout.isatty()
+    return os.path.realpath(f"/proc/{os.getppid()}/fd/1").startswith(("/dev/pts/", "/dev/tty"))
 
 
 class Display:
@@ -24,9 +33,15 @@ class Display:
                 f"method {settings.pdas_method}, {space.comm.size} rank(s)",
                 flush=True,
             )
-            if sys.stdout.isatty():
+            if _on_terminal():
                 layout = "{percentage:3.0f}%|{bar}| {elapsed}{postfix}"
-                self.bar = tqdm(total=1.0, file=sys.stdout, bar_format=layout, dynamic_ncols=True)
+                self.bar = tqdm(
+                    total=1.0,
+                    file=sys.stdout,
+                    bar_format=layout,
+                    ncols=shutil.get_terminal_size().columns - 1,
+                    nrows=20,
+                )
 
     def update(self, row: dict[str, float]) -> None:
         steady = self.settings.steady
@@ -35,12 +50,19 @@ class Display:
         if self.bar is not None:
             done = self.simulation._done()
             if steady:
-                done = math.log(max(row["stationarity"], 1e-300)) / math.log(min(self.settings.steady_tol, 0.5))
+                done = math.log(max(row["stationarity"], 1e-300)) / math.log(
+                    min(self.settings.steady_tol, 0.5)
+                )
             self.bar.set_postfix_str(text, refresh=False)
             self.bar.update(min(max(done, 0.0), 1.0) - self.bar.n)
-        elif self.speaking and (row["step"] % 10 == 0 or perf_counter() - self.last_line > _SECONDS_BETWEEN_LINES):
+        elif self.speaking and (
+            row["step"] % 10 == 0 or perf_counter() - self.last_line > _SECONDS_BETWEEN_LINES
+        ):
             self.last_line = perf_counter()
-            print(f"{text}, PDAS {row['pdas_its']}, Krylov {row['ksp_its_max']}, interface {row['interface_fraction']:.0%}", flush=True)
+            print(
+                f"{text}, PDAS {row['pdas_its']}, Krylov {row['ksp_its_max']}, interface {row['interface_fraction']:.0%}",
+                flush=True,
+            )
 
     def close(self) -> None:
         if self.bar is not None:
@@ -60,10 +82,15 @@ class Display:
                     "  It need not be the global one, and the iterations have no time axis.",
                 ]
             else:
-                lines = [f"Finished {steps} steps: time {last['time']:.6g}, physical time {last['physical_time']:.6g}."]
+                lines = [
+                    f"Finished {steps} steps: time {last['time']:.6g}, physical time {last['physical_time']:.6g}."
+                ]
             lines += [
                 f"  energy {last['energy']:.8g}, interface size {last['interface_measure']:.6g}, {last['phases_present']} phases present",
                 f"  {history['linear_solves'].sum()} linear solves, at most {history['ksp_its_max'].max()} Krylov iterations each",
                 f"  largest KKT residual {np.max(history['kkt_residual']):.1e}, largest volume error {np.max(history['mass_error']):.1e}",
             ]
-        print("\n".join([*lines, f"  {perf_counter() - self.began:.1f} s; results are in {settings.output}"]), flush=True)
+        print(
+            "\n".join([*lines, f"  {perf_counter() - self.began:.1f} s; results are in {settings.output}"]),
+            flush=True,
+        )

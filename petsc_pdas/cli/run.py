@@ -30,7 +30,13 @@ def _say(message: str) -> None:
 def _unread() -> list[str]:
     """PETSc's options that rank 0 has not read so far."""
     late = ("log_", "options_", "malloc", "memory_", "citations", "objects_")
-    return _COMM.bcast([name for name in all_options() if not name.startswith(late) and name not in OPTIONS and not option_was_read(name)])
+    return _COMM.bcast(
+        [
+            name
+            for name in all_options()
+            if not name.startswith(late) and name not in OPTIONS and not option_was_read(name)
+        ]
+    )
 
 
 class _Command(Simulation):
@@ -52,22 +58,34 @@ def run(options: Options | InputError) -> int:
             raise options
         database = PETSc.Options()  # PETSC_OPTIONS may hold ours too
         inherited = {name: database.getString(name) or None for name in all_options() if name in OPTIONS}
-        given = {name: "true" if value is None else value for name, value in (inherited | options).items() if name in OPTIONS}
+        given = {
+            name: "true" if value is None else value
+            for name, value in (inherited | options).items()
+            if name in OPTIONS
+        }
         if "plot" in options:
             from ..output.report import write_report
 
-            on_root(_COMM, lambda: write_report(Path(str(options["plot"])), converted(given).get("animate", False)))
+            on_root(
+                _COMM,
+                lambda: write_report(Path(str(options["plot"])), converted(given).get("animate", False)),
+            )
             return 0
         return _simulate(given)
     except (InputError, SolveError, OSError) as error:
-        _say(f"error: {error.strerror if isinstance(error, OSError) and not error.filename and error.strerror else error}")
+        _say(
+            f"error: {error.strerror if isinstance(error, OSError) and not error.filename and error.strerror else error}"
+        )
         return 2 if isinstance(error, InputError) else 1
     except PETSc.Error as error:
         _say(f"error: PETSc refuses the options: {petsc_message(error)}")
         return 2
     except BaseException as error:  # perhaps on this rank alone, so the others must not wait for it
         if isinstance(error, (MemoryError, KeyboardInterrupt)):
-            print(f"petsc-pdas: error: {'out of memory' if isinstance(error, MemoryError) else 'interrupted'}", file=sys.stderr)
+            print(
+                f"petsc-pdas: error: {'out of memory' if isinstance(error, MemoryError) else 'interrupted'}",
+                file=sys.stderr,
+            )
         else:
             traceback.print_exc()
         if _COMM.size > 1:
@@ -95,12 +113,17 @@ def _simulate(given: dict[str, Any]) -> int:
                         checked = True
                         for name in _unread():
                             match = None if name in KNOWN else nearest(name, KNOWN)
-                            notify(f"nothing has read the option -{name}" + (f"; did you mean -{match}?" if match else ""))
+                            notify(
+                                f"nothing has read the option -{name}"
+                                + (f"; did you mean -{match}?" if match else "")
+                            )
             finally:
                 display.close()
     except Interrupted:
         folder = simulation._settings.output
-        _say(f"stopped after step {simulation._flow.progress.steps}, which is saved: go on with -restart {folder}")
+        _say(
+            f"stopped after step {simulation._flow.progress.steps}, which is saved: go on with -restart {folder}"
+        )
         return 128 + _COMM.allreduce(received[0], MPI.MAX)
     display.summary()
     return 0

@@ -3,7 +3,7 @@
 import codecs
 import re
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -43,11 +43,11 @@ def gmsh_session() -> Iterator[Any]:
             gmsh.finalize()
 
 
-def current_mesh(gmsh: Any, source: str) -> Mesh:
+def current_mesh(gmsh: Any, source: str, more_twins: Sequence = ()) -> Mesh:
     model = gmsh.model
     tags, coordinates, _ = model.mesh.getNodes()
     entities = model.getEntities()
-    blocks, twins = [], [np.zeros((0, 2), dtype=np.int64)]
+    blocks, twins = [], [np.array(more_twins, dtype=np.int64).reshape(-1, 2)]
     for dim, entity in entities:
         groups = [
             (int(tag), model.getPhysicalName(dim, tag) or str(tag))
@@ -62,7 +62,9 @@ def current_mesh(gmsh: Any, source: str) -> Mesh:
         _, copies, originals, _ = model.mesh.getPeriodicNodes(dim, entity)
         twins.append(np.column_stack([copies, originals]).astype(np.int64))
     by_group = [block for _, block in sorted(blocks, key=lambda pair: pair[0])]
-    return clean_mesh(source, tags.astype(np.int64), coordinates.reshape(-1, 3), by_group, np.concatenate(twins))
+    return clean_mesh(
+        source, tags.astype(np.int64), coordinates.reshape(-1, 3), by_group, np.concatenate(twins)
+    )
 
 
 def read_geo(path: Path) -> Mesh:
@@ -88,6 +90,10 @@ def read_msh(path: Path) -> Mesh:
     """gmsh runs a file that is not a mesh as a script, and reads option files lying beside it.
     So it only ever sees a copy, in an empty folder, made of the checked mesh sections."""
     sections = _checked_sections(path)
+    twins = []
+    if sections[b"MeshFormat"].lstrip().startswith(b"2"):
+        # gmsh drops the periodic pairs of curves whose cells were not saved. In format 2 they are always text.
+        twins = re.findall(rb"(?m)^ *(\d+) +(\d+)[ \r]*$", sections.pop(b"Periodic", b""))
     with gmsh_session() as gmsh, tempfile.TemporaryDirectory() as folder:
         copy = Path(folder, "mesh.msh")
         copy.write_bytes(b"".join(b"$%s\n%s$End%s\n" % (name, body, name) for name, body in sections.items()))
@@ -96,7 +102,7 @@ def read_msh(path: Path) -> Mesh:
         except Exception as error:
             cause = str(error).replace(str(copy), str(path))
             raise InputError(f"{path} is damaged, and gmsh cannot read it: {cause}") from None
-        return current_mesh(gmsh, str(path))
+        return current_mesh(gmsh, str(path), twins)
 
 
 def _as_utf8(content: bytes) -> bytes:
@@ -120,7 +126,9 @@ def _checked_sections(path: Path) -> dict[bytes, bytes]:
             sections[name] = content[opening.end() : end]
         position = end + len(b"$End" + name)
     if next(iter(sections), None) != b"MeshFormat":
-        raise InputError(f"{path} is not a gmsh mesh: it has no $MeshFormat header (a script must be named .geo)")
+        raise InputError(
+            f"{path} is not a gmsh mesh: it has no $MeshFormat header (a script must be named .geo)"
+        )
     if content[position:].strip(b" \t\r\n\x1a\0"):
         raise InputError(f"{path} is truncated or damaged after byte {position}")
 
@@ -128,7 +136,9 @@ def _checked_sections(path: Path) -> dict[bytes, bytes]:
     if len(header) < 3 or header[0][:1] not in (b"2", b"4"):
         raise InputError(f"{path} has an unknown mesh format: save it as version 4.1 or 2.2")
     if header[1] == b"1" and header[2] != b"8":
-        raise InputError(f"{path} is a binary file from a 32-bit gmsh, which cannot be read: save it as ASCII")
+        raise InputError(
+            f"{path} is a binary file from a 32-bit gmsh, which cannot be read: save it as ASCII"
+        )
     nodes = sections.get(b"Nodes", sections.get(b"ParametricNodes", b""))
     if nodes[:40].split()[:1] in ([], [b"0"]):
         raise InputError(f"{path} has no nodes")

@@ -48,7 +48,9 @@ def _pieces(space: Space, group: str, **arrays: np.ndarray) -> Datasets:
 
 def _state(group: str, state: State) -> Datasets:
     node, phase, value = state.entries
-    return _pieces(state.space, group, site=state.space.sites[node].astype(np.int32), phase=phase, value=value)
+    return _pieces(
+        state.space, group, site=state.space.sites[node].astype(np.int32), phase=phase, value=value
+    )
 
 
 def frame_datasets(state: State, mesh: Mesh | None) -> Datasets:
@@ -69,7 +71,12 @@ def frame_datasets(state: State, mesh: Mesh | None) -> Datasets:
 def checkpoint_datasets(flow: Flow, matrix: np.ndarray | None, record: dict, history: dict) -> Datasets:
     model, space = flow.model, flow.state.space
     yield "record", json.dumps(record)
-    yield from {"lambda": flow.lam, "volumes": model.volumes, "conserved": model.conserved, "cuts": space.cuts}.items()
+    yield from {
+        "lambda": flow.lam,
+        "volumes": model.volumes,
+        "conserved": model.conserved,
+        "cuts": space.cuts,
+    }.items()
     yield from ((f"history/{name}", values) for name, values in history.items())
     if matrix is not None:
         yield "interaction", matrix
@@ -101,7 +108,9 @@ def read_checkpoint(folder: Path) -> tuple[Problem, Resumption, sp.csr_matrix | 
         if "force" in store:
             force = store["force"][:]
         else:
-            force = read_pieces(store["nodal_force"], "value")[np.argsort(read_pieces(store["nodal_force"], "site"))]
+            force = read_pieces(store["nodal_force"], "value")[
+                np.argsort(read_pieces(store["nodal_force"], "site"))
+            ]
         problem = Problem(
             Settings(**record["options"]), mesh, record["names"], read_state(store["state"], shape),
             store["interaction"][:] if "interaction" in store else None,
@@ -109,4 +118,8 @@ def read_checkpoint(folder: Path) -> tuple[Problem, Resumption, sp.csr_matrix | 
         )  # fmt: skip
         older = read_state(store["older_state"], shape) if "older_state" in store else None
         history = {name: store[f"history/{name}"][:] for name in record["columns"]}
-        return problem, Resumption(record, history, store["lambda"][:], store["cuts"][:], older is not None), older
+        return (
+            problem,
+            Resumption(record, history, store["lambda"][:], store["cuts"][:], older is not None),
+            older,
+        )

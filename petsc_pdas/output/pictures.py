@@ -20,7 +20,9 @@ def palette(phases: int) -> np.ndarray:
     if phases <= 10:
         return 0.15 + 0.85 * colormaps["tab10"](np.arange(phases))[:, :3]
     k = np.arange(phases)
-    return hsv_to_rgb(np.column_stack([k * 0.618034 % 1, 0.3 + 0.4 * (k * 0.4142 % 1), 0.75 + 0.25 * (k * 0.7321 % 1)]))
+    return hsv_to_rgb(
+        np.column_stack([k * 0.618034 % 1, 0.3 + 0.4 * (k * 0.4142 % 1), 0.75 + 0.25 * (k * 0.7321 % 1)])
+    )
 
 
 def literal(name: str) -> str:
@@ -50,7 +52,11 @@ def _paint(axes: Axes, corners: np.ndarray, colours: np.ndarray, frame: np.ndarr
         mesh = TriMesh(Triangulation(corners[:, 0], corners[:, 1], np.arange(len(corners)).reshape(-1, 3)))
         mesh.set_facecolor(np.clip(colours, 0, 1))
         axes.add_collection(mesh, autolim=False)
-    axes.set(xlim=(frame[:, 0].min(), frame[:, 0].max()), ylim=(frame[:, 1].min(), frame[:, 1].max()), aspect="equal")
+    axes.set(
+        xlim=(frame[:, 0].min(), frame[:, 0].max()),
+        ylim=(frame[:, 1].min(), frame[:, 1].max()),
+        aspect="equal",
+    )
     axes.set_axis_off()
 
 
@@ -83,8 +89,17 @@ class Painter:
             self._volume(axes, u)
         if legend:
             handles = [Patch(color=colour) for colour in self.colours]
-            figure.legend(handles, [" " + literal(name) for name in self.names], loc="center right", frameon=False)
-            figure.get_layout_engine().set(rect=(0, 0, 1 - min(0.45, (0.7 + 0.08 * max(map(len, self.names))) / figure.get_figwidth()), 1))
+            figure.legend(
+                handles, [" " + literal(name) for name in self.names], loc="center right", frameon=False
+            )
+            figure.get_layout_engine().set(
+                rect=(
+                    0,
+                    0,
+                    1 - min(0.45, (0.7 + 0.08 * max(map(len, self.names))) / figure.get_figwidth()),
+                    1,
+                )
+            )
         return figure
 
     def _curves(self, axes: Axes, u: sp.csr_matrix) -> None:
@@ -102,13 +117,21 @@ class Painter:
         own = np.arange(u.shape[1]) == outer
         envelope = level_set(self.mesh, u @ own - 0.5 + 1e-9) if cover[outer] > 0.8 else None
         if envelope is not None and envelope.shape[0]:
-            self._solid(axes[0], envelope, u.multiply(~own).tocsr(), camera, f"without phase {literal(self.names[outer])}")
+            self._solid(
+                axes[0],
+                envelope,
+                u.multiply(~own).tocsr(),
+                camera,
+                f"without phase {literal(self.names[outer])}",
+            )
         else:
             self._solid(axes[0], self.skin, u, camera, "outside")
         _paint(axes[1], self.section @ self.points, _colours(self.section @ u, self.colours), self.points)
         axes[1].set_title("cut through the middle of z", fontsize="medium")
 
-    def _solid(self, axes: Axes, surface: sp.csr_matrix, u: sp.csr_matrix, camera: np.ndarray, title: str) -> None:
+    def _solid(
+        self, axes: Axes, surface: sp.csr_matrix, u: sp.csr_matrix, camera: np.ndarray, title: str
+    ) -> None:
         """Triangles in 3D, lit, and drawn from the back to the front."""
         corners = (surface @ self.points @ camera).reshape(-1, 3, 3)
         normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])

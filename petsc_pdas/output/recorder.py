@@ -54,13 +54,19 @@ class Recorder:
         progress = self.flow.progress
         if self.frames and self.frames[-1][0] == progress.steps:
             return
-        write_datasets(self.comm, self.path / frame_name(progress.steps), frame_datasets(self.flow.state, self.mesh))
+        write_datasets(
+            self.comm, self.path / frame_name(progress.steps), frame_datasets(self.flow.state, self.mesh)
+        )
         self.frames.append([progress.steps, progress.time, progress.physical_time])
 
     @logged("PDASOutput")
     def checkpoint(self, history: dict[str, np.ndarray], status: str) -> None:
         record = self._record(status)
-        write_datasets(self.comm, self.path / "checkpoint.h5", checkpoint_datasets(self.flow, self.matrix, record, history))
+        write_datasets(
+            self.comm,
+            self.path / "checkpoint.h5",
+            checkpoint_datasets(self.flow, self.matrix, record, history),
+        )
         on_root(self.comm, lambda: (self.folder.index(record), self.folder.describe(record)))  # type: ignore[func-returns-value]
 
     def draw(self) -> None:

@@ -30,8 +30,13 @@ def write_report(folder: Path, animate: bool) -> None:
     write_text(folder / "phases.csv", _table(run, volumes, grains))
     _save(_evolution(run, volumes, grains), folder / "statistics.png")
     if animate:
-        chosen = np.unique(np.linspace(0, len(run.frame_steps) - 1, _MAX_ANIMATION_FRAMES).round().astype(int))
-        first, *rest = (_image(painter.figure(run.frame(run.frame_steps[k]), _title(run, run.frame_steps[k]))) for k in chosen)
+        chosen = np.unique(
+            np.linspace(0, len(run.frame_steps) - 1, _MAX_ANIMATION_FRAMES).round().astype(int)
+        )
+        first, *rest = (
+            _image(painter.figure(run.frame(run.frame_steps[k]), _title(run, run.frame_steps[k])))
+            for k in chosen
+        )
         with atomic(folder / "animation.gif") as file:
             first.save(file, format="GIF", save_all=True, append_images=rest, duration=150, loop=0)
 
@@ -105,7 +110,10 @@ def _evolution(run: Run, volumes: np.ndarray, grains: np.ndarray) -> Figure:
     history, steady = run.history, run.options["steady"]
     figure = Figure(figsize=(9, 6.5), layout="constrained")
     (energy, size), (volume, count) = figure.subplots(2, 2, sharex=True)
-    x, frames = history["step" if steady else "physical_time"], [frame[0 if steady else 2] for frame in run._frames]
+    x, frames = (
+        history["step" if steady else "physical_time"],
+        [frame[0 if steady else 2] for frame in run._frames],
+    )
     energy.plot(x, history["energy"])
     energy.set(ylabel="energy")
     size.plot(x, history["interface_measure"])
@@ -113,7 +121,9 @@ def _evolution(run: Run, volumes: np.ndarray, grains: np.ndarray) -> Figure:
     volume.set_prop_cycle(color=palette(len(run.names)))
     lines = volume.plot(frames, volumes[:, :1000])
     if len(run.names) <= MAX_LEGEND:
-        volume.legend(lines, [" " + literal(name) for name in run.names], frameon=False, fontsize="small", ncols=3)
+        volume.legend(
+            lines, [" " + literal(name) for name in run.names], frameon=False, fontsize="small", ncols=3
+        )
     label = "iteration" if steady else "physical time"
     volume.set(xlabel=label, ylabel="volume of each phase", ylim=(0, 1.3 * volumes.max()))
     totals = grains.sum(axis=1)

@@ -80,7 +80,9 @@ def reading(path: Path) -> Iterator[h5py.File]:
         with open(path, "rb") as file, h5py.File(file, "r") as store:
             version = int(store.attrs["format_version"])
             if version > FORMAT_VERSION:
-                raise InputError(f"{path} has format {version}, and this petsc_pdas reads up to {FORMAT_VERSION}: upgrade it")
+                raise InputError(
+                    f"{path} has format {version}, and this petsc_pdas reads up to {FORMAT_VERSION}: upgrade it"
+                )
             yield store
     except (OSError, KeyError) as error:
         raise InputError(f"{path} is damaged: {error}") from None
@@ -97,7 +99,9 @@ def write_mesh(path: Path, mesh: Mesh) -> None:
 def read_mesh(path: Path) -> Mesh:
     with reading(path) as store:
         points = store["points"]
-        return Mesh(points[:, : points.attrs["coordinates"]], store["cells"][:], twins=store["periodic_pairs"][:])
+        return Mesh(
+            points[:, : points.attrs["coordinates"]], store["cells"][:], twins=store["periodic_pairs"][:]
+        )
 
 
 def read_pieces(group: h5py.Group, name: str) -> np.ndarray:

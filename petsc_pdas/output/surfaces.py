@@ -27,13 +27,17 @@ def boundary(mesh: Mesh) -> np.ndarray:
     parts = []
     for face, left_out in zip(faces, mesh.cells.T[::-1]):
         own = whole - code[left_out]
-        parts.append(mesh.cells[single[np.minimum(np.searchsorted(single, own), len(single) - 1)] == own][:, face])
+        parts.append(
+            mesh.cells[single[np.minimum(np.searchsorted(single, own), len(single) - 1)] == own][:, face]
+        )
     return np.concatenate(parts)
 
 
 def as_selection(triangles: np.ndarray, nodes: int) -> sp.csr_matrix:
     """The matrix that takes nodal values to the corners of these triangles, three rows each."""
-    return sp.csr_matrix((np.ones(triangles.size), triangles.ravel(), np.arange(triangles.size + 1)), (triangles.size, nodes))
+    return sp.csr_matrix(
+        (np.ones(triangles.size), triangles.ravel(), np.arange(triangles.size + 1)), (triangles.size, nodes)
+    )
 
 
 def level_set(mesh: Mesh, values: np.ndarray) -> sp.csr_matrix:
@@ -47,4 +51,6 @@ def level_set(mesh: Mesh, values: np.ndarray) -> sp.csr_matrix:
     edges = np.concatenate(ends)
     far = values[edges[:, 0]] / (values[edges[:, 0]] - values[edges[:, 1]])
     weights = np.column_stack([1 - far, far]).ravel()
-    return sp.csr_matrix((weights, edges.ravel(), 2 * np.arange(len(edges) + 1)), shape=(len(edges), len(values)))
+    return sp.csr_matrix(
+        (weights, edges.ravel(), 2 * np.arange(len(edges) + 1)), shape=(len(edges), len(values))
+    )

@@ -24,7 +24,9 @@ class NodalGram:
         self.size = blocks.dense_B.shape[1]
         if not self.size:
             return
-        weighted_B, weighted_C = (sp.diags(weights).tocsr() @ part for part in (blocks.dense_B, blocks.dense_C))
+        weighted_B, weighted_C = (
+            sp.diags(weights).tocsr() @ part for part in (blocks.dense_B, blocks.dense_C)
+        )
         self.lower = self.upper = sp.csr_matrix((self.split, self.size))
         if coupled:  # D22⁻¹·D21 and (D12·D22⁻¹)ᵀ
             inverse = sp.diags(1 / self.diagonal).tocsr()
@@ -33,7 +35,8 @@ class NodalGram:
         self._transposes = self.lower.T, self.upper.T
         schur = blocks.dense_C.T @ weighted_B - self.upper.T @ (sp.diags(self.diagonal).tocsr() @ self.lower)
         left, right = (
-            1 / np.sqrt(total(self.comm, part.power(2).T @ weights)) for part in (blocks.dense_C, blocks.dense_B)
+            1 / np.sqrt(total(self.comm, part.power(2).T @ weights))
+            for part in (blocks.dense_C, blocks.dense_B)
         )
         u, singular, vt = np.linalg.svd(left[:, None] * total(self.comm, schur.toarray()) * right)
         kept = singular > 1e-11
@@ -44,14 +47,18 @@ class NodalGram:
         if not self.size:
             return nodal
         inverse, back = (self.inverse.T, self.upper) if transpose else (self.inverse, self.lower)
-        dense = inverse @ (y[self.split :] - total(self.comm, self._transposes[not transpose] @ y[: self.split]))
+        dense = inverse @ (
+            y[self.split :] - total(self.comm, self._transposes[not transpose] @ y[: self.split])
+        )
         return np.concatenate([nodal - back @ dense, dense])
 
 
 class GeneralGram:
     """D for any constraints, formed and given to an inner KSP."""
 
-    def __init__(self, blocks: Blocks, null_space: PETSc.NullSpace | None, prefix: str, cycles: int, own: Owner) -> None:
+    def __init__(
+        self, blocks: Blocks, null_space: PETSc.NullSpace | None, prefix: str, cycles: int, own: Owner
+    ) -> None:
         product = own(blocks.C.mat.matMult(blocks.B.mat))
         # Rows of C are multiples of columns of B. Dividing the factors out makes D symmetric and positive.
         squares = own(own(blocks.B.mat.copy()).transpose().matMult(blocks.B.mat))
@@ -65,7 +72,9 @@ class GeneralGram:
         return self.solver(y) / self.factors if transpose else self.solver(y / self.factors)
 
 
-def _null_vectors(blocks: Blocks, null_space: PETSc.NullSpace | None, like: PETSc.Mat, own: Owner) -> list[PETSc.Vec]:
+def _null_vectors(
+    blocks: Blocks, null_space: PETSc.NullSpace | None, like: PETSc.Mat, own: Owner
+) -> list[PETSc.Vec]:
     """An orthonormal basis of the multiplier parts of the operator's null space."""
     if null_space is None:
         return []

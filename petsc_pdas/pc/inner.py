@@ -33,7 +33,7 @@ def _defaults(mat: PETSc.Mat, kind: str, cycles: int) -> dict[str, object]:
         if singular:
             defaults["mg_coarse_pc_type"] = "svd"
     elif kind == "sor":
-        defaults["pc_sor_omega"] = 1.45
+        defaults["pc_sor_omega"] = 1.4
     elif kind in ("cholesky", "lu"):
         if mat.comm.size > 1 and has_package("mumps"):
             defaults["pc_factor_mat_solver_type"] = "mumps"
@@ -47,7 +47,9 @@ def _defaults(mat: PETSc.Mat, kind: str, cycles: int) -> dict[str, object]:
 class InnerSolver:
     """A KSP that acts on NumPy arrays: AMG cycles unless ``kind`` or the options say otherwise."""
 
-    def __init__(self, mat: PETSc.Mat, prefix: str, cycles: int, kind: str = "", extra: dict | None = None) -> None:
+    def __init__(
+        self, mat: PETSc.Mat, prefix: str, cycles: int, kind: str = "", extra: dict | None = None
+    ) -> None:
         self._own = own = Owner()
         self.mat, self.prefix = mat, prefix
         self.ksp = ksp = own(PETSc.KSP().create(mat.comm))
@@ -119,7 +121,7 @@ class Projected:
 def projected_cg(mat: PETSc.Mat, prefix: str, context: Projected, rtol: float, max_it: int) -> PETSc.KSP:
     """CG for K·x = r in the null space of the constraints, where the natural norm is the meaningful one."""
     ksp = PETSc.KSP().create(mat.comm)
-    ksp.setOptionsPrefix(prefix)
+    ksp.setOptionsPrefix(prefix or None)
     ksp.setOperators(mat)
     ksp.setType("cg")
     ksp.setNormType(PETSc.KSP.NormType.NATURAL)

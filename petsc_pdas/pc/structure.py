@@ -90,7 +90,10 @@ class Structure:
 
     def submatrix(self, rows: np.ndarray, columns: np.ndarray) -> PETSc.Mat:
         with Owner() as own:
-            sets = [own(PETSc.IS().createGeneral(indices(self.start + part), self.mat.comm)) for part in (rows, columns)]
+            sets = [
+                own(PETSc.IS().createGeneral(indices(self.start + part), self.mat.comm))
+                for part in (rows, columns)
+            ]
             return self.mat.createSubMatrix(*sets)
 
     def at_columns(self, values: np.ndarray) -> np.ndarray:
@@ -108,7 +111,9 @@ class Structure:
 
     def _check(self, multiplier: np.ndarray, primal: np.ndarray) -> None:
         if count(self.comm, multiplier & (self._row_counts(multiplier) > 0)):
-            raise InputError("the multiplier block is not zero: rows with a zero diagonal are coupled to each other")
+            raise InputError(
+                "the multiplier block is not zero: rows with a zero diagonal are coupled to each other"
+            )
         if count(self.comm, primal & (self.diagonal > 0)) and count(self.comm, primal & (self.diagonal < 0)):
             raise InputError(
                 "the diagonal has both signs, so the multiplier block is not zero or K is not definite; "
@@ -125,7 +130,9 @@ class Structure:
         if not self.mat.getSize()[0]:
             return primal
         nobody = np.iinfo(np.int64).max
-        ticket = np.where(length > 0, length.astype(np.int64) * self.mat.getSize()[0] + self.start + np.arange(size), nobody)
+        ticket = np.where(
+            length > 0, length.astype(np.int64) * self.mat.getSize()[0] + self.start + np.arange(size), nobody
+        )
         filled = np.flatnonzero(np.diff(pattern.indptr))
 
         def row_minima(values: np.ndarray) -> np.ndarray:

@@ -48,7 +48,9 @@ def labels_at_nodes(voxels: np.ndarray, mesh: Mesh, source: str) -> np.ndarray:
     labels = by_axis[tuple(np.minimum(where, np.array(by_axis.shape) - 1).T)]
     _, pixels = np.unique(voxels, return_counts=True)
     if np.count_nonzero(pixels < 0.02 * pixels.mean() + 4) > len(pixels) / 2:
-        notify(f"most of the {len(pixels)} labels of {source} cover only a few pixels: is it anti-aliased, or a photograph?")
+        notify(
+            f"most of the {len(pixels)} labels of {source} cover only a few pixels: is it anti-aliased, or a photograph?"
+        )
     missed = len(pixels) - len(np.unique(labels))
     if missed:
         notify(f"{missed} labels of {source} fall on no node and are lost: a finer mesh keeps them")

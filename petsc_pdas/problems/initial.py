@@ -78,7 +78,9 @@ class Source:
                 raise InputError(f"{self.name} raised {type(error).__name__}: {error}") from error
         elif self.array is None:
             return _from_groups(mesh)
-        elif self.image_shape and (self.is_image or self.array.ndim == 3 or len(self.array) != len(mesh.points)):
+        elif self.image_shape and (
+            self.is_image or self.array.ndim == 3 or len(self.array) != len(mesh.points)
+        ):
             array = labels_at_nodes(self.array, mesh, self.name)
         else:
             array = self.array
@@ -91,13 +93,17 @@ class Source:
 
     def _from_labels(self, labels: np.ndarray, phases: int | None) -> Phases:
         if np.any(labels != np.round(labels.astype(float))) or labels.min() < 0:
-            raise InputError(f"{self.name} has one value per node, so these must be labels: integers from 0 up")
+            raise InputError(
+                f"{self.name} has one value per node, so these must be labels: integers from 0 up"
+            )
         labels = labels.astype(np.int64)
         if phases is not None and labels.max() < phases and self.label_name is str:
             return from_labels(labels, phases), None
         values, labels = np.unique(labels, return_inverse=True)
         if not 2 <= len(values) <= MAX_PHASES:
-            raise InputError(f"{self.name} has {len(values)} different label(s); from 2 to {MAX_PHASES} phases are needed")
+            raise InputError(
+                f"{self.name} has {len(values)} different label(s); from 2 to {MAX_PHASES} phases are needed"
+            )
         return from_labels(labels, len(values)), [self.label_name(int(value)) for value in values]
 
 
@@ -137,12 +143,16 @@ def at_nodes(array: np.ndarray, mesh: Mesh, source: str) -> np.ndarray:
             return array
         if mesh.kept is not None and len(array) == len(mesh.kept):
             return array[mesh.kept]
-    raise InputError(f"{source} has the shape {array.shape}, but needs one row for each of the mesh's {len(mesh.points)} nodes")
+    raise InputError(
+        f"{source} has the shape {array.shape}, but needs one row for each of the mesh's {len(mesh.points)} nodes"
+    )
 
 
 def _from_fractions(u: np.ndarray, source: str) -> sp.csr_matrix:
     if u.min() < -1e-9:
-        raise InputError(f"{source} has negative fractions, the lowest {u.min():.3g} in row {u.min(axis=1).argmin()}")
+        raise InputError(
+            f"{source} has negative fractions, the lowest {u.min():.3g} in row {u.min(axis=1).argmin()}"
+        )
     sums = u.sum(axis=1)
     worst = np.abs(sums - 1).argmax()
     if abs(sums[worst] - 1) > 2e-6 * u.shape[1]:
@@ -157,9 +167,13 @@ def _from_groups(mesh: Mesh) -> Phases:
     groups = dict(mesh.groups)
     if len(groups) > 2:
         groups = {name: cells for name, cells in groups.items() if len(cells) < len(mesh.cells)}
-    member = np.bincount(np.concatenate([np.zeros(0, dtype=int), *groups.values()]), minlength=len(mesh.cells))
+    member = np.bincount(
+        np.concatenate([np.zeros(0, dtype=int), *groups.values()]), minlength=len(mesh.cells)
+    )
     if len(groups) < 2:
-        raise InputError(f"-initial groups needs at least 2 physical groups of {mesh.dim}D cells; the mesh has {len(groups)}")
+        raise InputError(
+            f"-initial groups needs at least 2 physical groups of {mesh.dim}D cells; the mesh has {len(groups)}"
+        )
     if np.any(member != 1):
         raise InputError(
             f"-initial groups needs every cell in exactly one physical group: {np.sum(member == 0)} are in none "

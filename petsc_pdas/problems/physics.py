@@ -68,7 +68,9 @@ def driving_force(given: Any, mesh: Mesh, names: list[str]) -> np.ndarray:
     if force.ndim == 2 and 1 in force.shape:
         force, header = force.ravel(), header if len(force) == 1 else None
     if force.ndim not in (1, 2) or force.shape[-1] != len(names):
-        raise InputError(f"{source} has the shape {force.shape}, but needs one value or column for each of {len(names)} phases")
+        raise InputError(
+            f"{source} has the shape {force.shape}, but needs one value or column for each of {len(names)} phases"
+        )
     if header is not None:
         force = force[..., _order(header, names, source)]
     return (force if force.ndim == 1 else at_nodes(force, mesh, source)[mesh.site_node]).astype(float)
@@ -111,20 +113,28 @@ def _symmetric(given: Any, names: list[str], option: str) -> np.ndarray:
         matrix = real_array(read_npy(Path(given)), given)
     else:
         table = read_table(Path(given))
-        matrix = _from_pairs(table, names) if tensions and _lists_pairs(table, names) else _from_square(table, names)
+        matrix = (
+            _from_pairs(table, names)
+            if tensions and _lists_pairs(table, names)
+            else _from_square(table, names)
+        )
     if matrix.shape != (len(names),) * 2:
         raise InputError(f"{source} has the shape {matrix.shape}, but there are {len(names)} phases")
     gap = np.abs(matrix - matrix.T.astype(float))
     if gap.max() > 1e-12 * np.abs(matrix).max():
         i, j = np.unravel_index(gap.argmax(), gap.shape)
-        raise InputError(f"{source} is not symmetric: it has {matrix[i, j]:g} and {matrix[j, i]:g} for {names[i]} and {names[j]}")
+        raise InputError(
+            f"{source} is not symmetric: it has {matrix[i, j]:g} and {matrix[j, i]:g} for {names[i]} and {names[j]}"
+        )
     return (matrix + matrix.T) / 2
 
 
 def _lists_pairs(table: Table, names: list[str]) -> bool:
     """Three columns are a list of pairs, unless they are a matrix: that ends in the 0 of its diagonal."""
     last = table.cells[-1, -1]
-    return table.cells.shape[1] == 3 and not (len(names) <= 3 and (last == "" or is_number(last) and not table.numbers(table.cells[-1:, -1:]).any()))
+    return table.cells.shape[1] == 3 and not (
+        len(names) <= 3 and (last == "" or is_number(last) and not table.numbers(table.cells[-1:, -1:]).any())
+    )
 
 
 def _from_pairs(table: Table, names: list[str]) -> np.ndarray:
@@ -145,7 +155,9 @@ def _from_square(table: Table, names: list[str]) -> np.ndarray:
     size, cells = len(names), table.cells
     above, left = len(cells) - size, cells.shape[1] - size
     if above not in (0, 1) or left not in (0, 1):
-        raise InputError(f"{table.source} has {len(cells)} rows and {cells.shape[1]} columns, but there are {size} phases")
+        raise InputError(
+            f"{table.source} has {len(cells)} rows and {cells.shape[1]} columns, but there are {size} phases"
+        )
     labels = [cells[0, left:]] * above + [cells[above:, 0]] * left
     orders = [_order(part.tolist(), names, table.source) for part in labels] or [np.arange(size)]
     return table.numbers(cells[above:, left:])[np.ix_(orders[-1], orders[0])]

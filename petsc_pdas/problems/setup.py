@@ -32,7 +32,9 @@ class Problem:
 
     def without_nodal_data(self) -> "Problem":
         """The part that is small enough for every rank to hold."""
-        settings = replace(self.settings, **{name: recordable(value) for name, value in vars(self.settings).items()})
+        settings = replace(
+            self.settings, **{name: recordable(value) for name, value in vars(self.settings).items()}
+        )
         return replace(self, settings=settings, mesh=None, fractions=None, force=None)  # type: ignore[arg-type]
 
 
@@ -55,7 +57,7 @@ def build_problem(settings: Settings, machines: int) -> Problem:
     names = _names(items(settings.names) if settings.names is not None else names, phases)
 
     size = float(mesh.bounds[1].max())
-    epsilon = settings.epsilon or max(0.02 * size, 1.1 * mesh.spacing)
+    epsilon = settings.epsilon or max(0.02 * size, min(1.1 * mesh.spacing, size))
     settings = replace(settings, dim=mesh.dim, phases=phases, epsilon=epsilon)
     if not settings.steady and all(getattr(settings, limit) is None for limit in LIMITS):
         settings.max_time = 2 * size**2
@@ -80,7 +82,9 @@ def _mesh(settings: Settings, source: Source | None) -> Mesh:
         return replace(mesh, twins=mesh.twins[:0])
     if settings.periodic is None or (settings.periodic == "all" and len(mesh.twins)):
         return mesh
-    return made_periodic(mesh, "xyz"[: mesh.points.shape[1]] if settings.periodic == "all" else settings.periodic)
+    return made_periodic(
+        mesh, "xyz"[: mesh.points.shape[1]] if settings.periodic == "all" else settings.periodic
+    )
 
 
 def _built_in_mesh(settings: Settings, source: Source | None) -> Mesh:
@@ -115,7 +119,9 @@ def _names(names: list[str] | None, phases: int) -> list[str]:
 def _check_resolution(epsilon: float, matrix: np.ndarray | None, mesh: Mesh) -> None:
     size = mesh.bounds[1].max()
     if not 1e-8 < epsilon / size < 1e3:
-        raise InputError(f"-epsilon {epsilon:g} is out of all proportion to the domain's size {size:g}: are the units the same?")
+        raise InputError(
+            f"-epsilon {epsilon:g} is out of all proportion to the domain's size {size:g}: are the units the same?"
+        )
     steepest = 1.0 if matrix is None else np.sqrt(max(squared_tensions(matrix).max(), 1e-12))
     cells = np.pi * epsilon / steepest / mesh.spacing
     if cells < 3:
@@ -124,4 +130,6 @@ def _check_resolution(epsilon: float, matrix: np.ndarray | None, mesh: Mesh) -> 
             f"refine it, or raise -epsilon to {epsilon * 3.3 / cells:.2g} or more"
         )
     elif matrix is None and epsilon > size:
-        notify(f"-epsilon {epsilon:g} is larger than the domain ({size:g}), so the phases will mix: are the units the same?")
+        notify(
+            f"-epsilon {epsilon:g} is larger than the domain ({size:g}), so the phases will mix: are the units the same?"
+        )

@@ -33,7 +33,9 @@ def real_array(values: object, source: str) -> np.ndarray:
     if array.dtype.kind not in "biuf":
         raise InputError(f"{source} must be an array of real numbers")
     if not np.isfinite(array).all():
-        raise InputError(f"{source} has NaN or infinite values, the first in row {np.argwhere(~np.isfinite(np.atleast_1d(array)))[0, 0]}")
+        raise InputError(
+            f"{source} has NaN or infinite values, the first in row {np.argwhere(~np.isfinite(np.atleast_1d(array)))[0, 0]}"
+        )
     return array
 
 
@@ -48,7 +50,9 @@ class Table:
 
     def split_header(self, text_columns: int = 0) -> tuple[list[str] | None, np.ndarray]:
         """The header, if the first row holds text beyond the first ``text_columns`` columns, and the rest."""
-        if any(cell and not is_number(cell) for cell in self.cells[0, text_columns:]):
+        if any(
+            re.search(r"[^-+\d.,% ]", cell) and not is_number(cell) for cell in self.cells[0, text_columns:]
+        ):
             return [str(cell) for cell in self.cells[0]], self.cells[1:]
         return None, self.cells
 
@@ -63,7 +67,11 @@ class Table:
         try:
             values = np.array(words, dtype=float).reshape(cells.shape)
         except ValueError:
-            first = next(k for k, cell in enumerate(cells.ravel()) if not is_number(cell) or "e" in cell.lower() and "%" in cell)
+            first = next(
+                k
+                for k, cell in enumerate(cells.ravel())
+                if not is_number(cell) or "e" in cell.lower() and "%" in cell
+            )
             row, column = np.unravel_index(first, cells.shape)
             what = f"'{cells[row, column]}' is not a number" if cells[row, column] else "a value is missing"
             raise InputError(f"{self.source}, data row {row + 1}: {what}") from None
@@ -92,7 +100,11 @@ def read_table(path: Path) -> Table:
         row = next(csv.reader([line.strip(" ")], delimiter=separator or " ", skipinitialspace=True))
         return sum(map(bool, row)) + 2 * any(map(is_number, row))
 
-    while len(lines) > 2 and filled(lines[0]) == 1 and (filled(lines[-1]) > 3 or filled(lines[1]) == 1 < filled(lines[-1])):
+    while (
+        len(lines) > 2
+        and filled(lines[0]) == 1
+        and (filled(lines[-1]) > 3 or filled(lines[1]) == 1 < filled(lines[-1]))
+    ):
         lines = lines[1:]  # a title above the table
     if separator:  # rows may or may not end in separators
         lines = re.sub(f"(?m)[ {separator}]+$", "", "\n".join(lines)).splitlines()

@@ -34,11 +34,15 @@ def interpolation(old: Mesh, new: Mesh, source: str) -> sp.csr_matrix:
         weights[weights < 1e-12] = 0.0
         weights /= weights.sum(axis=1, keepdims=True)
         rows = np.arange(len(points) + 1) * (old.dim + 1)
-        parts.append(sp.csr_matrix((weights.ravel(), corners.ravel(), rows), shape=(len(points), len(old.points))))
+        parts.append(
+            sp.csr_matrix((weights.ravel(), corners.ravel(), rows), shape=(len(points), len(old.points)))
+        )
     return sp.vstack(parts, format="csr")
 
 
 def _barycentric(corners: np.ndarray, points: np.ndarray) -> np.ndarray:
     edges = corners[:, 1:] - corners[:, :1]
-    rest = np.linalg.solve(edges @ edges.transpose(0, 2, 1), edges @ (points - corners[:, 0])[:, :, None])[:, :, 0]
+    rest = np.linalg.solve(edges @ edges.transpose(0, 2, 1), edges @ (points - corners[:, 0])[:, :, None])[
+        :, :, 0
+    ]
     return np.column_stack([1 - rest.sum(axis=1), rest])

@@ -1,6 +1,6 @@
 """The sequence of steps: the paper's step control, or accelerated descent to a steady state."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from time import perf_counter
 
@@ -20,6 +20,7 @@ LONGEST_STEP = 1e6  # τ/ε². It moves the flow as far as any longer step, to s
 _GROW_BELOW, _REJECT_ABOVE = 5, 10
 _MAX_REJECTIONS = 12  # after that the count is not τ's fault, and the step is left to converge
 _REBALANCE_EVERY, _REBALANCE_ABOVE = 5, 1.05
+_SHAKEN_ITERATIONS = 3
 _UNKNOWN_COST = 12  # the work on one interface unknown, over that on one node
 
 COLUMNS = (
@@ -28,7 +29,16 @@ COLUMNS = (
     "unknowns", "linear_solves", "rejections", "safeguarded", "imbalance", "seconds",
 )  # fmt: skip
 COUNTS = frozenset(
-    ("step", "pdas_its", "ksp_its_max", "phases_present", "unknowns", "linear_solves", "rejections", "safeguarded")
+    (
+        "step",
+        "pdas_its",
+        "ksp_its_max",
+        "phases_present",
+        "unknowns",
+        "linear_solves",
+        "rejections",
+        "safeguarded",
+    )
 )
 
 
@@ -98,14 +108,9 @@ class Flow:
         if self._energy is None:
             self._energy = measure(self.state, self.model).energy if start is self.state else np.inf
         rough = self._rough(min(progress.stationarity, 1.0))
-        attempts = [(0, rough), (0, self.method)]
-        if progress.run_up:
-            attempts.insert(0, (progress.run_up, rough))
         rejections = -1
-        for run_up, method in attempts:
+        for anchor, run_up, method in self._anchors(rough):
             rejections += 1
-            momentum = run_up / (run_up + 3)
-            anchor = self.state.combined(1 + momentum, self.older, -momentum) if run_up and self.older else self.state
             step = Step(self.model, anchor, LONGEST_STEP * self.model.epsilon**2)
             solution = self._solve(step, method, start, 1.0 if run_up else 0.0, None, work)
             assert solution is not None
@@ -118,6 +123,17 @@ class Flow:
             progress.stationarity = self.stationarity(solution.state, solution.lam)
         clocks = dict.fromkeys(("time", "physical_time", "dt"), np.nan)
         return self._accept(solution, measures, work, rejections, began) | clocks
+
+    def _anchors(self, rough: Method) -> Iterator[tuple[State, int, Method]]:
+        """What to step from, with its run-up and accuracy, until the energy falls. The last always makes it."""
+        run_up = self.progress.run_up
+        if self.progress.steps < _SHAKEN_ITERATIONS:  # symmetric data would otherwise end on a saddle point
+            yield self.state.shaken(0.2), 0, rough
+        elif run_up and self.older is not None:
+            momentum = run_up / (run_up + 3)
+            yield self.state.combined(1 + momentum, self.older, -momentum), run_up, rough
+        yield self.state, 0, rough
+        yield self.state, 0, self.method
 
     def stationarity(self, state: State, lam: np.ndarray) -> float:
         """The KKT residual of the energy itself."""
@@ -142,7 +158,9 @@ class Flow:
         attempt = ActiveSetSolve(step, method, start, self.lam, self.progress.layers, work)
         return attempt.run(self.older if trend else None, trend, limit, self.watch)
 
-    def _accept(self, solution: Solution, measures: Measures, work: Work, rejections: int, began: float) -> dict:
+    def _accept(
+        self, solution: Solution, measures: Measures, work: Work, rejections: int, began: float
+    ) -> dict:
         jumped = self.model.volume_error(self.state.volumes) > 1e-9
         self.older = None if jumped else self.state
         self.state, self.lam, self._energy = solution.state, solution.lam, measures.energy

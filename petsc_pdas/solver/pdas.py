@@ -20,6 +20,10 @@ from .step import Step
 from .sweeps import swept
 
 _ROUGH_REDUCTION = 1 / 30
+_PATIENCE = {
+    False: 60,
+    True: 300,
+}  # active sets before the safeguard; the paper moves a front one layer a set
 _PAPER_RTOL = 1e-10
 _NEGATIVE = -1e-12  # a fraction above this is zero up to rounding
 
@@ -46,7 +50,9 @@ class Method:
 class Work:
     iterations: int = 0  # active sets solved in the last attempt
     solves: int = 0  # in all attempts
-    krylov: list[int] = field(default_factory=list)  # iterations of each, but for refinements of the paper's solves
+    krylov: list[int] = field(
+        default_factory=list
+    )  # iterations of each, but for refinements of the paper's solves
     safeguarded: bool = False
 
 
@@ -61,7 +67,9 @@ class Solution:
 class ActiveSetSolve:
     """One attempt at one step. ``start`` must meet all constraints."""
 
-    def __init__(self, step: Step, method: Method, start: State, lam: np.ndarray, layers: int, work: Work) -> None:
+    def __init__(
+        self, step: Step, method: Method, start: State, lam: np.ndarray, layers: int, work: Work
+    ) -> None:
         self.step, self.method, self.comm = step, method, step.comm
         self.lam, self.layers, self.work = lam, layers, work
         work.iterations = 0
@@ -75,7 +83,11 @@ class ActiveSetSolve:
         self._prepared: tuple[Face, FaceSolve] | None = None
 
     def run(
-        self, older: State | None, trend: float, limit: int | None, watch: Callable[[Face, np.ndarray], None] | None
+        self,
+        older: State | None,
+        trend: float,
+        limit: int | None,
+        watch: Callable[[Face, np.ndarray], None] | None,
     ) -> Solution | None:
         """The certified minimiser, or None if it takes more than ``limit`` active sets.
 
@@ -100,9 +112,8 @@ class ActiveSetSolve:
         self.free = self.u > 0
 
     def _iterate(self, limit: int | None) -> Solution | None:
-        paper = self.method.paper
         seen: Counter[tuple] = Counter()
-        while self.work.iterations < (300 if paper else 60):
+        while self.work.iterations < _PATIENCE[self.method.paper]:
             if self.work.iterations == limit:
                 return None
             self.work.iterations += 1
@@ -220,7 +231,9 @@ class ActiveSetSolve:
         certificate = self.step.certify(state, self.lam, self.goal)
         if certificate.residual <= self.method.tolerance:
             layers = self._regrown_layers + self.band.layers_entered(state)
-            return Solution(state, self.lam, certificate.residual, min(layers + (layers > 1 or self.method.paper), 32))
+            return Solution(
+                state, self.lam, certificate.residual, min(layers + (layers > 1 or self.method.paper), 32)
+            )
         if not count(self.comm, certificate.wanted.data):
             self.goal /= 2
         self._regrow(state, certificate.wanted)

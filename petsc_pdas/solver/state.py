@@ -110,7 +110,9 @@ class State:
         product.sort_indices()
         indptr = np.zeros(space.size + 1, dtype=product.indptr.dtype)
         indptr[near + 1] = np.diff(product.indptr)
-        result = sp.csr_matrix((product.data.real.copy(), product.indices, indptr.cumsum()), self.fractions.shape)
+        result = sp.csr_matrix(
+            (product.data.real.copy(), product.indices, indptr.cumsum()), self.fractions.shape
+        )
         result.has_canonical_format = True
         return result
 
@@ -121,6 +123,12 @@ class State:
 
     def combined(self, weight: float, other: "State", other_weight: float) -> "State":
         return State(self.space, self.fractions * weight + other.fractions * other_weight)
+
+    def shaken(self, size: float) -> "State":
+        """The state with its fractions changed by up to this share, at random but alike on any ranks."""
+        node, phase, value = self.entries
+        value = value * (1 + size * np.sin((self.space.sites[node] + 1.0) * (phase + np.sqrt(2)) * 1e4))
+        return State(self.space, with_values(self.fractions, value / np.bincount(node, value)[node]))
 
     def mapped(self, transition: sp.csr_matrix) -> "State":
         """The state in which the share ``transition[i, k]`` of phase i has become phase k everywhere."""

@@ -12,7 +12,11 @@ from .pdas import FaceSolve
 
 _PENALTY = 1e40
 _AMG_ABOVE = 120  # cells across an interface; below that, AMG does not earn back its set-up
-_LIGHT_AMG = {"pc_hypre_boomeramg_coarsen_type": "HMIS", "pc_hypre_boomeramg_interp_type": "ext+i", "pc_hypre_boomeramg_P_max": 4}
+_LIGHT_AMG = {
+    "pc_hypre_boomeramg_coarsen_type": "HMIS",
+    "pc_hypre_boomeramg_interp_type": "ext+i",
+    "pc_hypre_boomeramg_P_max": 4,
+}
 
 
 class TangentSolver:
@@ -33,7 +37,9 @@ class TangentSolver:
             smoother = own(InnerSolver(decoupled, prefix, 1, extra=_LIGHT_AMG))
         else:
             smoother = own(InnerSolver(mat, prefix, 1, "sor"))
-        ksp = own(projected_cg(mat, self.prefix, Projected(face.restrict, smoother, face.project), 1e-2, 10_000))
+        ksp = own(
+            projected_cg(mat, self.prefix, Projected(face.restrict, smoother, face.project), 1e-2, 10_000)
+        )
         # A huge diagonal takes the entries that are not unknowns out of the sweeps, and CG never sees it.
         penalised = band.diagonal * (1 + _PENALTY * ~face.unknown)
 

@@ -1,0 +1,26 @@
+"""Run programs as a user would, in processes of their own."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+ENVIRONMENT = dict(os.environ)
+
+
+def command(*words, ranks=1):
+    launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
+    return [*launcher, sys.executable, *map(str, words)]
+
+
+def python(*words, ranks=1, check=True, **keywords):
+    result = subprocess.run(
+        command(*words, ranks=ranks), env=ENVIRONMENT, capture_output=True, text=True, timeout=280, **keywords
+    )
+    assert not check or result.returncode == 0, result.stdout[-4000:] + result.stderr[-4000:]
+    return result
+
+
+def cli(line, *more, **keywords):
+    return python("-m", "petsc_pdas", *line.split(), *more, **keywords)

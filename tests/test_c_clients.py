@@ -1,0 +1,87 @@
+"""C programs that load the plug-ins through options: PETSc's own tutorials, unmodified, and our example.
+
+They need PETSc's headers and tutorials, which ``make test-clients`` installs and names in PETSC_TUTORIALS.
+"""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from launch import ENVIRONMENT, ROOT, cli
+from petsc4py import PETSc
+from scipy.sparse.linalg import spsolve
+
+from petsc_pdas import load
+from petsc_pdas.petsc_tools import local_rows
+
+needs_headers = pytest.mark.skipif("PETSC_TUTORIALS" not in os.environ, reason="run by make test-clients")
+
+
+def loaded(path, *kinds):
+    viewer = PETSc.Viewer().createBinary(str(path), "r")
+    return [kind().load(viewer) for kind in kinds]
+
+
+@pytest.fixture(scope="module")
+def exported(tmp_path_factory):
+    """A system that two ranks exported, its direct solution, and the run."""
+    folder = tmp_path_factory.mktemp("export")
+    cli("-phases 4 -epsilon 0.03 -max_steps 15 -pictures false -export_systems systems", ranks=2, cwd=folder)
+    path = folder / "systems/step_000015.petsc"
+    mat, rhs = loaded(path, PETSc.Mat, PETSc.Vec)
+    matrix = local_rows(mat)
+    return path, spsolve(matrix.tocsc(), rhs.array), matrix.diagonal() != 0, load(folder / "run")
+
+
+def test_the_exported_system_is_the_steps_last(exported):
+    _, direct, primal, run = exported
+    interface = run.u[(run.u > 0) & (run.u < 1)]
+    np.testing.assert_allclose(np.sort(direct[primal])[-len(interface) :], np.sort(interface), atol=1e-7)
+
+
+def compiled(source, folder):
+    flags = subprocess.check_output(["pkg-config", "--cflags", "--libs", "PETSc"], text=True).split()
+    subprocess.run(["mpicc", source, "-o", folder / "client", *flags, "-lm"], check=True, env=ENVIRONMENT)
+    return folder / "client"
+
+
+def run_client(program, line, name, ranks):
+    environment = ENVIRONMENT | {"PATH": f"{Path(sys.executable).parent}:{ENVIRONMENT['PATH']}"}
+    plug_in = f"-python -pc_type python -pc_python_type petsc_pdas.{name} -ksp_rtol 1e-12 -ksp_view_solution binary:x"
+    words = ["mpiexec", "-n", str(ranks), program, *plug_in.split(), *line.split()]
+    return subprocess.run(
+        words, env=environment, cwd=program.parent, capture_output=True, text=True, timeout=120
+    )
+
+
+def solution(program, line, name, ranks):
+    result = run_client(program, line, name, ranks)
+    assert result.returncode == 0, result.stdout + result.stderr
+    return loaded(program.parent / "x", PETSc.Vec)[0].array.copy()
+
+
+@needs_headers
+@pytest.mark.parametrize("client", ["ex10", "example"])
+def test_exported_system_from_c(client, exported, tmp_path):
+    path, direct, *_ = exported
+    tutorial = Path(os.environ["PETSC_TUTORIALS"], "ksp/ksp/tutorials/ex10.c")
+    program = compiled(tutorial if client == "ex10" else ROOT / "examples/load_and_solve.c", tmp_path)
+    for name in ("P2", "P3", "NullSpace"):
+        for ranks in (1, 2):
+            np.testing.assert_allclose(solution(program, f"-f {path}", name, ranks), direct, atol=1e-7)
+    refused = run_client(program, f"-f {path}", "P1", 2)
+    assert refused.returncode != 0 and "call petsc_pdas.attach" in refused.stderr
+
+
+@needs_headers
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_stokes_tutorial_ex70(ranks, tmp_path):
+    program = compiled(Path(os.environ["PETSC_TUTORIALS"], "snes/tutorials/ex70.c"), tmp_path)
+    found = solution(
+        program, "-nx 16 -ny 24 -ksp_view_mat_explicit binary:A -ksp_view_rhs binary:b", "P3", ranks
+    )
+    matrix, rhs = local_rows(loaded(tmp_path / "A", PETSc.Mat)[0]), loaded(tmp_path / "b", PETSc.Vec)[0].array
+    np.testing.assert_allclose(found, spsolve(matrix.tocsc(), rhs), atol=1e-6)

@@ -1,0 +1,172 @@
+"""Initial data and physical parameters, as users bring them."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from launch import ROOT
+from PIL import Image
+
+from petsc_pdas import InputError, Simulation
+from petsc_pdas.problems.initial import read_nodal_table
+from petsc_pdas.problems.physics import interaction_matrix
+from petsc_pdas.settings import Settings
+
+
+def start(**options):
+    with Simulation(**options) as simulation:
+        return simulation
+
+
+@given(
+    separator=st.sampled_from([",", ";", "\t", " ", ", "]),
+    decimal_comma=st.booleans(),
+    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16"]),
+    header=st.booleans(),
+    line_end=st.sampled_from(["\n", "\r\n", "\r", "\n\n"]),
+    trailing=st.booleans(),
+)
+def test_tables_read_the_same_however_they_were_saved(
+    tmp_path_factory, separator, decimal_comma, encoding, header, line_end, trailing
+):
+    values = [[0.25, 0.75], [1, 0], [1e-05, 0.99999]]
+    rows = [[str(value) for value in row] for row in values]
+    if decimal_comma:
+        quote = '"' if "," in separator else ""
+        rows = [[quote + cell.replace(".", ",") + quote for cell in row] for row in rows]
+    lines = [separator.join(row) + separator * trailing for row in [["α", "β"]] * header + rows]
+    path = tmp_path_factory.mktemp("table") / "a.csv"
+    path.write_bytes((line_end.join(lines) + line_end + separator).encode(encoding))
+    names, found = read_nodal_table(path)
+    assert (names, found.tolist()) == (["α", "β"] if header else None, values)
+
+
+@pytest.mark.parametrize(
+    "text, cause",
+    [
+        ("1.000,5;2\n1;2\n", "ambiguous"),
+        ("a,b\n1,0\n0,x\n", "row 2: 'x'"),
+        ("1,0\n,1\n", "missing"),
+        ("\n", "empty"),
+    ],
+)
+def test_bad_tables_name_the_cause(text, cause, tmp_path):
+    (tmp_path / "a.csv").write_text(text)
+    with pytest.raises(InputError, match=cause):
+        read_nodal_table(tmp_path / "a.csv")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "0,1.2,1\n1.2,0,0.9\n1,0.9,0\n",
+        ";c;a;b\nc;0;1;0,9\na;1;0;1,2\nb;0,9;1,2;0\n",
+        "a,b,c\n0,1.2,1\n1.2,0,0.9\n1,0.9,0\n",
+        "one,other,tension\nb,a,1.2\nb,c,0.9\n",
+        "0 1 1.2\n0 2 1\n1 2 0.9\n",
+    ],
+)
+def test_tension_tables(text, tmp_path):
+    (tmp_path / "s.csv").write_text(text)
+    matrix = interaction_matrix(Settings(tensions=str(tmp_path / "s.csv")), ["a", "b", "c"])
+    np.testing.assert_allclose(matrix, -np.array([[0, 1.44, 1], [1.44, 0, 0.81], [1, 0.81, 0]]))
+
+
+def test_a_third_phase_is_announced_and_does_enter():
+    with pytest.warns(UserWarning, match="third phase, 2, will enter"):
+        simulation = start(dim=1, mesh_nodes=101, epsilon=0.05, phases=3, initial=lambda x: x[:, 0] > 0.5, tensions="0:1=1.8",
+                           conserve_mass=False, steady=True, steady_tol=1e-3)  # fmt: skip
+    with Simulation(dim=1, mesh_nodes=101, epsilon=0.05, phases=3, initial=simulation.u, tensions="0:1=1.8",
+                    conserve_mass=False, max_steps=30) as simulation:  # fmt: skip
+        assert simulation.run().u[:, 2].max() > 0.1
+
+
+def test_labels_from_arrays_tables_and_functions(tmp_path):
+    np.save(tmp_path / "a.npy", [7, 7, 3, 20])
+    (tmp_path / "a.csv").write_text("node,grain\n4,20\n1,7\n2,7\n3,3\n")
+    (tmp_path / "a.py").write_text("def grains(x):\n    return [7, 7, 3, 20]\n")
+    for source in (tmp_path / "a.npy", tmp_path / "a.csv", f"{tmp_path}/a.py:grains"):
+        simulation = start(mesh_nodes=2, initial=source)
+        assert (simulation.names, simulation.u.argmax(axis=1).tolist()) == (["3", "7", "20"], [1, 1, 0, 2])
+
+
+@pytest.mark.parametrize("name", ["a.png", "a.tif", "a.npy"])
+def test_images_have_their_top_row_up(name, tmp_path):
+    pixels = np.zeros((8, 16), dtype=np.uint8)
+    pixels[:4, :4] = 200
+    np.save(tmp_path / name, pixels) if name == "a.npy" else Image.fromarray(pixels).convert("RGB").save(
+        tmp_path / name
+    )
+    simulation = start(initial=tmp_path / name)
+    x, y = simulation.points.T
+    assert (x.max(), y.max()) == (1, 0.5)
+    np.testing.assert_array_equal(simulation.u[:, 1], (x < 0.25) & (y >= 0.25))
+
+
+def test_tiff_pages_are_layers(tmp_path):
+    pages = [Image.fromarray(np.full((4, 4), 1000 * (k > 1), dtype=np.uint16)) for k in range(4)]
+    pages[0].save(tmp_path / "a.tif", save_all=True, append_images=pages[1:])
+    simulation = start(initial=tmp_path / "a.tif")
+    np.testing.assert_array_equal(simulation.u[:, 1], simulation.points[:, 2] >= 0)
+
+
+def test_groups_keep_their_names_and_volumes():
+    simulation = start(mesh=ROOT / "meshes/lens.geo", initial="groups")
+    assert simulation.names == ["water", "air", "oil"]
+    np.testing.assert_allclose(simulation.volumes, [0.4422, 0.4422, 0.1156])
+
+
+@pytest.mark.parametrize("dim", [1, 2, 3])
+def test_an_earlier_run_is_carried_to_another_mesh(dim, tmp_path):
+    def linear(x):
+        share = 0.5 + x @ [0.3, -0.2, 0.1][:dim]
+        return np.column_stack([share, 1 - share])
+
+    start(dim=dim, mesh_nodes=5, initial=linear, names="a,b", output=tmp_path, pictures=False)
+    for options in ({}, {"mesh_nodes": 8}):
+        simulation = start(initial=tmp_path, **options)
+        np.testing.assert_allclose(simulation.u, linear(simulation.points), atol=1e-12)
+        assert simulation.names == ["a", "b"]
+
+
+@pytest.mark.parametrize("problem, tolerance", [("grains", 1e-12), ("voronoi", 0.01)])
+def test_random_states_have_the_volumes_asked_for(problem, tolerance):
+    volumes = [0.5, 0.3, 0.15, 0.05]
+    np.testing.assert_allclose(
+        start(problem=problem, mesh_nodes=40, volumes=volumes).volumes, volumes, atol=tolerance
+    )
+
+
+def test_arrays_are_never_unpickled(tmp_path):
+    np.save(tmp_path / "a.npy", np.array([{}, {}], dtype=object), allow_pickle=True)
+    with pytest.raises(InputError, match="never unpickled"):
+        start(initial=tmp_path / "a.npy")
+
+
+@pytest.mark.any_ranks
+@pytest.mark.parametrize(
+    "options, cause",
+    [
+        ({"epsilon": 0}, "-epsilon must be a positive"),
+        ({"epsilon": "nan"}, "-epsilon must be a positive"),
+        ({"phases": 1}, "-phases must be an integer from 2"),
+        ({"phasess": 3}, "did you mean -phases"),
+        ({"initial": "nowhere.npy"}, "does not exist"),
+        ({"initial": np.full((4, 2), np.nan)}, "NaN"),
+        ({"initial": np.full((4, 2), 0.4)}, "do not sum to 1"),
+        ({"initial": np.tile([1.5, -0.5], (4, 1))}, "negative"),
+        ({"initial": np.full((5, 2), 0.5)}, "4 nodes"),
+        ({"initial": np.full((4, 2), 0.5), "phases": 3}, "has 2 phases"),
+        ({"initial": lambda x: 1 / 0}, "ZeroDivisionError"),
+        ({"volumes": [0.5, 0.6]}, "sum to 1"),
+        ({"tensions": "0:9=1"}, "no phase '9'"),
+        ({"interaction": [[0, 1], [2, 0]], "phases": 2}, "not symmetric"),
+        ({"mesh_level": 1}, "cannot be used together"),
+        ({"steady": True, "max_time": 1}, "no time axis"),
+        ({"mesh_nodes": 10**6}, "too large for memory"),
+        ({"mesh_nodes": 1000, "phases": 100_000}, "GB of memory"),
+    ],
+)
+def test_bad_values_name_the_cause(options, cause):
+    with pytest.raises(InputError, match=cause):
+        start(**{"mesh_nodes": 2} | options)

@@ -1,0 +1,28 @@
+"""Coarse versions of docs/validation.md."""
+
+import pytest
+
+from benchmarks import known_answers as known
+
+
+@pytest.mark.parametrize(
+    "case, coarse, fine, bound",
+    [
+        (known.flat_profile, (0.1, 33), (0.1, 129), 2e-4),
+        (known.flat_energy, (0.1, 33), (0.1, 129), 4e-4),
+        (known.shrinking_circle, (0.08, 33), (0.04, 101), 0.02),
+        (known.shrinking_sphere, (0.08, 25), (0.056, 49), 0.04),
+        (known.young_angle, (0.04, 49), (0.04, 129), 2.0),
+        (known.travelling_junction, (0.05, 41), (0.04, 71), 0.03 * 1.287),
+        (known.double_bubble, (0.025, 65), (0.0125, 161), 0.02 * 2.386),
+        (known.honeycomb, (0.03, 49), (0.015, 129), 0.025 * 3.464),
+    ],
+)
+def test_error_is_small_and_falls_under_refinement(case, coarse, fine, bound):
+    errors = [abs(computed - exact) for computed, exact in (case(*coarse), case(*fine))]
+    assert errors[1] < min(errors[0], bound)
+
+
+def test_von_neumann_mullins_law():
+    slope, exact = known.von_neumann_mullins(0.01, 2, 40)
+    assert slope == pytest.approx(exact, rel=0.15)

@@ -1,0 +1,227 @@
+"""Run folders, restarts, and surviving signals and full disks."""
+
+import csv
+import json
+import resource
+import shutil
+import signal
+import subprocess
+import time
+from xml.etree import ElementTree
+
+import h5py
+import meshio
+import numpy as np
+import pytest
+from launch import ENVIRONMENT, ROOT, cli, command
+from PIL import Image
+
+from petsc_pdas import InputError, Simulation, load
+
+CASE = {"mesh_nodes": 21, "phases": 3, "epsilon": 0.06, "pictures": False}
+LINE = "-mesh_nodes 21 -phases 3 -epsilon 0.06 -pictures false"
+
+
+def run(**options):
+    with Simulation(**options) as simulation:
+        return simulation.run()
+
+
+def logged_steps(folder):
+    with open(folder / "history.csv") as file:
+        return [int(row["step"]) for row in csv.DictReader(file)]
+
+
+@pytest.mark.any_ranks
+@pytest.mark.parametrize(
+    "more", [{}, {"periodic": True, "tensions": "0:1=1.2", "conserve": "2"}, {"pdas_method": "paper"}]
+)
+def test_restart_matches_an_unbroken_run(more, shared_path):
+    options = (
+        CASE
+        | more
+        | {
+            "force": np.random.default_rng(0).normal(0, 0.05, (441, 3)),
+            "names": "a,b,c" if not more else None,
+        }
+    )
+    whole = run(**options, max_steps=12)
+    run(**options, max_steps=7, output=shared_path / "run")
+    run(restart=shared_path / "run", max_steps=12)
+    stored = load(shared_path / "run")
+    np.testing.assert_allclose(stored.u, whole.u, atol=1e-9)
+    for name in ("time", "physical_time", "energy", "pdas_its"):
+        np.testing.assert_allclose(stored.history[name], whole.history[name], rtol=1e-9)
+    assert stored.names == whole.names and logged_steps(shared_path / "run") == list(range(1, 13))
+
+
+def test_restart_on_other_ranks_keeps_the_solver_options(tmp_path):
+    solver = "-pc_type python -pc_python_type petsc_pdas.NullSpace"
+    cli(f"{LINE} -dt_adapt false -max_steps 4 {solver} -output", tmp_path, ranks=2)
+    cli("-max_steps 8 -restart", tmp_path, ranks=3)
+    stored = load(tmp_path)
+    np.testing.assert_allclose(stored.u, run(**CASE, dt_adapt=False, max_steps=8).u, atol=1e-6)
+    assert stored.history["ksp_its_max"].max() <= 2
+
+
+def test_nothing_is_overwritten_silently(tmp_path):
+    first = run(**CASE, max_steps=2, output=tmp_path / "a").u
+    for options, cause in [
+        (CASE | {"output": tmp_path / "a"}, "already holds a run"),
+        (CASE | {"output": tmp_path / "a", "overwrite": True, "tensions": "x"}, "does not exist"),
+        ({"restart": tmp_path / "a", "epsilon": 0.1}, "keeps the run's -epsilon"),
+    ]:
+        with pytest.raises(InputError, match=cause):
+            run(**options)
+    run(restart=tmp_path / "a", output=tmp_path / "b", max_steps=3)
+    np.testing.assert_array_equal(load(tmp_path / "a").u, first)
+    assert load(tmp_path / "b").frame_steps == [0, 2, 3]
+
+    (tmp_path / "a/notes.txt").write_text("mine")
+    with (
+        Simulation(**CASE, max_steps=0, output=tmp_path / "a", overwrite=True),
+        pytest.raises(InputError, match="another run"),
+    ):
+        run(restart=tmp_path / "a")
+    assert (tmp_path / "a/notes.txt").exists() and not len(load(tmp_path / "a").history["time"])
+
+
+@pytest.mark.any_ranks
+def test_frames_come_at_physical_times_and_open_as_a_time_series(shared_path):
+    names = ['<a & "b">', "=1+1", "γ$x"]
+    options = CASE | {"names": names, "pictures": True, "animate": True, "periodic": "x"}
+    result = run(**options, max_physical_time=0.02, output_interval=0.005, output=shared_path)
+    fields = [field.get("Name") for field in ElementTree.parse(shared_path / "fields.xdmf").iter("Attribute")]
+    assert fields[2:5] == [f"u_{name}" for name in names]
+    with meshio.xdmf.TimeSeriesReader(shared_path / "fields.xdmf") as series:
+        _, cells = series.read_points_cells()
+        frames = [series.read_data(k) for k in range(series.num_steps)]
+    np.testing.assert_array_equal(cells[0].data, result.cells)
+    np.testing.assert_allclose([frame[0] for frame in frames], np.arange(5) * 0.005)
+    np.testing.assert_allclose(frames[-1][1]["u_=1+1"], result.u[:, 1], atol=1e-7)
+    with open(shared_path / "phases.csv") as file:
+        rows = list(csv.DictReader(file))[-3:]
+    assert [row["name"] for row in rows] == [names[0], "'=1+1", names[2]]
+    np.testing.assert_allclose([float(row["volume"]) for row in rows], result.volumes)
+    assert Image.open(shared_path / "animation.gif").n_frames == 5
+
+
+def test_grain_count_and_interface_length(tmp_path):
+    result = run(
+        mesh_nodes=81,
+        epsilon=0.025,
+        initial=lambda x: (x[:, 0] * 3.99).astype(int) % 2,
+        steady=True,
+        output=tmp_path,
+    )
+    with open(tmp_path / "phases.csv") as file:
+        assert [row["grains"] for row in csv.DictReader(file)][-2:] == ["2", "2"]
+    assert result.history["interface_measure"][-1] == pytest.approx(3, rel=0.03)
+
+
+@pytest.mark.parametrize(
+    "options", [{"dim": 1}, {"dim": 3}, {"problem": "sphere"}, {"mesh": ROOT / "meshes/sphere_surface.geo"}]
+)
+def test_pictures_are_in_colour(options, tmp_path):
+    run(
+        **({} if "mesh" in options else {"mesh_nodes": 9}) | {"problem": "voronoi"} | options,
+        phases=4,
+        max_steps=0,
+        output=tmp_path,
+    )
+    pixels = np.asarray(Image.open(tmp_path / "phases.png").convert("RGB")).astype(int)
+    assert np.mean(np.ptp(pixels, axis=2) > 40) > 0.005
+
+
+def running(folder, ranks=1):
+    """A long run, once it has taken some steps."""
+    words = f"-m petsc_pdas {LINE} -max_steps 100000 -checkpoint_every 1 -output_every 1 -overwrite -output {folder}".split()
+    shutil.rmtree(folder, ignore_errors=True)
+    process = subprocess.Popen(
+        command(*words, ranks=ranks),
+        env=ENVIRONMENT,
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.PIPE,
+        text=True,
+    )
+    while not (folder / "frames/000003.h5").exists():
+        assert process.poll() is None, process.stderr.read()
+        time.sleep(0.01)
+    return process
+
+
+def check_goes_on(folder):
+    steps = len(load(folder).history["step"])
+    resumed = run(restart=folder, max_steps=steps + 2)
+    assert logged_steps(folder) == list(range(1, steps + 3))
+    np.testing.assert_allclose(resumed.u, run(**CASE, max_steps=steps + 2).u, atol=1e-6)
+
+
+@pytest.mark.parametrize("delay", [0, 0.004, 0.009, 0.015, 0.022, 0.05])
+def test_kill_9_leaves_a_checkpoint(delay, tmp_path):
+    process = running(tmp_path / "run")
+    time.sleep(delay)
+    process.kill()
+    process.communicate()
+    check_goes_on(tmp_path / "run")
+
+
+@pytest.mark.parametrize("number, ranks", [(signal.SIGINT, 1), (signal.SIGTERM, 1), (signal.SIGTERM, 2)])
+def test_signals_save_the_last_step(number, ranks, tmp_path):
+    process = running(tmp_path / "run", ranks)
+    process.send_signal(number)
+    message = process.communicate(timeout=60)[1]
+    assert process.returncode != 0 and "Traceback" not in message
+    stored = load(tmp_path / "run")
+    assert stored.status == "interrupted" and logged_steps(tmp_path / "run") == list(stored.history["step"])
+    check_goes_on(tmp_path / "run")
+
+
+@pytest.mark.parametrize("room", [100, 3000, 30_000])
+def test_a_full_disk_leaves_the_last_checkpoint(room, tmp_path):
+    """A limit on the size of files makes writes fail part of the way, as a full disk does."""
+    usual = resource.getrlimit(resource.RLIMIT_FSIZE)
+    with (
+        pytest.raises(OSError, match="cannot write"),
+        Simulation(**CASE, max_steps=50, checkpoint_every=2, output=tmp_path) as simulation,
+    ):
+        simulation.step(), simulation.step()
+        try:
+            resource.setrlimit(resource.RLIMIT_FSIZE, (room, usual[1]))
+            simulation.run()
+        except OSError as error:
+            failure = error
+        finally:
+            resource.setrlimit(resource.RLIMIT_FSIZE, usual)
+        assert len(load(tmp_path).history["step"]) == 2
+        raise failure
+    check_goes_on(tmp_path)
+
+
+def test_folders_record_their_format_and_newer_ones_are_refused(tmp_path):
+    run(**CASE, max_steps=0, output=tmp_path)
+    record = json.loads((tmp_path / "run.json").read_text())
+    assert (record["format_version"], record["options"]["epsilon"]) == (1, 0.06) and "petsc" in record[
+        "versions"
+    ]
+    with h5py.File(tmp_path / "checkpoint.h5", "r+") as store:
+        store.attrs["format_version"] = 2
+    with pytest.raises(InputError, match="format 2"):
+        load(tmp_path)
+
+
+def test_a_stored_folder_of_format_1_opens_and_goes_on(tmp_path):
+    shutil.copytree(ROOT / "tests/data/format1", tmp_path / "run")
+    stored = load(tmp_path / "run")
+    assert stored.names == ["a", "b", "c"] and stored.frame(0).shape == stored.u.shape == (25, 3)
+    options = {
+        "problem": "bubbles",
+        "mesh_nodes": 5,
+        "epsilon": 0.15,
+        "tensions": "0:1=1.2",
+        "dt_adapt": False,
+    }
+    np.testing.assert_allclose(stored.u, run(**options, max_steps=2).u, atol=1e-8)
+    np.testing.assert_allclose(
+        run(restart=tmp_path / "run", max_steps=4).u, run(**options, max_steps=4).u, atol=1e-8
+    )
