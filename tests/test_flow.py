@@ -106,13 +106,14 @@ def test_ranks_follow_the_interface():
     force = np.random.default_rng(0).normal(0, 0.01, (41**2, 2))
     options = {
         "mesh_nodes": 41,
+        "epsilon": 0.08,
         "initial": lambda x: x.sum(axis=1) < 0.4,
         "force": force,
         "dt_adapt": False,
         "max_steps": 8,
     }
     result = run(**options)
-    assert result.history["imbalance"][-1] < 1.7
+    assert result.history["imbalance"][-1] < 1.4  # fixed cuts leave nearly all of it on one rank
     np.testing.assert_allclose(result.u, run(comm=MPI.COMM_SELF, **options).u, atol=1e-7)
 
 

@@ -63,6 +63,7 @@ def test_bad_tables_name_the_cause(text, cause, tmp_path):
         ";c;a;b\nc;0;1;0,9\na;1;0;1,2\nb;0,9;1,2;0\n",
         "a,b,c\n0,1.2,1\n1.2,0,0.9\n1,0.9,0\n",
         "one,other,tension\nb,a,1.2\nb,c,0.9\n",
+        "Tension,one,other,note\n1.2,B,A,x\n0.9,b,c,y\n",
         "0 1 1.2\n0 2 1\n1 2 0.9\n",
     ],
 )

@@ -98,7 +98,7 @@ def test_nodes_come_in_the_order_of_their_tags(content, tmp_path):
 @pytest.mark.parametrize("binary", [0, 1])
 def test_formats_keep_groups_and_periodicity(version, binary, tmp_path):
     script = """Rectangle(1) = {0, 0, 0, 2, 1}; Physical Surface("α <phase>") = {1};
-        Periodic Curve{2} = {4} Translate{2, 0, 0};"""
+        Physical Curve(7) = {2, 4}; Periodic Curve{2} = {4} Translate{2, 0, 0};"""
     mesh = read_mesh(made_by_gmsh(tmp_path, script, MshFileVersion=version, Binary=binary))
     assert mesh.lumped_mass.sum() == pytest.approx(2)
     assert list(mesh.groups) == ["α <phase>"]

@@ -145,6 +145,14 @@ def test_under_other_solvers(name, more, make_ksp):
 
 
 @any_ranks
+def test_many_mass_rows_stay_sparse_and_act_the_same(make_ksp, monkeypatch):
+    system = junction(mass_rows="all", scaled="rows")
+    few = applied(make_ksp(to_petsc(system.matrix), "P3", EXACT), system.rhs)
+    monkeypatch.setattr("petsc_pdas.pc.blocks._FEW_COLUMNS", 0)
+    np.testing.assert_allclose(applied(make_ksp(to_petsc(system.matrix), "P3", EXACT), system.rhs), few, atol=1e-9)
+
+
+@any_ranks
 def test_index_sets_replace_the_detection(make_ksp):
     system = junction(order="random", active="identity")
     found, told = (

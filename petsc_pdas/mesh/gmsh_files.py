@@ -92,7 +92,7 @@ def read_msh(path: Path) -> Mesh:
     sections = _checked_sections(path)
     twins = []
     if sections[b"MeshFormat"].lstrip().startswith(b"2"):
-        # gmsh drops the periodic pairs of curves whose cells were not saved. In format 2 they are always text.
+        # gmsh does not report the periodic pairs of format 2, in which they are always text.
         twins = re.findall(rb"(?m)^ *(\d+) +(\d+)[ \r]*$", sections.pop(b"Periodic", b""))
     with gmsh_session() as gmsh, tempfile.TemporaryDirectory() as folder:
         copy = Path(folder, "mesh.msh")

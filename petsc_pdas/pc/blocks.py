@@ -5,6 +5,7 @@ Dense rows are stored transposed, beside the unknowns they act on, so using them
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,7 +14,18 @@ from ..parallel import offset, total
 from ..petsc_tools import Operator, Owner, local_rows, to_mat
 from .structure import Role, Structure
 
+_FEW_COLUMNS = 10
+Columns = Any  # a tall matrix, as a SciPy sparse matrix or a NumPy array
 CoreSolve = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
+
+
+def compact(columns: Columns) -> Columns:
+    """A few long columns are quicker to use as a plain array."""
+    return columns.toarray(order="F") if sp.issparse(columns) and columns.shape[1] <= _FEW_COLUMNS else columns
+
+
+def scaled_rows(factors: np.ndarray, columns: Columns) -> Columns:
+    return sp.diags(factors).tocsr() @ columns if sp.issparse(columns) else factors[:, None] * columns
 
 
 class Blocks:
@@ -27,7 +39,7 @@ class Blocks:
 
         self._dense_numbers = offset(self.comm, len(self.dense)) + np.arange(len(self.dense))
         self._all_dense_B, self._all_dense_C = self._dense_parts(structure)
-        self.dense_B, self.dense_C = self._all_dense_B[self.primal], self._all_dense_C[self.primal]
+        self.dense_B, self.dense_C = (compact(part[self.primal]) for part in (self._all_dense_B, self._all_dense_C))
         self._dense_transposes = self.dense_B.T, self.dense_C.T
 
         self._fixed, self._pinned, self._pinning = map(
@@ -49,7 +61,7 @@ class Blocks:
         return structure.rows[:, numbers], sp.vstack(parts, format="csr").T.tocsr()
 
     @staticmethod
-    def _coupling_matrix(structure: Structure) -> object:
+    def _coupling_matrix(structure: Structure) -> Any:
         """The entries that join fixed and pinned unknowns to the rest, without dense rows and columns."""
         rows = structure.rows.copy()
         ends = np.repeat(structure.role, np.diff(rows.indptr)), structure.at_columns(structure.role)
@@ -76,8 +88,10 @@ class Blocks:
             return sparse
         return np.concatenate([sparse, total(self.comm, self._dense_transposes[not transpose] @ x)])
 
-    def nodal_sums(self, mat: Operator, columns: sp.csr_matrix, transpose: bool) -> sp.csr_matrix:
+    def nodal_sums(self, mat: Operator, columns: Columns, transpose: bool) -> Columns:
         """This rank's rows of mat·columns, or of matᵀ·columns."""
+        if not sp.issparse(columns):
+            return np.array([(mat.transposed if transpose else mat)(column) for column in columns.T]).T
         with Owner() as own:
             wide = own(to_mat(columns, len(self.dense), mat.mat.comm))
             left = own(mat.mat.copy()).transpose() if transpose else mat.mat

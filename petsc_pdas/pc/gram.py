@@ -1,4 +1,4 @@
-"""Solvers for D = C·W·B, the product of the constraint blocks."""
+"""Solvers for D = C·B, the product of the constraint blocks."""
 
 import numpy as np
 import scipy.sparse as sp
@@ -6,7 +6,7 @@ from petsc4py import PETSc
 
 from ..parallel import dot, total
 from ..petsc_tools import Owner
-from .blocks import Blocks
+from .blocks import Blocks, compact, scaled_rows
 from .inner import InnerSolver
 
 
@@ -17,28 +17,21 @@ class NodalGram:
     Without ``coupled``, the blocks that join nodal and dense rows are dropped.
     """
 
-    def __init__(self, blocks: Blocks, weights: np.ndarray | None = None, coupled: bool = True) -> None:
+    def __init__(self, blocks: Blocks, coupled: bool = True) -> None:
         self.comm, self.split = blocks.comm, len(blocks.sparse)
-        weights = np.ones(len(blocks.primal)) if weights is None else weights
-        self.diagonal = blocks.C(weights * blocks.B(np.ones(self.split)))
+        self.diagonal = blocks.C(blocks.B(np.ones(self.split)))
         self.size = blocks.dense_B.shape[1]
         if not self.size:
             return
-        weighted_B, weighted_C = (
-            sp.diags(weights).tocsr() @ part for part in (blocks.dense_B, blocks.dense_C)
-        )
-        self.lower = self.upper = sp.csr_matrix((self.split, self.size))
+        self.lower = self.upper = compact(sp.csr_matrix((self.split, self.size)))
         if coupled:  # D22⁻¹·D21 and (D12·D22⁻¹)ᵀ
-            inverse = sp.diags(1 / self.diagonal).tocsr()
-            self.lower = inverse @ blocks.nodal_sums(blocks.C, weighted_B, False)
-            self.upper = inverse @ blocks.nodal_sums(blocks.B, weighted_C, True)
+            self.lower = scaled_rows(1 / self.diagonal, blocks.nodal_sums(blocks.C, blocks.dense_B, False))
+            self.upper = scaled_rows(1 / self.diagonal, blocks.nodal_sums(blocks.B, blocks.dense_C, True))
         self._transposes = self.lower.T, self.upper.T
-        schur = blocks.dense_C.T @ weighted_B - self.upper.T @ (sp.diags(self.diagonal).tocsr() @ self.lower)
-        left, right = (
-            1 / np.sqrt(total(self.comm, part.power(2).T @ weights))
-            for part in (blocks.dense_C, blocks.dense_B)
-        )
-        u, singular, vt = np.linalg.svd(left[:, None] * total(self.comm, schur.toarray()) * right)
+        schur = blocks.dense_C.T @ blocks.dense_B - self.upper.T @ scaled_rows(self.diagonal, self.lower)
+        schur = total(self.comm, schur.toarray() if sp.issparse(schur) else schur)
+        left, right = (total(self.comm, (part.T @ part).diagonal()) ** -0.5 for part in (blocks.dense_C, blocks.dense_B))
+        u, singular, vt = np.linalg.svd(left[:, None] * schur * right)
         kept = singular > 1e-11
         self.inverse = (right[:, None] * vt[kept].T / singular[kept]) @ (u[:, kept].T * left)
 

@@ -23,6 +23,9 @@ def _places(wanted: list[str], names: list[str], source: str) -> list[int]:
     """Phases by name. Where no name is a number, a number is a position from 0."""
     place = {} if any(map(is_number, names)) else {str(k): k for k in range(len(names))}
     place |= {name: k for k, name in enumerate(names)}
+    folded = {name.casefold(): k for k, name in enumerate(names)}
+    if len(folded) == len(names):  # case does not tell the phases apart, so it need not match
+        place |= {name: folded[name.casefold()] for name in wanted if name.casefold() in folded}
     for name in wanted:
         if name not in place:
             known = ", ".join(names[:12]) + (", ..." if len(names) > 12 else "")
@@ -113,6 +116,10 @@ def _symmetric(given: Any, names: list[str], option: str) -> np.ndarray:
         matrix = real_array(read_npy(Path(given)), given)
     else:
         table = read_table(Path(given))
+        heads = [cell.casefold() for cell in table.cells[0]]
+        if tensions and "tension" in heads and len(heads) >= 3:  # that column, and the first two others
+            others = [k for k, head in enumerate(heads) if head != "tension"]
+            table.cells = table.cells[:, [*others[:2], heads.index("tension")]]
         matrix = (
             _from_pairs(table, names)
             if tensions and _lists_pairs(table, names)
@@ -140,6 +147,8 @@ def _lists_pairs(table: Table, names: list[str]) -> bool:
 def _from_pairs(table: Table, names: list[str]) -> np.ndarray:
     """Rows of phase, phase, tension. Pairs that are not listed have the tension 1."""
     _, cells = table.split_header(text_columns=2)
+    if not len(cells):
+        raise InputError(f"{table.source} lists no pair of phases")
     first, second = (_places(cells[:, k].tolist(), names, table.source) for k in (0, 1))
     values = table.numbers(cells[:, 2:])[:, 0]
     matrix = 1 - np.eye(len(names))

@@ -80,6 +80,8 @@ def _mesh(settings: Settings, source: Source | None) -> Mesh:
         raise InputError(f"-dim is {settings.dim}, but the mesh is {mesh.dim}D")
     if settings.periodic == "":
         return replace(mesh, twins=mesh.twins[:0])
+    if settings.periodic is None and settings.mesh is not None and len(mesh.twins):
+        notify(f"{settings.mesh} has periodic boundaries, which are used; -periodic false ignores them")
     if settings.periodic is None or (settings.periodic == "all" and len(mesh.twins)):
         return mesh
     return made_periodic(

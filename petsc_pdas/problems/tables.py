@@ -75,7 +75,9 @@ class Table:
             row, column = np.unravel_index(first, cells.shape)
             what = f"'{cells[row, column]}' is not a number" if cells[row, column] else "a value is missing"
             raise InputError(f"{self.source}, data row {row + 1}: {what}") from None
-        return real_array(values, self.source)
+        if not np.isfinite(values).all():
+            raise InputError(f"{self.source}, data row {np.argwhere(~np.isfinite(values))[0, 0] + 1}: a value is NaN or infinite")
+        return values
 
 
 def _separator(lines: list[str]) -> str | None:
