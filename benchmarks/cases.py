@@ -118,13 +118,13 @@ class Plan:
         yield Case("sphere", "whole_run", {"options": self.scenarios["sphere"], "write": True}, ranks=2)
         voronoi = {"problem": "voronoi", "dt_adapt": False}
         small, large = (65, 203) if self.quick else (257, 813)
-        for name, nodes, phases in (("small", small, 20), ("large", large, 20), ("tiled", large, 200)):
+        for name, nodes, phases in (("small", small, 8), ("large", large, 8), ("tiled", large, 80)):
             options = voronoi | {"mesh_nodes": nodes, "epsilon": 2.5 / (nodes - 1), "phases": phases, "max_steps": 25}
             yield Case(f"size-{name}", "whole_run", {"options": options, "skip": 5})
         mesh = {"mesh_level": 2, "epsilon": 0.01} if self.quick else {"mesh_level": 4, "epsilon": 0.003}
-        for phases in (8, 500):
+        for name, phases in (("few", 8), ("many", 40 if self.quick else 500)):
             options = voronoi | mesh | {"phases": phases, "max_steps": 10 if self.quick else 40}
-            yield Case(f"phases-{phases}", "whole_run", {"options": options, "skip": 5, "write": True})
+            yield Case(f"phases-{name}", "whole_run", {"options": options, "skip": 5, "write": True})
         if not self.quick:
             foam = {"dim": 3, "mesh_nodes": 101, "epsilon": 0.011, "phases": 200, "lloyd": 5, "max_steps": 100}
             yield Case("foam", "whole_run", {"options": foam | {"problem": "voronoi"}, "write": True}, ranks=2)

@@ -17,7 +17,7 @@ from .step import Step
 _FIXED = -1
 
 
-def _spread(space: Space, front: sp.csr_matrix) -> sp.csr_matrix:
+def spread(space: Space, front: sp.csr_matrix) -> sp.csr_matrix:
     """The pattern that the phases of ``front`` reach in one layer of nodes. Collective."""
     return (space.rows_with_ghosts(front).T.tocsr() @ space.adjacency_transposed).T.tocsr().astype(bool)
 
@@ -32,7 +32,7 @@ class Band:
         self._outer_layers = []
         front = pattern > base.support if layers > 1 else None
         for _ in range(layers - 1):
-            front = _spread(self.space, front) > pattern
+            front = spread(self.space, front) > pattern
             pattern = pattern + front
             self._outer_layers.append(front)
         for more in (also, None if step.anchor is base else step.anchor.support):

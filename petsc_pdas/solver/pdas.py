@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from ..errors import SolveError
 from ..parallel import count, dot, largest
 from ..petsc_tools import Owner, logged
-from .band import Band
+from .band import Band, spread
 from .face import Face
 from .projection import project
 from .state import State, sample
@@ -24,6 +24,7 @@ _PATIENCE = {
     False: 60,
     True: 300,
 }  # active sets before the safeguard; the paper moves a front one layer a set
+_MANY_CHANGES = 2e-3  # as a share of the unknowns
 _PAPER_RTOL = 1e-10
 _NEGATIVE = -1e-12  # a fraction above this is zero up to rounding
 
@@ -78,7 +79,8 @@ class ActiveSetSolve:
         self.u = self.band.start
         self.free = self.u > 0
         self._sweeping, self._changes = not method.paper, np.inf
-        self._regrown_layers = 0
+        self._advance = 0  # layers that the fronts have crossed in earlier bands
+        self._most_layers = min(2 + int(step.resolution / 3), 40)
         self._own = Owner()
         self._prepared: tuple[Face, FaceSolve] | None = None
 
@@ -151,14 +153,14 @@ class ActiveSetSolve:
                 first = _PAPER_RTOL if paper else max(wanted, _ROUGH_REDUCTION)
                 self._solve(face, wanted if attempt else first, paper and not attempt)
                 residual = self._measure(face)
-            if paper and self._follow_front():
+            free, changes = self._next_set()
+            many = changes > _MANY_CHANGES * count(self.comm, face.unknown) + 5
+            if (paper or not (many or attempt)) and self._look_beyond():
                 face = Face(self.band, self.free)
                 self._measure(face)
-            free = np.where(self.free, self.u > _NEGATIVE, self.mu < -self.goal)
-            changes = count(self.comm, free != self.free)
+                free, changes = self._next_set()
             if changes:
                 # Sweeps hold λ fixed, so they pay only while they make the changes fall quickly.
-                many = changes > 2e-3 * count(self.comm, face.unknown) + 5
                 self._sweeping &= changes < self._changes / 2
                 self._changes = changes
                 if many and self._sweeping:
@@ -169,6 +171,11 @@ class ActiveSetSolve:
             if residual <= self.goal:
                 return self._certified()
         raise SolveError(f"the linear solver stalls at a KKT residual of {residual:.1e}")
+
+    def _next_set(self) -> tuple[np.ndarray, int]:
+        """The paper's update of the free entries, and how many it changes."""
+        free = np.where(self.free, self.u > _NEGATIVE, self.mu < -self.goal)
+        return free, count(self.comm, free != self.free)
 
     def _solve(self, face: Face, rtol: float, whole: bool) -> None:
         self.method.poll()
@@ -183,22 +190,24 @@ class ActiveSetSolve:
 
     @logged("PDASUpdate")
     def _measure(self, face: Face) -> float:
-        """Update λ and μ/K_jj, and return how far u is from the minimiser on the face."""
-        self.lam, slope = face.multipliers(self.band.gradient(self.u), self.lam)
+        """Update λ, m·Λ and μ/K_jj, and return how far u is from the minimiser on the face."""
+        gradient, entries = self.band.gradient(self.u), self.band.entries
+        self.lam, slope = face.multipliers(gradient, self.lam)
+        first = entries.indptr[:-1]
+        self.level = gradient[first] - entries.mass[first] * self.lam[entries.phase[first]] - slope[first]
         self.mu = slope / self.band.scale
         return largest(self.comm, np.abs(self.mu * face.unknown))
 
-    def _follow_front(self) -> bool:
-        """Regrow the band if the paper's update, which looks at every node and phase, could free an entry
-        outside it."""
+    def _look_beyond(self) -> bool:
+        """Regrow the band if a phase wants to appear far away. The paper's update looks at every node and
+        phase, so for it, also if a front has come to the rim."""
         band, entries = self.band, self.band.entries
-        slope = band.gradient(self.u) - entries.mass * self.lam[entries.phase]
-        level = entries.node_sums(self.u * slope)
-        state = None if self.step.model.interaction.remainder is None else entries.state(self.u)
-        far = self.step.far_violations(entries, state or band.base, level, self.lam, self.goal)
-        if not count(self.comm, self.free[band.rim]) + count(self.comm, far.data):
+        state = band.base if self.step.model.interaction.remainder is None else entries.state(self.u)
+        far = self.step.far_violations(entries, state, self.level, self.lam, self.goal)
+        at_rim = self.method.paper and count(self.comm, self.free[band.rim]) > 0
+        if not at_rim and not count(self.comm, far.data):
             return False
-        self._regrow(entries.state(self.u), far.astype(bool))
+        self._regrow(entries.state(self.u), self.layers if at_rim else 1, far.astype(bool))
         return True
 
     def _keep_inside(self) -> None:
@@ -208,17 +217,16 @@ class ActiveSetSolve:
             pressure = self.u[rim] * band.scale[rim] / band.entries.mass[rim]
             if largest(self.comm, pressure) < self.step.pull:
                 return
-            self.layers = min(2 * self.layers, 64)
-            self._changes = np.inf
-            self._regrow(band.entries.state(self.u))
+            self.layers, self._changes = min(2 * self.layers, self._most_layers), np.inf
+            self._regrow(band.entries.state(self.u), self.layers)
             self._sweep()
 
-    def _regrow(self, state: State, wanted: sp.csr_matrix | None = None) -> None:
+    def _regrow(self, state: State, layers: int, wanted: sp.csr_matrix | None = None) -> None:
         """A larger band around the iterate. Bands only grow within a step, so this ends."""
         old = self.band
-        self._regrown_layers += old.layers_entered(state)
-        pattern = old.entries.pattern if wanted is None else old.entries.pattern + wanted
-        self.band = Band(self.step, state, self.layers, pattern)
+        self._advance += old.layers_entered(state) - (layers == 1)
+        pattern = old.entries.pattern if wanted is None else old.entries.pattern + spread(old.space, wanted)
+        self.band = Band(self.step, state, layers, pattern)
         self.u, self.free = self.band.start, self.band.carried(old, self.free, True)
         self._own.destroy()
         old.destroy()
@@ -230,13 +238,12 @@ class ActiveSetSolve:
         state = entries.state(u / entries.spread(entries.node_sums(u)))
         certificate = self.step.certify(state, self.lam, self.goal)
         if certificate.residual <= self.method.tolerance:
-            layers = self._regrown_layers + self.band.layers_entered(state)
-            return Solution(
-                state, self.lam, certificate.residual, min(layers + (layers > 1 or self.method.paper), 32)
-            )
+            advance = self._advance + self.band.layers_entered(state)
+            layers = min(advance + (advance > 1 or self.method.paper), self._most_layers)
+            return Solution(state, self.lam, certificate.residual, layers)
         if not count(self.comm, certificate.wanted.data):
             self.goal /= 2
-        self._regrow(state, certificate.wanted)
+        self._regrow(state, 1, certificate.wanted)
         entries = self.band.entries
         self.free = self.free | sample(certificate.wanted, entries.node, entries.phase)
         return None

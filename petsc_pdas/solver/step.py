@@ -87,18 +87,23 @@ class Step:
         wish = lam + interaction.bias + (model.force if model.force.ndim == 1 else 0.0)
         wish[model.conserved & (model.volumes == 0)] = -np.inf  # λ is free to be that low
 
+        found = sp.csr_matrix(pattern.shape)
+        at_entries = -level / space.mass[entries.nodes]
+        if remainder is None and model.force.ndim == 1:  # the usual case is settled without a look at the bulk
+            if at_entries.min(initial=interaction.concavity + wish[np.isfinite(wish)].min()) >= wish.max():
+                return found
+
         # −Λ at every node; the first formula holds where the pattern has a single phase.
         only = pattern.indices[pattern.indptr[:-1]]
         resistance = interaction.concavity + wish[only]
         if model.force.ndim == 2:
             resistance += model.force[np.arange(space.size), only]
-        resistance[entries.nodes] = -level / space.mass[entries.nodes]
+        resistance[entries.nodes] = at_entries
 
         slack = resistance - model.force.max(axis=1) if model.force.ndim == 2 else resistance
         if remainder is not None:
             slack = slack - state.weighted((-remainder).max(axis=1))
         suspects = np.flatnonzero(slack < wish.max())
-        found = sp.csr_matrix(pattern.shape)
         if not len(suspects):
             return found
         phases = np.flatnonzero(wish > slack[suspects].min())
