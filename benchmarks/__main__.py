@@ -35,7 +35,11 @@ def hardware() -> dict:
     info = Path("/proc/cpuinfo")
     model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
     memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    return {"cpu": model[1] if model else platform.machine(), "cores": os.cpu_count(), "gigabytes": round(memory / 1e9)}
+    return {
+        "cpu": model[1] if model else platform.machine(),
+        "cores": os.cpu_count(),
+        "gigabytes": round(memory / 1e9),
+    }
 
 
 class Store:
@@ -55,7 +59,13 @@ class Store:
         with tempfile.TemporaryDirectory() as scratch:
             job, output = Path(scratch, "job.json"), Path(scratch, "result.json")
             job.write_text(json.dumps(vars(case)))
-            words = ["mpiexec", "-n", str(case.ranks)] * (case.ranks > 1) + [sys.executable, "-m", "benchmarks.worker", job, output]
+            words = ["mpiexec", "-n", str(case.ranks)] * (case.ranks > 1) + [
+                sys.executable,
+                "-m",
+                "benchmarks.worker",
+                job,
+                output,
+            ]
             began = time.perf_counter()
             with subprocess.Popen(words, cwd=ROOT, env=ENVIRONMENT, stderr=subprocess.PIPE, text=True) as process:
                 try:
@@ -74,7 +84,9 @@ class Store:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser = argparse.ArgumentParser(
+        "python -m benchmarks", description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
     parser.add_argument("mode", choices=["quick", "full", "report"])
     parser.add_argument("--only", default="", metavar="REGEX", help="run only the cases whose name matches")
     parser.add_argument("--fresh", action="store_true", help="drop the stored results of those cases first")

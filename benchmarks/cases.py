@@ -52,7 +52,10 @@ class Plan:
 
     def __init__(self, quick: bool) -> None:
         self.quick = quick
-        self.headline = {"2D": grains(2, 1 if quick else 3, 6, 0.02), "3D": grains(3, 1 if quick else 4, 6, 0.04)}
+        self.headline = {
+            "2D": grains(2, 1 if quick else 3, 6, 0.02),
+            "3D": grains(3, 1 if quick else 4, 6, 0.04),
+        }
         self.table_1 = [grains(2, level, *row) for level in ((1,) if quick else (1, 2, 3)) for row in TABLE_1]
         self.table_2 = [] if quick else [grains(3, level, *row) for level in (2, 3, 4) for row in TABLE_2]
         self.table_3 = [grains(3, level, n, 0.04) for level in ((1,) if quick else (1, 3, 4)) for n in TABLE_3]
@@ -72,19 +75,43 @@ class Plan:
             arguments = {"options": options, "names": names, "every": 5, "paper_steps": True, "exact": True}
             yield Case(f"counts-{key(options)}", "counts", arguments)
         for options in self.histories:
-            arguments = {"options": options, "names": ["P1", "P3"], "every": 8, "paper_steps": False, "exact": True}
+            arguments = {
+                "options": options,
+                "names": ["P1", "P3"],
+                "every": 8,
+                "paper_steps": False,
+                "exact": True,
+            }
             yield Case(f"counts-{key(options)}", "counts", arguments)
         for name, options in self.scenarios.items():
-            arguments = {"options": options, "names": ["P3"], "every": 10, "paper_steps": False, "exact": False}
+            arguments = {
+                "options": options,
+                "names": ["P3"],
+                "every": 10,
+                "paper_steps": False,
+                "exact": False,
+            }
             yield Case(f"counts-{name}", "counts", arguments)
         for name, levels in KNOWN_ANSWERS.items():
             for k, level in enumerate(levels[: 1 if self.quick else None]):
                 yield Case(f"known-{name}-{k}", "known_answer", {"name": name, "arguments": level})
         for level in (1, 2) if self.quick else (1, 2, 3, 4):
-            options = {"mesh_level": level, "phases": 4, "epsilon": 0.02, "dt": 4e-4, "dt_adapt": False, "max_steps": 30}
+            options = {
+                "mesh_level": level,
+                "phases": 4,
+                "epsilon": 0.02,
+                "dt": 4e-4,
+                "dt_adapt": False,
+                "max_steps": 30,
+            }
             yield Case(f"refined-{level}", "whole_run", {"options": options})
         for ranks in (2, 4) if self.quick else (2, 4, 8, 16):
-            options = {"problem": "sphere", "mesh_nodes": 21 if self.quick else 41, "epsilon": 0.04, "max_steps": 20}
+            options = {
+                "problem": "sphere",
+                "mesh_nodes": 21 if self.quick else 41,
+                "epsilon": 0.04,
+                "max_steps": 20,
+            }
             yield Case(f"ranks-{ranks}", "many_ranks", {"options": options | {"dt_adapt": False}}, ranks)
 
     def timed(self, result: Callable[[str], dict], scratch: Path) -> Iterator[Case]:
@@ -96,7 +123,11 @@ class Plan:
             for turn, ranks in product(range(1 if self.quick else REPEATS), (1, 2)):
                 yield Case(f"headline-{name}-{ranks}rank-{turn}", "replay", steps(options, solver="default"), ranks)
             yield Case(f"paper-{name}", "replay", steps(options, solver="paper", compare=True))
-            yield Case(f"products-{name}", "products", steps(options, export=SYSTEM_STEPS, folder=str(scratch / name)))
+            yield Case(
+                f"products-{name}",
+                "products",
+                steps(options, export=SYSTEM_STEPS, folder=str(scratch / name)),
+            )
             for step, solver in product(SYSTEM_STEPS, ("NullSpace", "P3", *STOCK)):
                 arguments = {"path": str(scratch / name / f"{step}.petsc"), "solver": solver}
                 yield Case(f"system-{name}-{step}-{slug(solver)}", "single_system", arguments, limit=30)
@@ -104,14 +135,21 @@ class Plan:
             short = 8 if self.quick else 40
             for solver in STOCK:  # the best on a single system runs to the end
                 limit = 3600 if solver == min(late, key=late.get) else short
-                yield Case(f"stock-{name}-{slug(solver)}", "replay", steps(options, solver=solver, compare=True), limit=limit)
+                yield Case(
+                    f"stock-{name}-{slug(solver)}",
+                    "replay",
+                    steps(options, solver=solver, compare=True),
+                    limit=limit,
+                )
             yield Case(f"stock-{name}-vinewtonrsls", "replay_newton", steps(options), limit=short)
         yield from self._sizes()
         for options in {key(o): o for o in (*self.table_3, *self.table_1, *self.table_2)}.values():
             if options not in self.headline.values():
                 yield Case(f"default-{key(options)}", "replay", steps(options, solver="default"))
                 # Outside Table 3 it is enough to see the paper's method fall behind.
-                stop = 3600 if options in self.table_3 else 1.2 * sum(result(f"default-{key(options)}").get("seconds", []))
+                stop = (
+                    3600 if options in self.table_3 else 1.2 * sum(result(f"default-{key(options)}").get("seconds", []))
+                )
                 yield Case(f"paper-{key(options)}", "replay", steps(options, solver="paper", stop_after=stop))
 
     def _sizes(self) -> Iterator[Case]:
@@ -119,20 +157,40 @@ class Plan:
         voronoi = {"problem": "voronoi", "dt_adapt": False}
         small, large = (65, 203) if self.quick else (257, 813)
         for name, nodes, phases in (("small", small, 8), ("large", large, 8), ("tiled", large, 80)):
-            options = voronoi | {"mesh_nodes": nodes, "epsilon": 2.5 / (nodes - 1), "phases": phases, "max_steps": 25}
+            options = voronoi | {
+                "mesh_nodes": nodes,
+                "epsilon": 2.5 / (nodes - 1),
+                "phases": phases,
+                "max_steps": 25,
+            }
             yield Case(f"size-{name}", "whole_run", {"options": options, "skip": 5})
         mesh = {"mesh_level": 2, "epsilon": 0.01} if self.quick else {"mesh_level": 4, "epsilon": 0.003}
         for name, phases in (("few", 8), ("many", 40 if self.quick else 500)):
             options = voronoi | mesh | {"phases": phases, "max_steps": 10 if self.quick else 40}
             yield Case(f"phases-{name}", "whole_run", {"options": options, "skip": 5, "write": True})
         if not self.quick:
-            foam = {"dim": 3, "mesh_nodes": 101, "epsilon": 0.011, "phases": 200, "lloyd": 5, "max_steps": 100}
+            foam = {
+                "dim": 3,
+                "mesh_nodes": 101,
+                "epsilon": 0.011,
+                "phases": 200,
+                "lloyd": 5,
+                "max_steps": 100,
+            }
             yield Case("foam", "whole_run", {"options": foam | {"problem": "voronoi"}, "write": True}, ranks=2)
         level, scale = (1, 2) if self.quick else (2, 1)
         for name, options in {
             "bubble": {"problem": "bubbles", "mesh_level": level, "epsilon": 0.0125 * scale},
-            "junction": {"problem": "junction", "mesh_level": 1, "epsilon": 0.02} if self.quick
+            "junction": {"problem": "junction", "mesh_level": 1, "epsilon": 0.02}
+            if self.quick
             else {"problem": "junction", "mesh_level": 3, "epsilon": 0.005},
-            "foam": {"problem": "voronoi", "phases": 50, "lloyd": 5, "volumes": "equal", "mesh_level": level, "epsilon": 0.01 * scale},
-        }.items():  # fmt: skip
+            "foam": {
+                "problem": "voronoi",
+                "phases": 50,
+                "lloyd": 5,
+                "volumes": "equal",
+                "mesh_level": level,
+                "epsilon": 0.01 * scale,
+            },
+        }.items():
             yield Case(f"steady-{name}", "steady", {"options": options})

@@ -58,7 +58,10 @@ def counts(options: dict, names: list[str], every: int, paper_steps: bool, exact
     flow.watch = watch if names else None
     for _ in simulation:
         history = simulation.history
-        yield {"samples": samples, **{name: history[name].tolist() for name in ("time", "dt", "interface_fraction")}}
+        yield {
+            "samples": samples,
+            **{name: history[name].tolist() for name in ("time", "dt", "interface_fraction")},
+        }
 
 
 def _difference_from_default(twin: Simulation, before: State, after: State, tau: float) -> float:
@@ -147,7 +150,12 @@ def single_system(path: str, solver: str) -> Results:
         began = perf_counter()
         iterations, solution = cold_solve(mat, rhs, (STOCK | OURS)[solver])
         times.append(perf_counter() - began)
-        yield {"rows": rhs.size, "best": min(times), "iterations": iterations, "residual": (mat * solution - rhs).norm() / rhs.norm()}
+        yield {
+            "rows": rhs.size,
+            "best": min(times),
+            "iterations": iterations,
+            "residual": (mat * solution - rhs).norm() / rhs.norm(),
+        }
 
 
 def whole_run(options: dict, skip: int = 0, write: bool = False) -> Results:
@@ -159,7 +167,11 @@ def whole_run(options: dict, skip: int = 0, write: bool = False) -> Results:
         wall = perf_counter() - began
     memory = COMM.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss) * 1024 / 1e9
     nodes = int(simulation._flow.state.space.cuts[-1])
-    yield _summary({name: values[skip:] for name, values in history.items()}) | {"wall": wall, "gigabytes": memory, "nodes": nodes}
+    yield _summary({name: values[skip:] for name, values in history.items()}) | {
+        "wall": wall,
+        "gigabytes": memory,
+        "nodes": nodes,
+    }
 
 
 def many_ranks(options: dict) -> Results:
@@ -192,7 +204,11 @@ def steady(options: dict, tolerance: float = 1e-5) -> Results:
         if row["stationarity"] < 1.5 * tolerance and flow.stationarity(flow.state, flow.lam) <= tolerance:
             break
     yield {
-        name: {"seconds": float(run["seconds"].sum()), "steps": len(run["step"]), "energy": float(run["energy"][-1])}
+        name: {
+            "seconds": float(run["seconds"].sum()),
+            "steps": len(run["step"]),
+            "energy": float(run["energy"][-1]),
+        }
         for name, run in (("steady", direct), ("stepping", stepping.history))
     }
 

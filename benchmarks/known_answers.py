@@ -78,18 +78,14 @@ def young_angle(epsilon: float, nodes: int) -> Pair:
     def lens(x: np.ndarray) -> np.ndarray:  # half of it: x = 0 is its plane of symmetry
         return np.where((x[:, 0] / 0.6) ** 2 + ((x[:, 1] - 0.5) / 0.25) ** 2 < 1, 2, x[:, 1] < 0.5)
 
-    result = _settled(
-        mesh_nodes=nodes, epsilon=epsilon, initial=lens, tensions=f"0:1={flat},0:2={upper},1:2={lower}"
-    )
+    result = _settled(mesh_nodes=nodes, epsilon=epsilon, initial=lens, tensions=f"0:1={flat},0:2={upper},1:2={lower}")
     (x, y), u = result.points.T, result.u
 
     def arc_slope(outer: int, tension: float) -> float:
         """Fit a circle to the interface of the lens, and meet it with the flat interface."""
         on = (np.abs(u[:, outer] - 0.5) < 0.3) & (x < 0.4) & (u[:, 2] > 0)
         distance = epsilon / tension * np.arcsin(2 * u[on, outer] - 1)
-        centre, radius = least_squares(
-            lambda p: np.hypot(x[on], y[on] - p[0]) - p[1] - distance, [outer, 0.7]
-        ).x
+        centre, radius = least_squares(lambda p: np.hypot(x[on], y[on] - p[0]) - p[1] - distance, [outer, 0.7]).x
         return np.degrees(np.arccos(abs(centre - level) / radius))
 
     far = x == 1
@@ -118,9 +114,7 @@ def travelling_junction(epsilon: float, nodes: int, still: float = 1.2) -> Pair:
         "initial": grains,
         "tensions": f"0:1={still}",
     }
-    return np.polyfit(*_volume_history(2, max_physical_time=0.24, **options), 1)[0], np.pi - 2 * np.arccos(
-        still / 2
-    )
+    return np.polyfit(*_volume_history(2, max_physical_time=0.24, **options), 1)[0], np.pi - 2 * np.arccos(still / 2)
 
 
 def double_bubble(epsilon: float, nodes: int) -> Pair:
@@ -162,9 +156,7 @@ def von_neumann_mullins(epsilon: float, level: int, grains: int) -> Pair:
         "periodic": True,
     }
     sides, rates, before = [], [], None
-    with Simulation(
-        conserve_mass=False, dt=epsilon**2, dt_adapt=False, max_steps=240, **options
-    ) as simulation:
+    with Simulation(conserve_mass=False, dt=epsilon**2, dt_adapt=False, max_steps=240, **options) as simulation:
         for row in simulation:
             if row["step"] % 20 or row["step"] < 40:
                 continue

@@ -62,7 +62,10 @@ class ReducedSpaceNewton:
     def __init__(self, mass: np.ndarray, stiffness: sp.csr_matrix, u: np.ndarray, epsilon: float) -> None:
         self.mass, self.stiffness, self.epsilon, self.shape = mass, stiffness, epsilon, u.shape
         phases = u.shape[1]
-        nodal, volumes = sp.kron(sp.diags(mass), np.ones((1, phases))), sp.kron(mass[None], sp.eye(phases - 1, phases))
+        nodal, volumes = (
+            sp.kron(sp.diags(mass), np.ones((1, phases))),
+            sp.kron(mass[None], sp.eye(phases - 1, phases)),
+        )
         self.constraints = sp.vstack([nodal, volumes], format="csr")
         self.targets = self.constraints @ u.ravel()
         self.x = np.r_[u.ravel(), np.zeros(len(self.targets))]
@@ -87,7 +90,9 @@ class ReducedSpaceNewton:
         snes.setFunction(residual, x.duplicate())
         snes.setJacobian(lambda *_: None, mat)
         newton = "-snes_type vinewtonrsls -snes_linesearch_type basic -snes_vi_zero_tolerance 1e-14 -snes_max_it 200 "
-        with default_options("vi_", parse_options((newton + "-snes_atol 1e-12 -snes_rtol 0 -snes_stol 0 " + _MUMPS).split())):
+        with default_options(
+            "vi_", parse_options((newton + "-snes_atol 1e-12 -snes_rtol 0 -snes_stol 0 " + _MUMPS).split())
+        ):
             snes.setFromOptions()
             snes.setVariableBounds(lower, upper)
             snes.solve(None, x)

@@ -1,1 +1,30 @@
-def write_report(*a): pass
+"""From stored results to the tables and plots of the docs."""
+
+from pathlib import Path
+
+from . import paper_tables, speed_tables
+from .cases import Plan, key
+from .markdown import fill
+from .paper_tables import Store, draw_histories
+
+
+def write_report(plan: Plan, store: Store, folder: Path) -> None:
+    tables = {}
+    for make in (*speed_tables.TABLES, *paper_tables.TABLES):
+        try:
+            tables[make.__name__] = make(plan, store)
+        except (KeyError, IndexError, ValueError):
+            print(f"The table '{make.__name__}' is left as it was: some of its cases have no result.")
+    titles = {"N = {phases}, ε = {epsilon}".format(**options): key(options) for options in plan.histories}
+    draw_histories(store, titles, folder / "images/mesh4-histories.png")
+    draw_histories(store, {name: name for name in plan.scenarios}, folder / "images/scenario-histories.png")
+    if plan.quick:
+        (folder / "report.md").write_text("".join(f"## {name}\n\n{text}\n\n" for name, text in tables.items()))
+        print(
+            tables.get("targets", ""),
+            f"\n\nAll tables are in {folder / 'report.md'}. The targets are meant for the full mode.",
+        )
+    else:
+        for page in folder.glob("*.md"):
+            fill(page, tables)
+        print(f"The tables in {folder} are up to date.")

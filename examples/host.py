@@ -14,9 +14,7 @@ from petsc4py import PETSc  # noqa: E402
 def distributed(matrix: sp.spmatrix) -> PETSc.Mat:
     """A matrix that every rank has assembled, shared out by rows."""
     comm, size = PETSc.COMM_WORLD, matrix.shape[0]
-    rows = matrix.tocsr()[
-        size * comm.rank // comm.size : size * (comm.rank + 1) // comm.size
-    ].sorted_indices()
+    rows = matrix.tocsr()[size * comm.rank // comm.size : size * (comm.rank + 1) // comm.size].sorted_indices()
     csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
     return PETSc.Mat().createAIJ(((rows.shape[0], size),) * 2, csr=csr)
 

@@ -19,9 +19,7 @@ truth = np.select(
     [np.hypot(x - 0.35, y - 0.6) < 0.22, np.abs(x - 0.7) + np.abs(y - 0.35) < 0.25, y > 0.8], [1, 2, 3]
 ).ravel()
 colours = np.array([[0.8, 0.8, 0.7], [0.8, 0.2, 0.2], [0.2, 0.4, 0.8], [0.2, 0.7, 0.3]])
-picture = colours[truth] + np.random.default_rng(0).normal(
-    0, 0.35, (SIDE**2, 3)
-)  # the grid's nodes are its pixels
+picture = colours[truth] + np.random.default_rng(0).normal(0, 0.35, (SIDE**2, 3))  # the grid's nodes are its pixels
 
 means = np.array([[1.0, 1, 1], [1, 0, 0], [0, 0, 1], [0, 1, 0]])  # a rough guess
 with petsc_pdas.Simulation(mesh_nodes=SIDE, phases=4, epsilon=1.5 / SIDE, conserve_mass=False) as simulation:
@@ -35,10 +33,8 @@ found = u.argmax(axis=1)
 if MPI.COMM_WORLD.rank == 0:
     by_colour = np.sum((picture[:, None] - colours) ** 2, axis=2).argmin(axis=1)
     print(f"pixels right: {np.mean(found == truth):.3f} (by colour alone: {np.mean(by_colour == truth):.3f})")
-    figure = Figure(figsize=(8, 4.2), layout="constrained")
-    for axes, image, title in zip(
-        figure.subplots(1, 2), (picture, means[found]), ("noisy picture", "four phases")
-    ):
+    figure = Figure(figsize=(7, 3.9), layout="constrained")
+    for axes, image, title in zip(figure.subplots(1, 2), (picture, means[found]), ("noisy picture", "four phases")):
         axes.imshow(image.clip(0, 1).reshape(SIDE, SIDE, 3), origin="lower")
         axes.set(title=title, xticks=[], yticks=[])
-    figure.savefig(sys.argv[1] if len(sys.argv) > 1 else "segmentation.png", dpi=90)
+    figure.savefig(sys.argv[1] if len(sys.argv) > 1 else "segmentation.png", dpi=80)

@@ -21,9 +21,7 @@ old = np.maximum(height - height.max(axis=1, keepdims=True) + 3 * EPSILON, 0)
 old /= old.sum(axis=1, keepdims=True)
 
 # Unknowns node by node; then the sum at each node, and the volumes of all phases but the last.
-B = sp.vstack(
-    [sp.kron(sp.diags(mass), np.ones((1, PHASES))), sp.kron(mass[None], sp.eye(PHASES - 1, PHASES))]
-)
+B = sp.vstack([sp.kron(sp.diags(mass), np.ones((1, PHASES))), sp.kron(mass[None], sp.eye(PHASES - 1, PHASES))])
 matrix = sp.bmat([[sp.kron(K, sp.eye(PHASES)), B.T], [B, None]], format="csr")
 rhs = np.r_[(mass[:, None] * (EPSILON**2 / TAU + 1) * old).ravel(), B @ old.ravel()]
 solve_and_compare(*skfem.enforce(matrix, rhs, D=np.flatnonzero(old == 0)))

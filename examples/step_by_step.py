@@ -2,9 +2,7 @@
 
 import petsc_pdas
 
-with petsc_pdas.Simulation(
-    problem="grains", phases=4, epsilon=0.04, mesh_nodes=33, max_time=0.5
-) as simulation:
+with petsc_pdas.Simulation(problem="grains", phases=4, epsilon=0.04, mesh_nodes=33, max_time=0.5) as simulation:
     for row in simulation:
         if row["step"] % 10 == 0:
             print(f"time {row['time']:.4f}  energy {row['energy']:.4f}")

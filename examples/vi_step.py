@@ -20,9 +20,7 @@ height = np.array([x * np.cos(angle) + y * np.sin(angle) for angle in (0.2, 2.0,
 old = np.maximum(height - height.max(axis=0) + 0.3, 0)
 old = (old / old.sum(axis=0)).ravel()
 
-B = sp.vstack(
-    [sp.kron(np.ones((1, PHASES)), sp.diags(mass)), sp.kron(sp.eye(PHASES - 1, PHASES), mass[None])]
-)
+B = sp.vstack([sp.kron(np.ones((1, PHASES)), sp.diags(mass)), sp.kron(sp.eye(PHASES - 1, PHASES), mass[None])])
 matrix = sp.bmat([[sp.kron(sp.eye(PHASES), K), B.T], [B, None]], format="csr")
 rhs = np.r_[np.tile(mass, PHASES) * (EPSILON**2 / TAU + 1) * old, B @ old]
 matrix += sp.diags(1e-300 * (matrix.diagonal() == 0))  # PETSc's LU wants the zero diagonal stored

@@ -24,9 +24,7 @@ def to_mat(rows: sp.csr_matrix, local_columns: int, comm: Any) -> PETSc.Mat:
     """A distributed AIJ matrix from each rank's rows, whose columns are numbered globally."""
     rows.sort_indices()
     size = ((rows.shape[0], None), (local_columns, rows.shape[1]))
-    return PETSc.Mat().createAIJ(
-        size, csr=(indices(rows.indptr), indices(rows.indices), rows.data), comm=comm
-    )
+    return PETSc.Mat().createAIJ(size, csr=(indices(rows.indptr), indices(rows.indices), rows.data), comm=comm)
 
 
 def local_rows(mat: PETSc.Mat) -> sp.csr_matrix:
@@ -162,6 +160,4 @@ def all_options(prefix: str = "") -> dict[str, str | None]:
 def petsc_message(error: PETSc.Error) -> str:
     """What went wrong, without PETSc's list of the functions it passed through."""
     lines = [re.sub(r"^\[\d+\] *", "", line).strip() for line in str(error.__cause__ or error).splitlines()]
-    return "; ".join(line for line in lines if line and not re.match(r"error code|\w+\(\) at ", line)) or str(
-        error
-    )
+    return "; ".join(line for line in lines if line and not re.match(r"error code|\w+\(\) at ", line)) or str(error)

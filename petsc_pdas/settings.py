@@ -76,9 +76,7 @@ def _axes(value: Any) -> str:
     return _checked(letters, letters == "all" or set(letters) <= set("xyz"))
 
 
-_POSITIVE = Kind(
-    "X", "a positive number", lambda value: _checked(float(value), 1e-100 < float(value) < 1e100)
-)
+_POSITIVE = Kind("X", "a positive number", lambda value: _checked(float(value), 1e-100 < float(value) < 1e100))
 _DURATION = Kind(
     "T", "a number that is not negative", lambda value: _checked(float(value), 0 <= float(value) < math.inf)
 )
@@ -88,17 +86,13 @@ AXES = Kind("true|AXES", "true, false or axes such as xy", _axes)
 
 def _option(section: str, kind: Kind, meaning: str, default: Any = None, shown: str = "") -> Any:
     shown = shown or ("none" if default is None else str(default).lower())
-    return field(
-        default=default, metadata={"section": section, "kind": kind, "meaning": meaning, "shown": shown}
-    )
+    return field(default=default, metadata={"section": section, "kind": kind, "meaning": meaning, "shown": shown})
 
 
 @dataclass
 class Settings:
     problem: str = _option("Problem", _choice(*PROBLEMS), "the built-in initial state", "grains")
-    dim: int | None = _option(
-        "Problem", _integer(1, 3), "dimension", shown="from the mesh; else 2, or 3 for sphere"
-    )
+    dim: int | None = _option("Problem", _integer(1, 3), "dimension", shown="from the mesh; else 2, or 3 for sphere")
     phases: int | None = _option(
         "Problem", _integer(2, MAX_PHASES), "number of phases",
         shown="from the data; else 6, junction 5, sphere 9, voronoi 20, bubbles 3",
@@ -113,9 +107,7 @@ class Settings:
     initial: Any = _option(
         "Problem", _free("SOURCE"), ".npy, table, image, FILE.py:FUNCTION, run folder, or the word groups"
     )
-    names: Any = _option(
-        "Problem", _free("A,B,..."), "names of the phases", shown="from the data; else 0,1,..."
-    )
+    names: Any = _option("Problem", _free("A,B,..."), "names of the phases", shown="from the data; else 0,1,...")
     lloyd: int = _option("Problem", _integer(0), "Lloyd iterations that round off Voronoi cells", 0)
 
     mesh: Any = _option("Mesh", _free("FILE"), "a .msh or .geo file, or one that meshio reads")
@@ -126,18 +118,14 @@ class Settings:
 
     conserve_mass: bool = _option("Physics", FLAG, "keep the volumes of the phases", True)
     conserve: Any = _option("Physics", _free("A,B,..."), "keep the volumes of these phases only", shown="all")
-    volumes: Any = _option(
-        "Physics", _free("equal|Q0,Q1,..."), "target volume fractions", shown="the initial ones"
-    )
+    volumes: Any = _option("Physics", _free("equal|Q0,Q1,..."), "target volume fractions", shown="the initial ones")
     tensions: Any = _option("Physics", _free("FILE|A:B=S,..."), "relative surface tensions", shown="1 each")
     interaction: Any = _option("Physics", _free("FILE"), "the symmetric matrix A", shown="the identity")
     force: Any = _option("Physics", _free("FILE|F0,F1,..."), "driving force per phase, or per node and phase")
 
     dt: float | None = _option("Time", _POSITIVE, "the first step tau", shown="epsilon^2")
     dt_adapt: bool = _option("Time", FLAG, "use the paper's step control", True)
-    dt_max: float | None = _option(
-        "Time", _POSITIVE, "the longest step that it may choose", shown="1e6 epsilon^2"
-    )
+    dt_max: float | None = _option("Time", _POSITIVE, "the longest step that it may choose", shown="1e6 epsilon^2")
     max_time: float | None = _option(
         "Time",
         _DURATION,
@@ -149,9 +137,7 @@ class Settings:
     steady: bool = _option("Time", FLAG, "go straight to a local minimum of the energy", False)
     steady_tol: float = _option("Time", _POSITIVE, "stationarity residual at which -steady stops", 1e-5)
 
-    pdas_method: str = _option(
-        "Solver", _choice("fast", "paper"), "the fastest method, or the paper's", "fast"
-    )
+    pdas_method: str = _option("Solver", _choice("fast", "paper"), "the fastest method, or the paper's", "fast")
     pdas_kkt_tol: float = _option("Solver", _POSITIVE, "KKT residual that every step must meet", 1e-9)
 
     output: Any = _option("Output", _free("DIR"), "the run folder", shown="run, run-2, ...; none from Python")
@@ -162,9 +148,7 @@ class Settings:
     checkpoint_every: int = _option("Output", _integer(1), "steps between checkpoints", 50)
     pictures: bool = _option("Output", FLAG, "draw the pictures and write phases.csv at the end", True)
     animate: bool = _option("Output", FLAG, "also draw animation.gif", False)
-    export_systems: Any = _option(
-        "Output", _free("DIR"), "save each step's last system in PETSc binary format"
-    )
+    export_systems: Any = _option("Output", _free("DIR"), "save each step's last system in PETSc binary format")
 
 
 OPTIONS = {option.name: option.metadata for option in fields(Settings)}
@@ -182,9 +166,7 @@ def nearest(name: str, known: Iterable[str], cutoff: float = 0.4) -> str | None:
 
 def unknown_option(name: str, known: Iterable[str]) -> InputError:
     match = nearest(name, known)
-    return InputError(
-        f"unknown option -{name}; " + (f"did you mean -{match}?" if match else "-help lists the options")
-    )
+    return InputError(f"unknown option -{name}; " + (f"did you mean -{match}?" if match else "-help lists the options"))
 
 
 def converted(given: Mapping[str, Any]) -> dict[str, Any]:
@@ -234,11 +216,7 @@ def recordable(value: Any) -> Any:
     """An option as JSON can hold it. Arrays and functions are only described; a checkpoint has their effect."""
     if isinstance(value, (str, int, float, type(None))):
         return value
-    if (
-        isinstance(value, (list, tuple))
-        and len(value) <= 1000
-        and all(isinstance(v, (str, int, float)) for v in value)
-    ):
+    if isinstance(value, (list, tuple)) and len(value) <= 1000 and all(isinstance(v, (str, int, float)) for v in value):
         return ",".join(map(str, value))
     return f"<{type(value).__name__}>"
 
@@ -255,7 +233,5 @@ def parse_options(words: list[str]) -> dict[str, str | None]:
         elif name is not None:
             options[name], name = word, None
         else:
-            raise InputError(
-                f"'{word}' belongs to no option: write -name value, and lists with commas and no blanks"
-            )
+            raise InputError(f"'{word}' belongs to no option: write -name value, and lists with commas and no blanks")
     return options

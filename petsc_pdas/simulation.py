@@ -69,7 +69,7 @@ class Simulation:
         comm, hosts = self._comm, machines(self._comm)
         check_combination(given)
         problem, resumed, older = on_root(comm, lambda: _prepare(given, hosts)) or (None, None, None)
-        self._mesh = problem and problem.mesh
+        self._mesh: Any = getattr(problem, "mesh", None)  # on rank 0 only
         shared, self._resumed = comm.bcast((problem and problem.without_nodal_data(), resumed))
         self._settings: Settings = shared.settings
         self._matrix, resumed, settings = shared.matrix, self._resumed, self._settings
@@ -101,9 +101,7 @@ class Simulation:
             self._flow.older = State(space, space.scatter(older)) if resumed.has_older else None
         if settings.export_systems is not None:
             folder = Path(settings.export_systems)
-            self._flow.watch = lambda face, u: export_system(
-                folder / f"step_{progress.steps + 1:06d}.petsc", face, u
-            )
+            self._flow.watch = lambda face, u: export_system(folder / f"step_{progress.steps + 1:06d}.petsc", face, u)
 
     def _open_output(self) -> None:
         if self._settings.output is not None:
@@ -139,9 +137,7 @@ class Simulation:
     @property
     def history(self) -> dict[str, np.ndarray]:
         table = np.array(self._rows, dtype=float).reshape(-1, len(COLUMNS))
-        return {
-            name: column.astype(int if name in COUNTS else float) for name, column in zip(COLUMNS, table.T)
-        }
+        return {name: column.astype(int if name in COUNTS else float) for name, column in zip(COLUMNS, table.T)}
 
     @property
     def finished(self) -> bool:

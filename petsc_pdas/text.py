@@ -7,9 +7,7 @@ from .errors import InputError, notify
 from .limits import require_memory
 
 _MARKS = ((codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"))
-_LOOKALIKES = str.maketrans(
-    {"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\x1a": None, "\ufeff": None, "\r": "\n"}
-)
+_LOOKALIKES = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\x1a": None, "\ufeff": None, "\r": "\n"})
 
 
 def require_file(path: Path) -> None:

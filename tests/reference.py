@@ -27,9 +27,7 @@ def bounded_qp(hessian, load, rows, start):
     x, free = start.copy(), np.ones(len(start), dtype=bool)
     for _ in range(50 * len(x)):
         gradient = hessian @ x - load
-        system = np.block(
-            [[hessian[np.ix_(free, free)], rows[:, free].T], [rows[:, free], np.zeros((len(rows),) * 2)]]
-        )
+        system = np.block([[hessian[np.ix_(free, free)], rows[:, free].T], [rows[:, free], np.zeros((len(rows),) * 2)]])
         solution = np.linalg.solve(system, np.r_[-gradient[free], rows @ (start - x)])
         move = np.zeros_like(x)
         move[free] = solution[: free.sum()]

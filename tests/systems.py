@@ -45,9 +45,7 @@ def junction(side=10, mass_rows="differences", active="removed", order="phase", 
         "all": volumes,
         "none": volumes[:0],
     }
-    constraints = -sp.vstack(
-        [forms[mass_rows], sp.hstack([sp.diags(mass)] * PHASES).tocsr()[nodes]], format="csr"
-    )
+    constraints = -sp.vstack([forms[mass_rows], sp.hstack([sp.diags(mass)] * PHASES).tocsr()[nodes]], format="csr")
     factors = rng.choice([-1, 1], constraints.shape[0]) * 10 ** rng.uniform(-1, 1, constraints.shape[0])
     rows = sp.diags(factors) @ constraints if scaled else constraints
     columns = rows if scaled == "both" else constraints
@@ -64,9 +62,7 @@ def junction(side=10, mass_rows="differences", active="removed", order="phase", 
     rhs = matrix @ (rng.normal(size=len(kind)) * (1 if active == "removed" else np.where(kept, 1, 1e-3)))
     shuffle = rng.permutation(len(kind)) if order == "random" else np.arange(len(kind))
     kind, matrix = kind[shuffle], matrix.tocsr()[shuffle][:, shuffle]
-    return System(
-        matrix, rhs[shuffle], *(np.flatnonzero(kind == k) for k in range(3)), scalar[interface][:, interface]
-    )
+    return System(matrix, rhs[shuffle], *(np.flatnonzero(kind == k) for k in range(3)), scalar[interface][:, interface])
 
 
 def share(size, comm, starve=False):
@@ -80,16 +76,12 @@ def to_petsc(matrix, comm=None, starve=False, zero_diagonal=False, rows=None):
     comm = comm or PETSc.COMM_WORLD
     if zero_diagonal:
         entries, each = matrix.tocoo(), np.arange(matrix.shape[0])
-        matrix = sp.csr_matrix(
-            (np.r_[entries.data, 0.0 * each], (np.r_[entries.row, each], np.r_[entries.col, each]))
-        )
+        matrix = sp.csr_matrix((np.r_[entries.data, 0.0 * each], (np.r_[entries.row, each], np.r_[entries.col, each])))
     start, stop = rows or share(matrix.shape[0], comm, starve)
     first, last = rows or share(matrix.shape[1], comm, starve)
     local = matrix.tocsr()[start:stop].sorted_indices()
     csr = local.indptr.astype(PETSc.IntType), local.indices.astype(PETSc.IntType), local.data
-    return PETSc.Mat().createAIJ(
-        ((stop - start, matrix.shape[0]), (last - first, matrix.shape[1])), csr=csr, comm=comm
-    )
+    return PETSc.Mat().createAIJ(((stop - start, matrix.shape[0]), (last - first, matrix.shape[1])), csr=csr, comm=comm)
 
 
 def vector(mat, values):

@@ -52,9 +52,7 @@ def run_client(program, line, name, ranks):
     environment = ENVIRONMENT | {"PATH": f"{Path(sys.executable).parent}:{ENVIRONMENT['PATH']}"}
     plug_in = f"-python -pc_type python -pc_python_type petsc_pdas.{name} -ksp_rtol 1e-12 -ksp_view_solution binary:x"
     words = ["mpiexec", "-n", str(ranks), program, *plug_in.split(), *line.split()]
-    return subprocess.run(
-        words, env=environment, cwd=program.parent, capture_output=True, text=True, timeout=120
-    )
+    return subprocess.run(words, env=environment, cwd=program.parent, capture_output=True, text=True, timeout=120)
 
 
 def solution(program, line, name, ranks):
@@ -80,8 +78,6 @@ def test_exported_system_from_c(client, exported, tmp_path):
 @pytest.mark.parametrize("ranks", [1, 2])
 def test_stokes_tutorial_ex70(ranks, tmp_path):
     program = compiled(Path(os.environ["PETSC_TUTORIALS"], "snes/tutorials/ex70.c"), tmp_path)
-    found = solution(
-        program, "-nx 16 -ny 24 -ksp_view_mat_explicit binary:A -ksp_view_rhs binary:b", "P3", ranks
-    )
+    found = solution(program, "-nx 16 -ny 24 -ksp_view_mat_explicit binary:A -ksp_view_rhs binary:b", "P3", ranks)
     matrix, rhs = local_rows(loaded(tmp_path / "A", PETSc.Mat)[0]), loaded(tmp_path / "b", PETSc.Vec)[0].array
     np.testing.assert_allclose(found, spsolve(matrix.tocsc(), rhs), atol=1e-6)

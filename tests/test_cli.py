@@ -17,7 +17,8 @@ def test_the_main_job_on_two_ranks(tmp_path):
     (tmp_path / "options").write_bytes(
         "# the paper's\r\n-pc_type python\r\n-pc_python_type petsc_pdas.P3\r\n-phases 4".encode("utf-8-sig")
     )
-    line = "-problem grains -epsilon 0.04 -mesh_level 1 -max_time 0.02 -ksp_rtol 1e-10 -pdas_amg_cycles 2 -options_file options"
+    line = "-problem grains -epsilon 0.04 -mesh_level 1 -max_time 0.02 "
+    line += "-ksp_rtol 1e-10 -pdas_amg_cycles 2 -options_file options"
     result = cli(line, "-ksp_view", "-ksp_monitor", "-log_view", ranks=2, cwd=tmp_path)
     for expected in (
         "petsc_pdas.P3",

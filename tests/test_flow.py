@@ -29,9 +29,7 @@ def test_constraints_hold_and_energy_falls_over_1000_steps():
 @pytest.mark.parametrize("seed", range(5))
 def test_energy_falls_for_any_symmetric_matrix(seed):
     matrix = np.random.default_rng(seed).normal(size=(4, 4))
-    history = run(
-        mesh_nodes=12, phases=4, epsilon=0.1, interaction=matrix + matrix.T, dt=1e3, max_steps=15
-    ).history
+    history = run(mesh_nodes=12, phases=4, epsilon=0.1, interaction=matrix + matrix.T, dt=1e3, max_steps=15).history
     assert np.diff(history["energy"]).max() < 1e-12
 
 
@@ -62,15 +60,11 @@ def test_two_phases_take_at_most_three_iterations(name):
 
 @pytest.mark.parametrize("phases, epsilon, printed", [(4, 0.02, 8), (6, 0.04, 9)])
 def test_p3_needs_as_many_iterations_as_in_table_1(phases, epsilon, printed):
-    history = run(
-        phases=phases, epsilon=epsilon, pdas_method="paper", petsc_options="-pdas_k_pc_type cholesky"
-    ).history
+    history = run(phases=phases, epsilon=epsilon, pdas_method="paper", petsc_options="-pdas_k_pc_type cholesky").history
     assert abs(history["ksp_its_mean"].mean() - printed) <= 3
 
 
-@pytest.mark.parametrize(
-    "options", [{"max_steps": 200}, {"steady": True}, {"steady": True, "mesh_nodes": 64}]
-)
+@pytest.mark.parametrize("options", [{"max_steps": 200}, {"steady": True}, {"steady": True, "mesh_nodes": 64}])
 def test_quadruple_junction_splits_into_two_triple_junctions(options):
     """On the grid, the unsplit junction is a symmetric saddle, which a steady run must not stop at."""
     result = run(problem="junction", epsilon=0.02, **options)
@@ -83,9 +77,7 @@ def test_quadruple_junction_splits_into_two_triple_junctions(options):
 
 
 @pytest.mark.any_ranks
-@pytest.mark.parametrize(
-    "problem, dim", [("grains", 2), ("grains", 3), ("junction", 3), ("sphere", 3), ("voronoi", 2)]
-)
+@pytest.mark.parametrize("problem, dim", [("grains", 2), ("grains", 3), ("junction", 3), ("sphere", 3), ("voronoi", 2)])
 def test_ranks_change_neither_the_start_nor_the_run(problem, dim):
     options = {
         "problem": problem,
@@ -138,9 +130,9 @@ def test_periodic_run_commutes_with_a_shift():
 
     def evolved(shift):
         initial = np.pad(np.roll(tile, shift, (0, 1)), ((0, 1), (0, 1), (0, 0)), "wrap").reshape(-1, 3)
-        u = run(
-            mesh_nodes=13, periodic=True, initial=initial, epsilon=0.07, dt_adapt=False, max_steps=5
-        ).u.reshape(13, 13, 3)
+        u = run(mesh_nodes=13, periodic=True, initial=initial, epsilon=0.07, dt_adapt=False, max_steps=5).u.reshape(
+            13, 13, 3
+        )
         np.testing.assert_array_equal(u[0], u[-1])
         return np.roll(u[:-1, :-1], -shift, (0, 1))
 
@@ -148,9 +140,7 @@ def test_periodic_run_commutes_with_a_shift():
 
 
 def test_grains_vanish_cleanly_without_constraints():
-    result = run(
-        problem="voronoi", phases=60, mesh_nodes=49, epsilon=0.02, conserve_mass=False, dt=1, max_steps=30
-    )
+    result = run(problem="voronoi", phases=60, mesh_nodes=49, epsilon=0.02, conserve_mass=False, dt=1, max_steps=30)
     present = result.history["phases_present"]
     assert present[-1] < 45 and np.diff(present).max() <= 0
     assert len(np.unique(result.sparse_u.indices)) == present[-1]
@@ -174,9 +164,7 @@ def test_steady_state_is_a_fixed_point_of_the_step():
     assert result.converged and history["stationarity"][-1] <= 1e-7
     assert np.diff(history["energy"]).max() < 1e-13 and history["mass_error"].max() < 1e-10
     assert np.isnan(history["time"]).all()
-    np.testing.assert_allclose(
-        dense_step(result.points, result.cells, result.u, 0.07, 100.0), result.u, atol=1e-6
-    )
+    np.testing.assert_allclose(dense_step(result.points, result.cells, result.u, 0.07, 100.0), result.u, atol=1e-6)
 
 
 def test_steady_run_that_is_cut_short_is_an_error():

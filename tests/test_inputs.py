@@ -74,11 +74,10 @@ def test_tension_tables(text, tmp_path):
 
 
 def test_a_third_phase_is_announced_and_does_enter():
+    options = {"dim": 1, "mesh_nodes": 101, "epsilon": 0.05, "phases": 3, "conserve_mass": False, "max_steps": 30}
     with pytest.warns(UserWarning, match="third phase, 2, will enter"):
-        simulation = start(dim=1, mesh_nodes=101, epsilon=0.05, phases=3, initial=lambda x: x[:, 0] > 0.5, tensions="0:1=1.8",
-                           conserve_mass=False, steady=True, steady_tol=1e-3)  # fmt: skip
-    with Simulation(dim=1, mesh_nodes=101, epsilon=0.05, phases=3, initial=simulation.u, tensions="0:1=1.8",
-                    conserve_mass=False, max_steps=30) as simulation:  # fmt: skip
+        simulation = Simulation(initial=lambda x: x[:, 0] > 0.5, tensions="0:1=1.8", **options)
+    with simulation:
         assert simulation.run().u[:, 2].max() > 0.1
 
 
@@ -133,9 +132,7 @@ def test_an_earlier_run_is_carried_to_another_mesh(dim, tmp_path):
 @pytest.mark.parametrize("problem, tolerance", [("grains", 1e-12), ("voronoi", 0.01)])
 def test_random_states_have_the_volumes_asked_for(problem, tolerance):
     volumes = [0.5, 0.3, 0.15, 0.05]
-    np.testing.assert_allclose(
-        start(problem=problem, mesh_nodes=40, volumes=volumes).volumes, volumes, atol=tolerance
-    )
+    np.testing.assert_allclose(start(problem=problem, mesh_nodes=40, volumes=volumes).volumes, volumes, atol=tolerance)
 
 
 def test_arrays_are_never_unpickled(tmp_path):

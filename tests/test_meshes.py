@@ -25,8 +25,7 @@ def msh(nodes=SQUARE, cells=((2, 1, 10, 7, 300), (2, 2, 10, 2, 300)), before="")
     lines += [f"{tag} {x!r} {y!r} 0" for tag, (x, y) in nodes.items()]
     lines += ["$EndNodes", "$Elements", len(cells)]
     lines += [
-        f"{k + 1} {kind} 2 {group} {group} {' '.join(map(str, rest))}"
-        for k, (kind, group, *rest) in enumerate(cells)
+        f"{k + 1} {kind} 2 {group} {group} {' '.join(map(str, rest))}" for k, (kind, group, *rest) in enumerate(cells)
     ]
     return before + "\n".join(map(str, [*lines, "$EndElements", ""]))
 
@@ -55,9 +54,7 @@ def made_by_gmsh(tmp_path, script, dim=2, **options):
 def test_assembly_matches_the_cell_by_cell_formula(dim, extra, seed, exponent):
     rng, box = np.random.default_rng(seed), grid(3, [1.0] * dim)
     points = np.pad(box.points, ((0, 0), (0, min(extra, 3 - dim))))
-    mesh = Mesh(
-        (points + rng.uniform(-0.1, 0.1, points.shape)) * 10.0**exponent, rng.permuted(box.cells, axis=1)
-    )
+    mesh = Mesh((points + rng.uniform(-0.1, 0.1, points.shape)) * 10.0**exponent, rng.permuted(box.cells, axis=1))
     mass, stiffness = p1_matrices(mesh.points, mesh.cells)
     size = len(mass)
     assembled = stiffness_rows(mesh.points, mesh.cells, np.arange(size), range(size), size).toarray()
@@ -166,9 +163,7 @@ def test_a_msh_file_is_never_run_as_a_script(tmp_path):
 
 def test_meshio_formats(tmp_path):
     box = grid(4, [1.0, 2.0])
-    meshio.write_points_cells(
-        tmp_path / "a.vtu", np.pad(box.points, ((0, 0), (0, 1))), {"triangle": box.cells}
-    )
+    meshio.write_points_cells(tmp_path / "a.vtu", np.pad(box.points, ((0, 0), (0, 1))), {"triangle": box.cells})
     np.testing.assert_array_equal(read_mesh(tmp_path / "a.vtu").points, box.points)
     with pytest.raises(InputError, match="cannot be read"):
         read(tmp_path, "junk", "b.vtu")

@@ -8,7 +8,8 @@ from launch import ROOT, python
 def test_marked_tests_pass_on(ranks, tmp_path):
     runner = (
         "import sys, pytest; from mpi4py import MPI; rank = MPI.COMM_WORLD.rank\n"
-        f"status = pytest.main(['-qx', '--color=no', '--tb=short', '-m', 'any_ranks', '-p', 'no:cacheprovider', f'--basetemp={tmp_path}/{{rank}}'])\n"
+        "status = pytest.main(['-qx', '--color=no', '--tb=short', '-m', 'any_ranks', '-p', "
+        f"'no:cacheprovider', f'--basetemp={tmp_path}/{{rank}}'])\n"
         "sys.stdout.flush()\n"
         "status and MPI.COMM_WORLD.Abort(1)"
     )

@@ -25,7 +25,8 @@ def make_ksp():
 
     def make(mat, name, more="", pmat=None):
         prefix = f"host{next(_prefixes)}_"
-        line = f"-pc_type python -pc_python_type petsc_pdas.{name} -ksp_rtol 1e-11 -ksp_pc_side right -ksp_gmres_restart 200 "
+        line = f"-pc_type python -pc_python_type petsc_pdas.{name} "
+        line += "-ksp_rtol 1e-11 -ksp_pc_side right -ksp_gmres_restart 200 "
         for option, value in parse_options((line + more).split()).items():
             names.append(prefix + option)
             database[names[-1]] = value
@@ -62,9 +63,7 @@ def applied(ksp, values, transpose=False):
 def with_hints(system, for_p1=True):
     mat = to_petsc(system.matrix)
     rows = tuple(np.searchsorted(system.nodal_rows, mat.getOwnershipRange()))
-    extra = (
-        {"interface_matrix": to_petsc(system.interface_matrix, rows=rows), "phases": PHASES} if for_p1 else {}
-    )
+    extra = {"interface_matrix": to_petsc(system.interface_matrix, rows=rows), "phases": PHASES} if for_p1 else {}
     petsc_pdas.attach(mat, owned(mat, system.nodal_rows), owned(mat, system.mass_rows), **extra)
     return mat
 
@@ -98,9 +97,7 @@ def test_action_is_the_dense_formula(name, make_ksp):
     )
     for transpose in (False, True):
         expected = np.linalg.solve(P.T if transpose else P, system.rhs)
-        np.testing.assert_allclose(
-            applied(ksp, system.rhs, transpose), expected, atol=1e-9 * np.abs(expected).max()
-        )
+        np.testing.assert_allclose(applied(ksp, system.rhs, transpose), expected, atol=1e-9 * np.abs(expected).max())
 
 
 FORMS = [
@@ -156,17 +153,14 @@ def test_many_mass_rows_stay_sparse_and_act_the_same(make_ksp, monkeypatch):
 def test_index_sets_replace_the_detection(make_ksp):
     system = junction(order="random", active="identity")
     found, told = (
-        applied(make_ksp(mat, "P3", EXACT), system.rhs)
-        for mat in (to_petsc(system.matrix), with_hints(system, False))
+        applied(make_ksp(mat, "P3", EXACT), system.rhs) for mat in (to_petsc(system.matrix), with_hints(system, False))
     )
     np.testing.assert_allclose(told, found, atol=1e-10)
 
 
 def nested(matrix, size):
     parts = slice(size), slice(size, None)
-    mat = PETSc.Mat().createNest(
-        [[to_petsc(matrix[a, b]) if matrix[a, b].nnz else None for b in parts] for a in parts]
-    )
+    mat = PETSc.Mat().createNest([[to_petsc(matrix[a, b]) if matrix[a, b].nnz else None for b in parts] for a in parts])
     mat.assemble()
     ranges = [np.arange(*mat.getNestSubMatrix(k, 0).getOwnershipRange()) + k * size for k in (0, 1)]
     return mat, np.concatenate(mat.comm.tompi4py().allgather(np.concatenate(ranges)))
@@ -260,9 +254,7 @@ def refusal(ksp):
 def test_matrices_that_cannot_be_served_say_why(make_ksp, capfd):
     system = junction()
     multipliers = sp.diags(1.0 * (system.matrix.diagonal() == 0))
-    coupled = sp.csr_matrix(
-        ([1.0, 1.0], (system.nodal_rows[:2], system.nodal_rows[1::-1])), system.matrix.shape
-    )
+    coupled = sp.csr_matrix(([1.0, 1.0], (system.nodal_rows[:2], system.nodal_rows[1::-1])), system.matrix.shape)
     shell = PETSc.Mat().createPython((12, 12), object())
     shell.setUp()
     for mat, name, cause in [
@@ -301,9 +293,7 @@ def test_view_shows_the_structure_and_inner_solver(make_ksp, tmp_path):
     ksp.view(viewer)
     viewer.destroy()
     text = (tmp_path / "view").read_text()
-    assert (
-        f"{len(junction().unknowns)} unknowns, {len(junction().nodal_rows)} nodal rows, 2 mass rows" in text
-    )
+    assert f"{len(junction().unknowns)} unknowns, {len(junction().nodal_rows)} nodal rows, 2 mass rows" in text
     assert f"({ksp.getOptionsPrefix()}pdas_k_)" in text
 
 

@@ -135,7 +135,7 @@ def test_pictures_are_in_colour(options, tmp_path):
 
 def running(folder, ranks=1):
     """A long run, once it has taken some steps."""
-    words = f"-m petsc_pdas {LINE} -max_steps 100000 -checkpoint_every 1 -output_every 1 -overwrite -output {folder}".split()
+    words = f"-m petsc_pdas {LINE} -max_steps 100000 -checkpoint_every 1 -output_every 1 -output {folder}".split()
     shutil.rmtree(folder, ignore_errors=True)
     process = subprocess.Popen(
         command(*words, ranks=ranks),
@@ -201,9 +201,7 @@ def test_a_full_disk_leaves_the_last_checkpoint(room, tmp_path):
 def test_folders_record_their_format_and_newer_ones_are_refused(tmp_path):
     run(**CASE, max_steps=0, output=tmp_path)
     record = json.loads((tmp_path / "run.json").read_text())
-    assert (record["format_version"], record["options"]["epsilon"]) == (1, 0.06) and "petsc" in record[
-        "versions"
-    ]
+    assert (record["format_version"], record["options"]["epsilon"]) == (1, 0.06) and "petsc" in record["versions"]
     with h5py.File(tmp_path / "checkpoint.h5", "r+") as store:
         store.attrs["format_version"] = 2
     with pytest.raises(InputError, match="format 2"):
@@ -222,6 +220,4 @@ def test_a_stored_folder_of_format_1_opens_and_goes_on(tmp_path):
         "dt_adapt": False,
     }
     np.testing.assert_allclose(stored.u, run(**options, max_steps=2).u, atol=1e-8)
-    np.testing.assert_allclose(
-        run(restart=tmp_path / "run", max_steps=4).u, run(**options, max_steps=4).u, atol=1e-8
-    )
+    np.testing.assert_allclose(run(restart=tmp_path / "run", max_steps=4).u, run(**options, max_steps=4).u, atol=1e-8)

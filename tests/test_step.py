@@ -49,9 +49,7 @@ def check_steps(options, tau, steps=2, **reference):
 @pytest.mark.parametrize("dim, nodes", [(1, 25), (2, 6), (3, 3)])
 def test_step_is_the_dense_minimiser(solver, dim, nodes):
     initial = np.random.default_rng(dim).dirichlet(np.full(3, 0.3), nodes**dim)
-    check_steps(
-        {"dim": dim, "mesh_nodes": nodes, "initial": initial, "epsilon": 0.08, **SOLVERS[solver]}, 0.02
-    )
+    check_steps({"dim": dim, "mesh_nodes": nodes, "initial": initial, "epsilon": 0.08, **SOLVERS[solver]}, 0.02)
 
 
 def labels(*runs):
@@ -103,16 +101,12 @@ def random_problem(seed):
         "epsilon": epsilon,
         "initial": initial / initial.sum(axis=1, keepdims=True),
     }
-    options |= (
-        {"conserve": np.flatnonzero(conserved).tolist()} if conserved.any() else {"conserve_mass": False}
-    )
+    options |= {"conserve": np.flatnonzero(conserved).tolist()} if conserved.any() else {"conserve_mass": False}
     reference = {"conserved": conserved}
     if rng.random() < 0.3:
         options["volumes"] = reference["volumes"] = rng.dirichlet(np.ones(phases))
     if rng.random() < 0.4:
-        options["force"] = reference["force"] = rng.normal(
-            size=(side**dim, phases) if rng.random() < 0.5 else phases
-        )
+        options["force"] = reference["force"] = rng.normal(size=(side**dim, phases) if rng.random() < 0.5 else phases)
     if rng.random() < 0.4:
         matrix = rng.normal(size=(phases, phases))
         options["interaction"] = reference["matrix"] = matrix + matrix.T
@@ -151,9 +145,7 @@ def test_a_phase_appears_far_from_where_it_is():
 def test_energy_is_the_discrete_ginzburg_landau_energy():
     with Simulation(problem="bubbles", box=[2, 3], mesh_nodes=9, epsilon=0.25) as simulation:
         energy = simulation.step()["energy"]
-        assert energy == pytest.approx(
-            dense_energy(simulation.points, simulation.cells, simulation.u, 0.25), rel=1e-12
-        )
+        assert energy == pytest.approx(dense_energy(simulation.points, simulation.cells, simulation.u, 0.25), rel=1e-12)
 
 
 def test_a_failed_solve_raises_and_leaves_the_state():

@@ -51,13 +51,10 @@ def help_text() -> str:
     for section, group in groupby(OPTIONS.items(), lambda pair: pair[1]["section"]):
         lines += ["", section]
         rows = {
-            f"{name} {about['kind'].placeholder}": f"{about['meaning']} [{about['shown']}]"
-            for name, about in group
+            f"{name} {about['kind'].placeholder}": f"{about['meaning']} [{about['shown']}]" for name, about in group
         }
         for usage, meaning in (rows | (_PETSC_HELP if section == "Solver" else {})).items():
-            lines.append(
-                f"  -{usage:<30} {meaning}" if len(usage) <= 30 else f"  -{usage}\n{'':<34}{meaning}"
-            )
+            lines.append(f"  -{usage:<30} {meaning}" if len(usage) <= 30 else f"  -{usage}\n{'':<34}{meaning}")
     return "\n".join(lines)
 
 
@@ -77,9 +74,7 @@ def read_command_line(words: list[str]) -> Options:
     for name, value in options.items():
         if name not in KNOWN and not name.startswith(_FAMILIES):
             raise unknown_option(name, KNOWN)
-        if value is None and (
-            name == "plot" or name in OPTIONS and OPTIONS[name]["kind"] not in (FLAG, AXES)
-        ):
+        if value is None and (name == "plot" or name in OPTIONS and OPTIONS[name]["kind"] not in (FLAG, AXES)):
             raise InputError(f"-{name} needs a value")
     return options
 

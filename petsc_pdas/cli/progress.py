@@ -29,7 +29,8 @@ class Display:
         if speaking:
             settings, space = self.settings, simulation._flow.state.space
             print(
-                f"{settings.phases} phases on {space.cuts[-1]:,} nodes in {settings.dim}D, epsilon {settings.epsilon:.4g}, "
+                f"{settings.phases} phases on {space.cuts[-1]:,} nodes in {settings.dim}D, epsilon "
+                f"{settings.epsilon:.4g}, "
                 f"method {settings.pdas_method}, {space.comm.size} rank(s)",
                 flush=True,
             )
@@ -50,17 +51,14 @@ class Display:
         if self.bar is not None:
             done = self.simulation._done()
             if steady:
-                done = math.log(max(row["stationarity"], 1e-300)) / math.log(
-                    min(self.settings.steady_tol, 0.5)
-                )
+                done = math.log(max(row["stationarity"], 1e-300)) / math.log(min(self.settings.steady_tol, 0.5))
             self.bar.set_postfix_str(text, refresh=False)
             self.bar.update(min(max(done, 0.0), 1.0) - self.bar.n)
-        elif self.speaking and (
-            row["step"] % 10 == 0 or perf_counter() - self.last_line > _SECONDS_BETWEEN_LINES
-        ):
+        elif self.speaking and (row["step"] % 10 == 0 or perf_counter() - self.last_line > _SECONDS_BETWEEN_LINES):
             self.last_line = perf_counter()
             print(
-                f"{text}, PDAS {row['pdas_its']}, Krylov {row['ksp_its_max']}, interface {row['interface_fraction']:.0%}",
+                f"{text}, PDAS {row['pdas_its']}, Krylov {row['ksp_its_max']}, interface "
+                f"{row['interface_fraction']:.0%}",
                 flush=True,
             )
 
@@ -78,17 +76,19 @@ class Display:
             last = {name: values[-1] for name, values in history.items()}
             if settings.steady:
                 lines = [
-                    f"Found a local minimum of the energy in {steps} iterations (stationarity {last['stationarity']:.1e}).",
+                    f"Found a local minimum of the energy in {steps} iterations (stationarity "
+                    f"{last['stationarity']:.1e}).",
                     "  It need not be the global one, and the iterations have no time axis.",
                 ]
             else:
-                lines = [
-                    f"Finished {steps} steps: time {last['time']:.6g}, physical time {last['physical_time']:.6g}."
-                ]
+                lines = [f"Finished {steps} steps: time {last['time']:.6g}, physical time {last['physical_time']:.6g}."]
             lines += [
-                f"  energy {last['energy']:.8g}, interface size {last['interface_measure']:.6g}, {last['phases_present']} phases present",
-                f"  {history['linear_solves'].sum()} linear solves, at most {history['ksp_its_max'].max()} Krylov iterations each",
-                f"  largest KKT residual {np.max(history['kkt_residual']):.1e}, largest volume error {np.max(history['mass_error']):.1e}",
+                f"  energy {last['energy']:.8g}, interface size {last['interface_measure']:.6g}, "
+                f"{last['phases_present']} phases present",
+                f"  {history['linear_solves'].sum()} linear solves, at most {history['ksp_its_max'].max()} "
+                "Krylov iterations each",
+                f"  largest KKT residual {np.max(history['kkt_residual']):.1e}, largest volume error "
+                f"{np.max(history['mass_error']):.1e}",
             ]
         print(
             "\n".join([*lines, f"  {perf_counter() - self.began:.1f} s; results are in {settings.output}"]),

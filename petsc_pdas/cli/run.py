@@ -59,9 +59,7 @@ def run(options: Options | InputError) -> int:
         database = PETSc.Options()  # PETSC_OPTIONS may hold ours too
         inherited = {name: database.getString(name) or None for name in all_options() if name in OPTIONS}
         given = {
-            name: "true" if value is None else value
-            for name, value in (inherited | options).items()
-            if name in OPTIONS
+            name: "true" if value is None else value for name, value in (inherited | options).items() if name in OPTIONS
         }
         if "plot" in options:
             from ..output.report import write_report
@@ -74,7 +72,8 @@ def run(options: Options | InputError) -> int:
         return _simulate(given)
     except (InputError, SolveError, OSError) as error:
         _say(
-            f"error: {error.strerror if isinstance(error, OSError) and not error.filename and error.strerror else error}"
+            "error: "
+            f"{error.strerror if isinstance(error, OSError) and not error.filename and error.strerror else error}"
         )
         return 2 if isinstance(error, InputError) else 1
     except PETSc.Error as error:
@@ -114,16 +113,13 @@ def _simulate(given: dict[str, Any]) -> int:
                         for name in _unread():
                             match = None if name in KNOWN else nearest(name, KNOWN)
                             notify(
-                                f"nothing has read the option -{name}"
-                                + (f"; did you mean -{match}?" if match else "")
+                                f"nothing has read the option -{name}" + (f"; did you mean -{match}?" if match else "")
                             )
             finally:
                 display.close()
     except Interrupted:
         folder = simulation._settings.output
-        _say(
-            f"stopped after step {simulation._flow.progress.steps}, which is saved: go on with -restart {folder}"
-        )
+        _say(f"stopped after step {simulation._flow.progress.steps}, which is saved: go on with -restart {folder}")
         return 128 + _COMM.allreduce(received[0], MPI.MAX)
     display.summary()
     return 0

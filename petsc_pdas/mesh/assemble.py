@@ -25,9 +25,7 @@ def _gradient_products(corners: np.ndarray, measure: np.ndarray) -> dict[tuple[i
     return {(a, b): np.einsum("ij,ij->i", scaled[a], scaled[b]) * factor for a, b in pairs}
 
 
-def stiffness_rows(
-    points: np.ndarray, cells: np.ndarray, row_of: np.ndarray, rows: range, size: int
-) -> sp.csr_matrix:
+def stiffness_rows(points: np.ndarray, cells: np.ndarray, row_of: np.ndarray, rows: range, size: int) -> sp.csr_matrix:
     """The given rows of the size × size stiffness matrix, in which node j has the row ``row_of[j]``.
 
     ``cells`` must hold every cell that touches these rows. Couplings that vanish, as across the
@@ -42,10 +40,6 @@ def stiffness_rows(
         coupled = (np.abs(values) > 1e-11 * np.abs(values).max(axis=0)) & (ends[0] != ends[1])
         for here, there in (ends, ends[::-1]):
             keep = coupled & (here >= rows.start) & (here < rows.stop)
-            matrix = matrix + sp.csr_matrix(
-                (values[keep], (here[keep] - rows.start, there[keep])), shape=shape
-            )
+            matrix = matrix + sp.csr_matrix((values[keep], (here[keep] - rows.start, there[keep])), shape=shape)
     diagonal = -(matrix @ np.ones(size))
-    return matrix + sp.csr_matrix(
-        (diagonal, np.array(rows, dtype=int), np.arange(len(rows) + 1)), shape=shape
-    )
+    return matrix + sp.csr_matrix((diagonal, np.array(rows, dtype=int), np.arange(len(rows) + 1)), shape=shape)

@@ -21,9 +21,7 @@ class Block:
     groups: list[str] = field(default_factory=list)
 
 
-def clean_mesh(
-    source: str, tags: np.ndarray, points: np.ndarray, blocks: list[Block], twins: np.ndarray
-) -> Mesh:
+def clean_mesh(source: str, tags: np.ndarray, points: np.ndarray, blocks: list[Block], twins: np.ndarray) -> Mesh:
     """The mesh made of the cells of the highest dimension. Its nodes are in the order of their tags."""
     blocks = [block for block in blocks if len(block.tags) and block.dim > 0]
     if not len(tags):
@@ -44,9 +42,7 @@ def clean_mesh(
         corners = block.tags[:, : _CORNERS.get(block.shape)]
         found = np.minimum(np.searchsorted(tags, corners), len(tags) - 1)
         if np.any(tags[found] != corners):
-            raise InputError(
-                f"a cell of {source} uses node {corners[tags[found] != corners][0]}, which is missing"
-            )
+            raise InputError(f"a cell of {source} uses node {corners[tags[found] != corners][0]}, which is missing")
         return found
 
     pieces = [_split(points, rows_of(b)) if b.shape == "quadrilateral" else rows_of(b) for b in blocks]
@@ -60,9 +56,7 @@ def clean_mesh(
     used[cells] = True
     loose = sum(int(np.count_nonzero(~used[rows_of(block)].all(axis=1))) for block in lower)
     if loose:
-        notify(
-            f"{source}: {loose} cells of lower dimension are not part of the {dim}D domain and are left out"
-        )
+        notify(f"{source}: {loose} cells of lower dimension are not part of the {dim}D domain and are left out")
     number = (np.cumsum(used) - 1).astype(np.int32)
     pairs = np.searchsorted(tags, twins[np.isin(twins, tags[used]).all(axis=1)])
     groups = {name: np.unique(np.concatenate(parts)) for name, parts in members.items()}
@@ -120,9 +114,7 @@ def _flattened(points: np.ndarray, dim: int) -> np.ndarray:
 
 def _check_cells(source: str, mesh: Mesh, tags: np.ndarray) -> None:
     first = mesh.points[mesh.cells[:, 0]]
-    reach = np.max(
-        [np.linalg.norm(mesh.points[corner] - first, axis=1) for corner in mesh.cells.T[1:]], axis=0
-    )
+    reach = np.max([np.linalg.norm(mesh.points[corner] - first, axis=1) for corner in mesh.cells.T[1:]], axis=0)
     flat = np.flatnonzero(mesh.cell_measures <= 1e-12 * reach**mesh.dim)
     if len(flat):
         raise InputError(

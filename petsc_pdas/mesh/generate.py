@@ -62,9 +62,7 @@ def made_periodic(mesh: Mesh, axes: str) -> Mesh:
         tolerance = 1e-6 * mesh.spacing
         along = mesh.points[:, axis] - low[axis]
         near, far = np.flatnonzero(along < tolerance), np.flatnonzero(along > sides[axis] - tolerance)
-        distance, match = cKDTree(mesh.points[near]).query(
-            mesh.points[far] - sides * np.eye(len(sides))[axis]
-        )
+        distance, match = cKDTree(mesh.points[near]).query(mesh.points[far] - sides * np.eye(len(sides))[axis])
         if len(near) != len(far) or distance.max() > tolerance:
             raise InputError(f"-periodic: the nodes on the two {name} sides of the mesh do not match")
         twins.append(np.column_stack([far, near[match]]))

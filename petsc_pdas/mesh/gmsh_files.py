@@ -62,9 +62,7 @@ def current_mesh(gmsh: Any, source: str, more_twins: Sequence = ()) -> Mesh:
         _, copies, originals, _ = model.mesh.getPeriodicNodes(dim, entity)
         twins.append(np.column_stack([copies, originals]).astype(np.int64))
     by_group = [block for _, block in sorted(blocks, key=lambda pair: pair[0])]
-    return clean_mesh(
-        source, tags.astype(np.int64), coordinates.reshape(-1, 3), by_group, np.concatenate(twins)
-    )
+    return clean_mesh(source, tags.astype(np.int64), coordinates.reshape(-1, 3), by_group, np.concatenate(twins))
 
 
 def read_geo(path: Path) -> Mesh:
@@ -126,9 +124,7 @@ def _checked_sections(path: Path) -> dict[bytes, bytes]:
             sections[name] = content[opening.end() : end]
         position = end + len(b"$End" + name)
     if next(iter(sections), None) != b"MeshFormat":
-        raise InputError(
-            f"{path} is not a gmsh mesh: it has no $MeshFormat header (a script must be named .geo)"
-        )
+        raise InputError(f"{path} is not a gmsh mesh: it has no $MeshFormat header (a script must be named .geo)")
     if content[position:].strip(b" \t\r\n\x1a\0"):
         raise InputError(f"{path} is truncated or damaged after byte {position}")
 
@@ -136,9 +132,7 @@ def _checked_sections(path: Path) -> dict[bytes, bytes]:
     if len(header) < 3 or header[0][:1] not in (b"2", b"4"):
         raise InputError(f"{path} has an unknown mesh format: save it as version 4.1 or 2.2")
     if header[1] == b"1" and header[2] != b"8":
-        raise InputError(
-            f"{path} is a binary file from a 32-bit gmsh, which cannot be read: save it as ASCII"
-        )
+        raise InputError(f"{path} is a binary file from a 32-bit gmsh, which cannot be read: save it as ASCII")
     nodes = sections.get(b"Nodes", sections.get(b"ParametricNodes", b""))
     if nodes[:40].split()[:1] in ([], [b"0"]):
         raise InputError(f"{path} has no nodes")

@@ -46,9 +46,5 @@ def _read_with_meshio(path: Path) -> Mesh:
         if not sets and numbers is not None:
             sets = {str(number): numbers[k] == number for number in np.unique(numbers[k])}
         blocks.append(Block(shape, cells.dim, rows))
-        blocks += [
-            Block(shape, cells.dim, rows[part], [name]) for name, part in sets.items() if part is not None
-        ]
-    return clean_mesh(
-        str(path), np.arange(len(found.points)), found.points, blocks, np.zeros((0, 2), dtype=int)
-    )
+        blocks += [Block(shape, cells.dim, rows[part], [name]) for name, part in sets.items() if part is not None]
+    return clean_mesh(str(path), np.arange(len(found.points)), found.points, blocks, np.zeros((0, 2), dtype=int))

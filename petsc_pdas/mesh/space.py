@@ -47,9 +47,7 @@ class Space:
         self.stiffness.sort_indices()
         self.diagonal = self.stiffness.diagonal()
         row = np.repeat(np.arange(self.size), np.diff(self.stiffness.indptr))
-        self.diagonal_place = np.bincount(
-            row[self.stiffness.indices < row], minlength=self.size
-        )  # within the row
+        self.diagonal_place = np.bincount(row[self.stiffness.indices < row], minlength=self.size)  # within the row
         # Gershgorin's bound on the eigenvalues of L relative to its diagonal
         self.stiffness_bound = largest(comm, np.bincount(row, np.abs(self.stiffness.data)) / self.diagonal)
         # The spacing of a 2D grid with the same ratio of stiffness to mass
@@ -112,9 +110,7 @@ class Space:
             return _stack(comm.alltoall([rows[a:b] for a, b in zip(edges[:-1], edges[1:])]))
 
         local = self.stiffness
-        rows = sp.csr_matrix(
-            (local.data, self._numbers[local.indices], local.indptr), (self.size, self.cuts[-1])
-        )
+        rows = sp.csr_matrix((local.data, self._numbers[local.indices], local.indptr), (self.size, self.cuts[-1]))
         return Space(comm, move(self.sites), move(self.mass), move(rows), self.measure), move
 
 

@@ -48,9 +48,7 @@ def _pieces(space: Space, group: str, **arrays: np.ndarray) -> Datasets:
 
 def _state(group: str, state: State) -> Datasets:
     node, phase, value = state.entries
-    return _pieces(
-        state.space, group, site=state.space.sites[node].astype(np.int32), phase=phase, value=value
-    )
+    return _pieces(state.space, group, site=state.space.sites[node].astype(np.int32), phase=phase, value=value)
 
 
 def frame_datasets(state: State, mesh: Mesh | None) -> Datasets:
@@ -108,9 +106,7 @@ def read_checkpoint(folder: Path) -> tuple[Problem, Resumption, sp.csr_matrix | 
         if "force" in store:
             force = store["force"][:]
         else:
-            force = read_pieces(store["nodal_force"], "value")[
-                np.argsort(read_pieces(store["nodal_force"], "site"))
-            ]
+            force = read_pieces(store["nodal_force"], "value")[np.argsort(read_pieces(store["nodal_force"], "site"))]
         problem = Problem(
             Settings(**record["options"]), mesh, record["names"], read_state(store["state"], shape),
             store["interaction"][:] if "interaction" in store else None,

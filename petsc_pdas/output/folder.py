@@ -43,9 +43,7 @@ def check_available(path: Path, overwrite: bool) -> None:
         raise InputError(f"-output {path} exists and is not a folder")
     present = [name for name in _OURS if (path / name).exists()]
     if present and "run.json" not in present:
-        raise InputError(
-            f"{path} is not a run folder, but has a {present[0]} that a run would replace: choose another"
-        )
+        raise InputError(f"{path} is not a run folder, but has a {present[0]} that a run would replace: choose another")
     if present and not overwrite:
         raise InputError(
             f"{path} already holds a run: go on with -restart {path}, replace it with -overwrite, or choose another"
@@ -88,23 +86,17 @@ class Folder:
         kept = {self.path / frame_name(frame[0]) for frame in record["frames"]}
         for path in {*self.path.glob("frames/*.h5"), *self.path.glob("**/.*.partial")} - kept:
             path.unlink()
-        write_text(
-            self.path / "history.csv", ",".join(history) + "\n" + "".join(map(_line, zip(*history.values())))
-        )
+        write_text(self.path / "history.csv", ",".join(history) + "\n" + "".join(map(_line, zip(*history.values()))))
 
     def append(self, values: Iterable) -> None:
         try:
             with open(self.path / "history.csv", "a") as file:
                 file.write(_line(values))
         except OSError as error:
-            raise OSError(
-                error.errno, f"cannot write {self.path / 'history.csv'}: {error.strerror}"
-            ) from None
+            raise OSError(error.errno, f"cannot write {self.path / 'history.csv'}: {error.strerror}") from None
 
     def describe(self, record: dict) -> None:
-        shown = {
-            name: value for name, value in record.items() if name not in ("frames", "progress", "columns")
-        }
+        shown = {name: value for name, value in record.items() if name not in ("frames", "progress", "columns")}
         write_text(self.path / "run.json", json.dumps(shown, indent=1, ensure_ascii=False) + "\n")
 
     def index(self, record: dict) -> None:

@@ -20,9 +20,7 @@ def palette(phases: int) -> np.ndarray:
     if phases <= 10:
         return 0.15 + 0.85 * colormaps["tab10"](np.arange(phases))[:, :3]
     k = np.arange(phases)
-    return hsv_to_rgb(
-        np.column_stack([k * 0.618034 % 1, 0.3 + 0.4 * (k * 0.4142 % 1), 0.75 + 0.25 * (k * 0.7321 % 1)])
-    )
+    return hsv_to_rgb(np.column_stack([k * 0.618034 % 1, 0.3 + 0.4 * (k * 0.4142 % 1), 0.75 + 0.25 * (k * 0.7321 % 1)]))
 
 
 def literal(name: str) -> str:
@@ -89,9 +87,7 @@ class Painter:
             self._volume(axes, u)
         if legend:
             handles = [Patch(color=colour) for colour in self.colours]
-            figure.legend(
-                handles, [" " + literal(name) for name in self.names], loc="center right", frameon=False
-            )
+            figure.legend(handles, [" " + literal(name) for name in self.names], loc="center right", frameon=False)
             figure.get_layout_engine().set(
                 rect=(
                     0,
@@ -129,9 +125,7 @@ class Painter:
         _paint(axes[1], self.section @ self.points, _colours(self.section @ u, self.colours), self.points)
         axes[1].set_title("cut through the middle of z", fontsize="medium")
 
-    def _solid(
-        self, axes: Axes, surface: sp.csr_matrix, u: sp.csr_matrix, camera: np.ndarray, title: str
-    ) -> None:
+    def _solid(self, axes: Axes, surface: sp.csr_matrix, u: sp.csr_matrix, camera: np.ndarray, title: str) -> None:
         """Triangles in 3D, lit, and drawn from the back to the front."""
         corners = (surface @ self.points @ camera).reshape(-1, 3, 3)
         normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])

@@ -54,9 +54,7 @@ class Recorder:
         progress = self.flow.progress
         if self.frames and self.frames[-1][0] == progress.steps:
             return
-        write_datasets(
-            self.comm, self.path / frame_name(progress.steps), frame_datasets(self.flow.state, self.mesh)
-        )
+        write_datasets(self.comm, self.path / frame_name(progress.steps), frame_datasets(self.flow.state, self.mesh))
         self.frames.append([progress.steps, progress.time, progress.physical_time])
 
     @logged("PDASOutput")

@@ -30,12 +30,9 @@ def write_report(folder: Path, animate: bool) -> None:
     write_text(folder / "phases.csv", _table(run, volumes, grains))
     _save(_evolution(run, volumes, grains), folder / "statistics.png")
     if animate:
-        chosen = np.unique(
-            np.linspace(0, len(run.frame_steps) - 1, _MAX_ANIMATION_FRAMES).round().astype(int)
-        )
+        chosen = np.unique(np.linspace(0, len(run.frame_steps) - 1, _MAX_ANIMATION_FRAMES).round().astype(int))
         first, *rest = (
-            _image(painter.figure(run.frame(run.frame_steps[k]), _title(run, run.frame_steps[k])))
-            for k in chosen
+            _image(painter.figure(run.frame(run.frame_steps[k]), _title(run, run.frame_steps[k]))) for k in chosen
         )
         with atomic(folder / "animation.gif") as file:
             first.save(file, format="GIF", save_all=True, append_images=rest, duration=150, loop=0)
@@ -121,11 +118,10 @@ def _evolution(run: Run, volumes: np.ndarray, grains: np.ndarray) -> Figure:
     volume.set_prop_cycle(color=palette(len(run.names)))
     lines = volume.plot(frames, volumes[:, :1000])
     if len(run.names) <= MAX_LEGEND:
-        volume.legend(
-            lines, [" " + literal(name) for name in run.names], frameon=False, fontsize="small", ncols=3
-        )
+        volume.legend(lines, [" " + literal(name) for name in run.names], frameon=False, fontsize="small", ncols=3)
     label = "iteration" if steady else "physical time"
     volume.set(xlabel=label, ylabel="volume of each phase", ylim=(0, 1.3 * volumes.max()))
+    volume.locator_params(axis="x", nbins=4)
     totals = grains.sum(axis=1)
     count.plot(frames, totals, marker=".")
     count.set(xlabel=label, ylabel="grains", yscale="log" if totals.max() > 30 * totals.min() else "linear")

@@ -15,9 +15,7 @@ from .xdmf import frame_name
 
 def dense(fractions: sp.csr_matrix) -> np.ndarray:
     nodes, phases = fractions.shape
-    require_memory(
-        8 * nodes * phases, f"a dense array of {nodes:,} nodes and {phases} phases (sparse_u is smaller)"
-    )
+    require_memory(8 * nodes * phases, f"a dense array of {nodes:,} nodes and {phases} phases (sparse_u is smaller)")
     return fractions.toarray()
 
 
@@ -33,9 +31,7 @@ class Run:
             self.options: dict = record["options"]
             self.status: str = record["status"]
             self._frames: list[list] = record["frames"]
-            self.history: dict[str, np.ndarray] = {
-                name: store[f"history/{name}"][:] for name in record["columns"]
-            }
+            self.history: dict[str, np.ndarray] = {name: store[f"history/{name}"][:] for name in record["columns"]}
             self._shape = len(self._mesh.site_node), len(self.names)
             self.sparse_u: sp.csr_matrix = read_state(store["state"], self._shape)[self._mesh.site]
         self.points, self.cells = self._mesh.points, self._mesh.cells

@@ -99,9 +99,7 @@ def write_mesh(path: Path, mesh: Mesh) -> None:
 def read_mesh(path: Path) -> Mesh:
     with reading(path) as store:
         points = store["points"]
-        return Mesh(
-            points[:, : points.attrs["coordinates"]], store["cells"][:], twins=store["periodic_pairs"][:]
-        )
+        return Mesh(points[:, : points.attrs["coordinates"]], store["cells"][:], twins=store["periodic_pairs"][:])
 
 
 def read_pieces(group: h5py.Group, name: str) -> np.ndarray:

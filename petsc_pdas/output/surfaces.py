@@ -27,9 +27,7 @@ def boundary(mesh: Mesh) -> np.ndarray:
     parts = []
     for face, left_out in zip(faces, mesh.cells.T[::-1]):
         own = whole - code[left_out]
-        parts.append(
-            mesh.cells[single[np.minimum(np.searchsorted(single, own), len(single) - 1)] == own][:, face]
-        )
+        parts.append(mesh.cells[single[np.minimum(np.searchsorted(single, own), len(single) - 1)] == own][:, face])
     return np.concatenate(parts)
 
 
@@ -51,6 +49,4 @@ def level_set(mesh: Mesh, values: np.ndarray) -> sp.csr_matrix:
     edges = np.concatenate(ends)
     far = values[edges[:, 0]] / (values[edges[:, 0]] - values[edges[:, 1]])
     weights = np.column_stack([1 - far, far]).ravel()
-    return sp.csr_matrix(
-        (weights, edges.ravel(), 2 * np.arange(len(edges) + 1)), shape=(len(edges), len(values))
-    )
+    return sp.csr_matrix((weights, edges.ravel(), 2 * np.arange(len(edges) + 1)), shape=(len(edges), len(values)))

@@ -18,9 +18,7 @@ def xdmf_index(mesh: Mesh, names: list[str], frames: list[tuple[int, float]]) ->
     nodes = len(mesh.points)
     fields = [("phase", "phase", "Int"), ("mixing", "mixing", "Float")]
     if len(names) <= MAX_FIELDS:  # XML cannot hold control characters
-        fields += [
-            ("u_" + re.sub(r"[\x00-\x1f]", " ", name), f"u/{k}", "Float") for k, name in enumerate(names)
-        ]
+        fields += [("u_" + re.sub(r"[\x00-\x1f]", " ", name), f"u/{k}", "Float") for k, name in enumerate(names)]
 
     def item(parent: Element, where: str, shape: str, kind: str, precision: int = 4) -> None:
         SubElement(

@@ -29,16 +29,12 @@ class SaddlePC:
     def _build(self, blocks: Blocks, structure: Structure, pc: PETSc.PC, prefix: str) -> None:
         raise NotImplementedError
 
-    def _solve(
-        self, blocks: Blocks, f: np.ndarray, g: np.ndarray, transpose: bool
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def _solve(self, blocks: Blocks, f: np.ndarray, g: np.ndarray, transpose: bool) -> tuple[np.ndarray, np.ndarray]:
         raise NotImplementedError
 
     def _require_nodal(self, blocks: Blocks) -> None:
         if blocks.general:
-            raise InputError(
-                "the constraints are not nodal rows plus a few dense ones; petsc_pdas.P3 serves those"
-            )
+            raise InputError("the constraints are not nodal rows plus a few dense ones; petsc_pdas.P3 serves those")
 
     def setUp(self, pc: PETSc.PC) -> None:
         self.reset(pc)
@@ -124,9 +120,7 @@ class BlockTriangular(SaddlePC):
         self._k = self._own(InnerSolver(blocks.K.mat, prefix + "pdas_k_", amg_cycles(prefix)))
         self._inner.insert(0, self._k.ksp)
 
-    def _solve(
-        self, blocks: Blocks, f: np.ndarray, g: np.ndarray, transpose: bool
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def _solve(self, blocks: Blocks, f: np.ndarray, g: np.ndarray, transpose: bool) -> tuple[np.ndarray, np.ndarray]:
         if transpose:
             x = self._k(f, True)  # x = K⁻ᵀ f
             return x, self._schur(blocks.constraints(x, True) - g, True)  # y = S⁻ᵀ (Bᵀ x − g)

@@ -42,9 +42,7 @@ class Blocks:
         self.dense_B, self.dense_C = (compact(part[self.primal]) for part in (self._all_dense_B, self._all_dense_C))
         self._dense_transposes = self.dense_B.T, self.dense_C.T
 
-        self._fixed, self._pinned, self._pinning = map(
-            structure.where, (Role.FIXED, Role.PINNED, Role.PINNING)
-        )
+        self._fixed, self._pinned, self._pinning = map(structure.where, (Role.FIXED, Role.PINNED, Role.PINNING))
         self._reduced = bool(self.counts[Role.FIXED] + self.counts[Role.PINNED])
         if self._reduced:
             self._fixed_diagonal = structure.diagonal[self._fixed]

@@ -30,7 +30,9 @@ class NodalGram:
         self._transposes = self.lower.T, self.upper.T
         schur = blocks.dense_C.T @ blocks.dense_B - self.upper.T @ scaled_rows(self.diagonal, self.lower)
         schur = total(self.comm, schur.toarray() if sp.issparse(schur) else schur)
-        left, right = (total(self.comm, (part.T @ part).diagonal()) ** -0.5 for part in (blocks.dense_C, blocks.dense_B))
+        left, right = (
+            total(self.comm, (part.T @ part).diagonal()) ** -0.5 for part in (blocks.dense_C, blocks.dense_B)
+        )
         u, singular, vt = np.linalg.svd(left[:, None] * schur * right)
         kept = singular > 1e-11
         self.inverse = (right[:, None] * vt[kept].T / singular[kept]) @ (u[:, kept].T * left)
@@ -40,9 +42,7 @@ class NodalGram:
         if not self.size:
             return nodal
         inverse, back = (self.inverse.T, self.upper) if transpose else (self.inverse, self.lower)
-        dense = inverse @ (
-            y[self.split :] - total(self.comm, self._transposes[not transpose] @ y[: self.split])
-        )
+        dense = inverse @ (y[self.split :] - total(self.comm, self._transposes[not transpose] @ y[: self.split]))
         return np.concatenate([nodal - back @ dense, dense])
 
 
@@ -65,9 +65,7 @@ class GeneralGram:
         return self.solver(y) / self.factors if transpose else self.solver(y / self.factors)
 
 
-def _null_vectors(
-    blocks: Blocks, null_space: PETSc.NullSpace | None, like: PETSc.Mat, own: Owner
-) -> list[PETSc.Vec]:
+def _null_vectors(blocks: Blocks, null_space: PETSc.NullSpace | None, like: PETSc.Mat, own: Owner) -> list[PETSc.Vec]:
     """An orthonormal basis of the multiplier parts of the operator's null space."""
     if null_space is None:
         return []

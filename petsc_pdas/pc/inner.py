@@ -47,9 +47,7 @@ def _defaults(mat: PETSc.Mat, kind: str, cycles: int) -> dict[str, object]:
 class InnerSolver:
     """A KSP that acts on NumPy arrays: AMG cycles unless ``kind`` or the options say otherwise."""
 
-    def __init__(
-        self, mat: PETSc.Mat, prefix: str, cycles: int, kind: str = "", extra: dict | None = None
-    ) -> None:
+    def __init__(self, mat: PETSc.Mat, prefix: str, cycles: int, kind: str = "", extra: dict | None = None) -> None:
         self._own = own = Owner()
         self.mat, self.prefix = mat, prefix
         self.ksp = ksp = own(PETSc.KSP().create(mat.comm))

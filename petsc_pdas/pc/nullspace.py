@@ -53,9 +53,7 @@ class NullSpace(SaddlePC):
         )
         self._rtol, self._inner = self._cg.getTolerances()[0], [self._cg]
 
-    def _solve(
-        self, blocks: Blocks, f: np.ndarray, g: np.ndarray, transpose: bool
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def _solve(self, blocks: Blocks, f: np.ndarray, g: np.ndarray, transpose: bool) -> tuple[np.ndarray, np.ndarray]:
         x = blocks.force(self._gram.solve(g, transpose), transpose)
         x += self._in_null_space(blocks, f - blocks.K(x))
         return x, self._gram.solve(blocks.constraints(f - blocks.K(x), transpose), transpose)
@@ -63,9 +61,7 @@ class NullSpace(SaddlePC):
     def _in_null_space(self, blocks: Blocks, load: np.ndarray) -> np.ndarray:
         """GMRES applies the PC twice to nearly the same vector, so the last solution is reused."""
         r, (last_r, last_z) = self._project(load), self._last
-        overlap, last_size, size, load_size = total(
-            blocks.comm, [r @ last_r, last_r @ last_r, r @ r, load @ load]
-        )
+        overlap, last_size, size, load_size = total(blocks.comm, [r @ last_r, last_r @ last_r, r @ r, load @ load])
         if not np.isfinite(size):
             raise SolveError("the right-hand side is not finite")
         weight = overlap / last_size if overlap**2 > 0.5 * last_size * size else 0.0

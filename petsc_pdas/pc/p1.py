@@ -44,8 +44,6 @@ class P1(BlockTriangular):
             nodal, dense = np.zeros(len(listed)), g[split:]
             nodal[place] = g[:split] / first
             nodal = scalar.transposed(nodal) if transpose else scalar(nodal)  # (1/N) M⁻¹ K M⁻¹ g
-            return np.concatenate(
-                [nodal[place] / last, dense - dense.sum() / (len(dense) + 1)]
-            )  # (I + 11ᵀ)⁻¹ g
+            return np.concatenate([nodal[place] / last, dense - dense.sum() / (len(dense) + 1)])  # (I + 11ᵀ)⁻¹ g
 
         return inverse

@@ -91,8 +91,7 @@ class Structure:
     def submatrix(self, rows: np.ndarray, columns: np.ndarray) -> PETSc.Mat:
         with Owner() as own:
             sets = [
-                own(PETSc.IS().createGeneral(indices(self.start + part), self.mat.comm))
-                for part in (rows, columns)
+                own(PETSc.IS().createGeneral(indices(self.start + part), self.mat.comm)) for part in (rows, columns)
             ]
             return self.mat.createSubMatrix(*sets)
 
@@ -111,9 +110,7 @@ class Structure:
 
     def _check(self, multiplier: np.ndarray, primal: np.ndarray) -> None:
         if count(self.comm, multiplier & (self._row_counts(multiplier) > 0)):
-            raise InputError(
-                "the multiplier block is not zero: rows with a zero diagonal are coupled to each other"
-            )
+            raise InputError("the multiplier block is not zero: rows with a zero diagonal are coupled to each other")
         if count(self.comm, primal & (self.diagonal > 0)) and count(self.comm, primal & (self.diagonal < 0)):
             raise InputError(
                 "the diagonal has both signs, so the multiplier block is not zero or K is not definite; "

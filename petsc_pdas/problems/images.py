@@ -49,7 +49,8 @@ def labels_at_nodes(voxels: np.ndarray, mesh: Mesh, source: str) -> np.ndarray:
     _, pixels = np.unique(voxels, return_counts=True)
     if np.count_nonzero(pixels < 0.02 * pixels.mean() + 4) > len(pixels) / 2:
         notify(
-            f"most of the {len(pixels)} labels of {source} cover only a few pixels: is it anti-aliased, or a photograph?"
+            f"most of the {len(pixels)} labels of {source} cover only a few pixels: is it anti-aliased, or "
+            "a photograph?"
         )
     missed = len(pixels) - len(np.unique(labels))
     if missed:

@@ -78,9 +78,7 @@ class Source:
                 raise InputError(f"{self.name} raised {type(error).__name__}: {error}") from error
         elif self.array is None:
             return _from_groups(mesh)
-        elif self.image_shape and (
-            self.is_image or self.array.ndim == 3 or len(self.array) != len(mesh.points)
-        ):
+        elif self.image_shape and (self.is_image or self.array.ndim == 3 or len(self.array) != len(mesh.points)):
             array = labels_at_nodes(self.array, mesh, self.name)
         else:
             array = self.array
@@ -93,9 +91,7 @@ class Source:
 
     def _from_labels(self, labels: np.ndarray, phases: int | None) -> Phases:
         if np.any(labels != np.round(labels.astype(float))) or labels.min() < 0:
-            raise InputError(
-                f"{self.name} has one value per node, so these must be labels: integers from 0 up"
-            )
+            raise InputError(f"{self.name} has one value per node, so these must be labels: integers from 0 up")
         labels = labels.astype(np.int64)
         if phases is not None and labels.max() < phases and self.label_name is str:
             return from_labels(labels, phases), None
@@ -150,9 +146,7 @@ def at_nodes(array: np.ndarray, mesh: Mesh, source: str) -> np.ndarray:
 
 def _from_fractions(u: np.ndarray, source: str) -> sp.csr_matrix:
     if u.min() < -1e-9:
-        raise InputError(
-            f"{source} has negative fractions, the lowest {u.min():.3g} in row {u.min(axis=1).argmin()}"
-        )
+        raise InputError(f"{source} has negative fractions, the lowest {u.min():.3g} in row {u.min(axis=1).argmin()}")
     sums = u.sum(axis=1)
     worst = np.abs(sums - 1).argmax()
     if abs(sums[worst] - 1) > 2e-6 * u.shape[1]:
@@ -167,9 +161,7 @@ def _from_groups(mesh: Mesh) -> Phases:
     groups = dict(mesh.groups)
     if len(groups) > 2:
         groups = {name: cells for name, cells in groups.items() if len(cells) < len(mesh.cells)}
-    member = np.bincount(
-        np.concatenate([np.zeros(0, dtype=int), *groups.values()]), minlength=len(mesh.cells)
-    )
+    member = np.bincount(np.concatenate([np.zeros(0, dtype=int), *groups.values()]), minlength=len(mesh.cells))
     if len(groups) < 2:
         raise InputError(
             f"-initial groups needs at least 2 physical groups of {mesh.dim}D cells; the mesh has {len(groups)}"

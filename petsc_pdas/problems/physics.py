@@ -120,11 +120,7 @@ def _symmetric(given: Any, names: list[str], option: str) -> np.ndarray:
         if tensions and "tension" in heads and len(heads) >= 3:  # that column, and the first two others
             others = [k for k, head in enumerate(heads) if head != "tension"]
             table.cells = table.cells[:, [*others[:2], heads.index("tension")]]
-        matrix = (
-            _from_pairs(table, names)
-            if tensions and _lists_pairs(table, names)
-            else _from_square(table, names)
-        )
+        matrix = _from_pairs(table, names) if tensions and _lists_pairs(table, names) else _from_square(table, names)
     if matrix.shape != (len(names),) * 2:
         raise InputError(f"{source} has the shape {matrix.shape}, but there are {len(names)} phases")
     gap = np.abs(matrix - matrix.T.astype(float))

@@ -13,9 +13,7 @@ _RADIUS = {"sphere": 0.35, "bubbles": 0.3}  # as a share of the domain's shortes
 
 
 def from_labels(labels: np.ndarray, phases: int) -> sp.csr_matrix:
-    return sp.csr_matrix(
-        (np.ones(len(labels)), labels, np.arange(len(labels) + 1)), shape=(len(labels), phases)
-    )
+    return sp.csr_matrix((np.ones(len(labels)), labels, np.arange(len(labels) + 1)), shape=(len(labels), phases))
 
 
 def scenario(
@@ -39,11 +37,7 @@ def scenario(
         return from_labels(np.where(np.abs(x).max(axis=1) <= 0.25, (x[:, 0] > 0) + 2 * (x[:, 1] > 0), 4), 5)
     inside = np.linalg.norm(x, axis=1) < _RADIUS[name]
     if name == "bubbles":
-        turn = (
-            np.arctan2(x[:, 0], x[:, 1]) / (2 * np.pi) % 1
-            if x.shape[1] > 1
-            else x[:, 0] / (2 * _RADIUS[name]) + 0.5
-        )
+        turn = np.arctan2(x[:, 0], x[:, 1]) / (2 * np.pi) % 1 if x.shape[1] > 1 else x[:, 0] / (2 * _RADIUS[name]) + 0.5
         return from_labels(np.where(inside, (turn * (phases - 1)).astype(int), phases - 1), phases)
     require_mixture_fits(int(inside.sum()), phases, machines)
     mixture = sp.csr_matrix(_mixture(rng, mesh.lumped_mass[inside], phases - 1, None))
@@ -51,9 +45,7 @@ def scenario(
     return rows[np.where(inside, np.cumsum(inside) - 1, inside.sum())]
 
 
-def _mixture(
-    rng: np.random.Generator, mass: np.ndarray, phases: int, volumes: np.ndarray | None
-) -> np.ndarray:
+def _mixture(rng: np.random.Generator, mass: np.ndarray, phases: int, volumes: np.ndarray | None) -> np.ndarray:
     """u ∝ 1 + 0.1·U(−1, 1) at each node, with the phases scaled until they have the given volumes."""
     u = 1 + 0.1 * rng.uniform(-1, 1, (len(mass), phases))
     u /= u.sum(axis=1, keepdims=True)
@@ -64,9 +56,7 @@ def _mixture(
     return u
 
 
-def _voronoi(
-    rng: np.random.Generator, mesh: Mesh, phases: int, volumes: np.ndarray | None, lloyd: int
-) -> np.ndarray:
+def _voronoi(rng: np.random.Generator, mesh: Mesh, phases: int, volumes: np.ndarray | None, lloyd: int) -> np.ndarray:
     """The label of each node. With volumes, the cells are those of a power diagram that nearly has them."""
     nodes, mass = mesh.site_node, np.bincount(mesh.site, mesh.lumped_mass)
     if phases > len(nodes):
@@ -77,9 +67,7 @@ def _voronoi(
     wraps = np.any((shifts > 0.999 * sides) & (sides > 0), axis=0)
     periods = np.where(wraps, sides, 8.0)  # too long to matter along the other axes
     seeds = points[rng.choice(nodes, phases, replace=False, p=mass / mass.sum())]
-    seeds += (
-        1e-3 * mesh.spacing / mesh.bounds[1].max() * rng.random(seeds.shape)
-    )  # no node is tied between two
+    seeds += 1e-3 * mesh.spacing / mesh.bounds[1].max() * rng.random(seeds.shape)  # no node is tied between two
     weights = np.zeros(phases)
 
     def nearest(where: np.ndarray) -> np.ndarray:
@@ -94,11 +82,7 @@ def _voronoi(
         sizes = np.bincount(labels, probe_mass, phases)
         if turn < lloyd:
             away = (probes - seeds[labels] + periods / 2) % periods - periods / 2
-            seeds += (
-                from_labels(labels, phases).T
-                @ (away * probe_mass[:, None])
-                / np.maximum(sizes, 1e-300)[:, None]
-            )
+            seeds += from_labels(labels, phases).T @ (away * probe_mass[:, None]) / np.maximum(sizes, 1e-300)[:, None]
         if volumes is not None:
             weights += 0.2 * cell_size**2 * np.clip((volumes - sizes) * phases, -1, 1)
     return nearest(points[nodes])[mesh.site]

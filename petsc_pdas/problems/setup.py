@@ -32,9 +32,7 @@ class Problem:
 
     def without_nodal_data(self) -> "Problem":
         """The part that is small enough for every rank to hold."""
-        settings = replace(
-            self.settings, **{name: recordable(value) for name, value in vars(self.settings).items()}
-        )
+        settings = replace(self.settings, **{name: recordable(value) for name, value in vars(self.settings).items()})
         return replace(self, settings=settings, mesh=None, fractions=None, force=None)  # type: ignore[arg-type]
 
 
@@ -84,9 +82,7 @@ def _mesh(settings: Settings, source: Source | None) -> Mesh:
         notify(f"{settings.mesh} has periodic boundaries, which are used; -periodic false ignores them")
     if settings.periodic is None or (settings.periodic == "all" and len(mesh.twins)):
         return mesh
-    return made_periodic(
-        mesh, "xyz"[: mesh.points.shape[1]] if settings.periodic == "all" else settings.periodic
-    )
+    return made_periodic(mesh, "xyz"[: mesh.points.shape[1]] if settings.periodic == "all" else settings.periodic)
 
 
 def _built_in_mesh(settings: Settings, source: Source | None) -> Mesh:
@@ -133,5 +129,6 @@ def _check_resolution(epsilon: float, matrix: np.ndarray | None, mesh: Mesh) -> 
         )
     elif matrix is None and epsilon > size:
         notify(
-            f"-epsilon {epsilon:g} is larger than the domain ({size:g}), so the phases will mix: are the units the same?"
+            f"-epsilon {epsilon:g} is larger than the domain ({size:g}), so the phases will mix: are the "
+            "units the same?"
         )

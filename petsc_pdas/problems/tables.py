@@ -34,7 +34,8 @@ def real_array(values: object, source: str) -> np.ndarray:
         raise InputError(f"{source} must be an array of real numbers")
     if not np.isfinite(array).all():
         raise InputError(
-            f"{source} has NaN or infinite values, the first in row {np.argwhere(~np.isfinite(np.atleast_1d(array)))[0, 0]}"
+            f"{source} has NaN or infinite values, the first in row "
+            f"{np.argwhere(~np.isfinite(np.atleast_1d(array)))[0, 0]}"
         )
     return array
 
@@ -50,9 +51,7 @@ class Table:
 
     def split_header(self, text_columns: int = 0) -> tuple[list[str] | None, np.ndarray]:
         """The header, if the first row holds text beyond the first ``text_columns`` columns, and the rest."""
-        if any(
-            re.search(r"[^-+\d.,% ]", cell) and not is_number(cell) for cell in self.cells[0, text_columns:]
-        ):
+        if any(re.search(r"[^-+\d.,% ]", cell) and not is_number(cell) for cell in self.cells[0, text_columns:]):
             return [str(cell) for cell in self.cells[0]], self.cells[1:]
         return None, self.cells
 
@@ -68,15 +67,15 @@ class Table:
             values = np.array(words, dtype=float).reshape(cells.shape)
         except ValueError:
             first = next(
-                k
-                for k, cell in enumerate(cells.ravel())
-                if not is_number(cell) or "e" in cell.lower() and "%" in cell
+                k for k, cell in enumerate(cells.ravel()) if not is_number(cell) or "e" in cell.lower() and "%" in cell
             )
             row, column = np.unravel_index(first, cells.shape)
             what = f"'{cells[row, column]}' is not a number" if cells[row, column] else "a value is missing"
             raise InputError(f"{self.source}, data row {row + 1}: {what}") from None
         if not np.isfinite(values).all():
-            raise InputError(f"{self.source}, data row {np.argwhere(~np.isfinite(values))[0, 0] + 1}: a value is NaN or infinite")
+            raise InputError(
+                f"{self.source}, data row {np.argwhere(~np.isfinite(values))[0, 0] + 1}: a value is NaN or infinite"
+            )
         return values
 
 

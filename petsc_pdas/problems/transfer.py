@@ -17,7 +17,7 @@ def interpolation(old: Mesh, new: Mesh, source: str) -> sp.csr_matrix:
         return sp.identity(len(new.points), format="csr")
     if old.points.shape[1] != new.points.shape[1]:
         raise InputError(f"{source} lies in {old.points.shape[1]}D, but the mesh in {new.points.shape[1]}D")
-    centres = sum(old.points[corner] for corner in old.cells.T) / (old.dim + 1)
+    centres = old.points[old.cells].mean(axis=1)
     tree, parts = cKDTree(centres), []
     for points in chunks(new.points):
         distance, candidates = tree.query(points, list(range(1, min(8 * old.dim, len(centres)) + 1)))
@@ -34,15 +34,11 @@ def interpolation(old: Mesh, new: Mesh, source: str) -> sp.csr_matrix:
         weights[weights < 1e-12] = 0.0
         weights /= weights.sum(axis=1, keepdims=True)
         rows = np.arange(len(points) + 1) * (old.dim + 1)
-        parts.append(
-            sp.csr_matrix((weights.ravel(), corners.ravel(), rows), shape=(len(points), len(old.points)))
-        )
+        parts.append(sp.csr_matrix((weights.ravel(), corners.ravel(), rows), shape=(len(points), len(old.points))))
     return sp.vstack(parts, format="csr")
 
 
 def _barycentric(corners: np.ndarray, points: np.ndarray) -> np.ndarray:
     edges = corners[:, 1:] - corners[:, :1]
-    rest = np.linalg.solve(edges @ edges.transpose(0, 2, 1), edges @ (points - corners[:, 0])[:, :, None])[
-        :, :, 0
-    ]
+    rest = np.linalg.solve(edges @ edges.transpose(0, 2, 1), edges @ (points - corners[:, 0])[:, :, None])[:, :, 0]
     return np.column_stack([1 - rest.sum(axis=1), rest])

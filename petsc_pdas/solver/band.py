@@ -67,9 +67,7 @@ class Band:
         found -= 1 + self.first
         foreign = np.flatnonzero((found >= size) | ((found < 0) & (found >= -self.first)))
         rows = np.searchsorted(stencil.indptr, foreign, side="right") - 1
-        outer = sp.csr_matrix(
-            (values[foreign], (rows, found[foreign] + self.first)), (size, max(everything, 1))
-        )
+        outer = sp.csr_matrix((values[foreign], (rows, found[foreign] + self.first)), (size, max(everything, 1)))
         values[foreign] = 0.0
         values *= found >= 0
         inner = sp.csr_matrix((values, found, stencil.indptr), shape=(size, size))

@@ -117,6 +117,7 @@ class Flow:
             measures = measure(solution.state, self.model)
             if measures.energy <= self._energy:
                 break
+        assert solution is not None
         progress.run_up = run_up + 1 if start is self.state else 0
         progress.stationarity = step.pull * largest(step.comm, solution.state.differences(anchor))
         if progress.stationarity < 1.5 * tolerance:
@@ -158,9 +159,7 @@ class Flow:
         attempt = ActiveSetSolve(step, method, start, self.lam, self.progress.layers, work)
         return attempt.run(self.older if trend else None, trend, limit, self.watch)
 
-    def _accept(
-        self, solution: Solution, measures: Measures, work: Work, rejections: int, began: float
-    ) -> dict:
+    def _accept(self, solution: Solution, measures: Measures, work: Work, rejections: int, began: float) -> dict:
         jumped = self.model.volume_error(self.state.volumes) > 1e-9
         self.older = None if jumped else self.state
         self.state, self.lam, self._energy = solution.state, solution.lam, measures.energy

@@ -43,9 +43,7 @@ def measure(state: State, model: Model) -> Measures:
 
     local = epsilon / 2 * gradient + potential / (2 * epsilon), len(entries.nodes), width
     energy, nodes, width = total(space.comm, local)
-    energy -= (
-        np.sum((interaction.bias + (model.force if model.force.ndim == 1 else 0.0)) * state.volumes) / epsilon
-    )
+    energy -= np.sum((interaction.bias + (model.force if model.force.ndim == 1 else 0.0)) * state.volumes) / epsilon
     shares = space.comm.allgather(entries.size)
     return Measures(
         energy=float(energy * space.measure),

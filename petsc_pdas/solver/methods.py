@@ -23,8 +23,7 @@ def solver_options(prefix: str, shaping: bool = False) -> dict[str, str | None]:
     return {
         name: value
         for name, value in all_options(prefix).items()
-        if name.startswith(_SOLVER_OPTIONS)
-        and not (shaping and re.search("view|monitor|converged_reason", name))
+        if name.startswith(_SOLVER_OPTIONS) and not (shaping and re.search("view|monitor|converged_reason", name))
     }
 
 

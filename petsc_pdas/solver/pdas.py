@@ -51,9 +51,7 @@ class Method:
 class Work:
     iterations: int = 0  # active sets solved in the last attempt
     solves: int = 0  # in all attempts
-    krylov: list[int] = field(
-        default_factory=list
-    )  # iterations of each, but for refinements of the paper's solves
+    krylov: list[int] = field(default_factory=list)  # iterations of each, but for refinements of the paper's solves
     safeguarded: bool = False
 
 
@@ -68,9 +66,7 @@ class Solution:
 class ActiveSetSolve:
     """One attempt at one step. ``start`` must meet all constraints."""
 
-    def __init__(
-        self, step: Step, method: Method, start: State, lam: np.ndarray, layers: int, work: Work
-    ) -> None:
+    def __init__(self, step: Step, method: Method, start: State, lam: np.ndarray, layers: int, work: Work) -> None:
         self.step, self.method, self.comm = step, method, step.comm
         self.lam, self.layers, self.work = lam, layers, work
         work.iterations = 0

@@ -39,40 +39,27 @@ class SaddleSystem:
         sizes = np.array(comm.allgather((len(unknowns), len(self.nodes), len(self.mass_rows))))
         starts = (np.cumsum(sizes) - sizes.ravel()).reshape(sizes.shape)
         self.start, self.sizes, size = starts[comm.rank], sizes[comm.rank], int(sizes.sum())
-        mass_numbers = np.concatenate(
-            [starts[r, 2] + np.arange(sizes[r, 2]) for r in reversed(range(comm.size))]
-        )
+        mass_numbers = np.concatenate([starts[r, 2] + np.arange(sizes[r, 2]) for r in reversed(range(comm.size))])
 
         with Owner() as scratch:
             chosen = scratch(PETSc.IS().createGeneral(indices(band.first + unknowns), comm))
             block = local_rows(scratch(band.hessian.mat.createSubMatrix(chosen, chosen)))
         shift = np.repeat(starts[:, 0] - (np.cumsum(sizes[:, 0]) - sizes[:, 0]), sizes[:, 0])
         mass, each, shape = entries.mass[unknowns], np.arange(len(unknowns) + 1), (len(unknowns), size)
-        stiffness = sp.csr_matrix(
-            (block.data, block.indices + shift[block.indices], block.indptr), shape=shape
-        )
+        stiffness = sp.csr_matrix((block.data, block.indices + shift[block.indices], block.indptr), shape=shape)
         nodal = sp.csr_matrix((-mass, self.start[1] + nodal_row, each), shape=shape)
-        dense = (
-            sp.csr_matrix((-mass, entries.phase[unknowns], each), (shape[0], entries.phases))
-            @ self.combination
-        )
-        top = stiffness + (
-            nodal + sp.csr_matrix((dense.data, mass_numbers[dense.indices], dense.indptr), shape)
-        )
+        dense = sp.csr_matrix((-mass, entries.phase[unknowns], each), (shape[0], entries.phases)) @ self.combination
+        top = stiffness + (nodal + sp.csr_matrix((dense.data, mass_numbers[dense.indices], dense.indptr), shape))
 
         columns = np.r_[np.flatnonzero(new_node), len(unknowns)]
         nodal_rows = sp.csr_matrix((-mass, self.start[0] + each[:-1], columns), shape=(len(self.nodes), size))
         turned = dense.T.tocsr()
-        turned = sp.csr_matrix(
-            (turned.data, self.start[0] + turned.indices, turned.indptr), (dense.shape[1], size)
-        )
+        turned = sp.csr_matrix((turned.data, self.start[0] + turned.indices, turned.indptr), (dense.shape[1], size))
         parts = comm.alltoall([turned[rows] for rows in shares])
         bottom = sp.vstack([nodal_rows, sum(parts[1:], parts[0])], format="csr")
         # Stock factorisations want the zeros on the diagonal stored.
         count = bottom.shape[0]
-        bottom += sp.csr_matrix(
-            (np.ones(count), self.start[1] + np.arange(count), np.arange(count + 1)), bottom.shape
-        )
+        bottom += sp.csr_matrix((np.ones(count), self.start[1] + np.arange(count), np.arange(count + 1)), bottom.shape)
         bottom.data[bottom.data == 1.0] = 0.0
         self.mat = own(to_mat(sp.vstack([top, bottom], format="csr"), int(self.sizes.sum()), comm))
 
@@ -116,9 +103,7 @@ class SaddleSystem:
         known = np.flatnonzero(numbers >= 0)
         renumber = sp.csr_matrix((np.ones(len(known)), (known, numbers[known])), shape=(len(numbers), size))
         rows = step.model.epsilon**2 * space.stiffness[self.nodes]
-        rows.data[rows.indptr[:-1] + space.diagonal_place[self.nodes]] += (
-            step.inertia * space.mass[self.nodes]
-        )
+        rows.data[rows.indptr[:-1] + space.diagonal_place[self.nodes]] += step.inertia * space.mass[self.nodes]
         scalar = self._own(to_mat(rows @ renumber, len(self.nodes), comm))
         attach(self.mat, *sets, interface_matrix=scalar, phases=step.model.phases)
 

@@ -110,9 +110,7 @@ class State:
         product.sort_indices()
         indptr = np.zeros(space.size + 1, dtype=product.indptr.dtype)
         indptr[near + 1] = np.diff(product.indptr)
-        result = sp.csr_matrix(
-            (product.data.real.copy(), product.indices, indptr.cumsum()), self.fractions.shape
-        )
+        result = sp.csr_matrix((product.data.real.copy(), product.indices, indptr.cumsum()), self.fractions.shape)
         result.has_canonical_format = True
         return result
 

@@ -37,9 +37,7 @@ class TangentSolver:
             smoother = own(InnerSolver(decoupled, prefix, 1, extra=_LIGHT_AMG))
         else:
             smoother = own(InnerSolver(mat, prefix, 1, "sor"))
-        ksp = own(
-            projected_cg(mat, self.prefix, Projected(face.restrict, smoother, face.project), 1e-2, 10_000)
-        )
+        ksp = own(projected_cg(mat, self.prefix, Projected(face.restrict, smoother, face.project), 1e-2, 10_000))
         # A huge diagonal takes the entries that are not unknowns out of the sweeps, and CG never sees it.
         penalised = band.diagonal * (1 + _PENALTY * ~face.unknown)
 
