@@ -29,7 +29,7 @@ def _say(message: str) -> None:
 
 def _unread() -> list[str]:
     """PETSc's options that rank 0 has not read so far."""
-    late = ("log_", "options_", "malloc", "memory_", "citations", "objects_")
+    late = ("log_", "options_", "malloc", "memory_", "citations", "objects_", "no_signal_handler")
     return _COMM.bcast(
         [
             name

@@ -61,6 +61,12 @@ def build_problem(settings: Settings, machines: int) -> Problem:
         settings.max_time = 2 * size**2
     matrix = physics.interaction_matrix(settings, names)
     _check_resolution(epsilon, matrix, mesh)
+    cell = (mesh.lumped_mass.sum() / phases) ** (1 / mesh.dim)
+    if source is None and settings.problem == "voronoi" and cell < 5 * epsilon:
+        notify(
+            f"the {phases} cells are hardly wider than an interface, so they will dissolve into a mixture, which is "
+            f"slow: use a finer mesh and -epsilon {cell / 10:.2g} or less"
+        )
     conserved = physics.conserved_phases(settings, names)
     force = physics.driving_force(settings.force, mesh, names)
     return Problem(settings, mesh, names, fractions[mesh.site_node], matrix, volumes, conserved, force)
