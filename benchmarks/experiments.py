@@ -44,6 +44,8 @@ def counts(options: dict, names: list[str], every: int, paper_steps: bool, exact
     if paper_steps:
         flow.method = replace(flow.method, linear=_QuickSolves("", COMM), paper=True)
 
+    inner = "-ksp_gmres_modifiedgramschmidt" + " -pdas_k_pc_type cholesky" * exact
+
     def watch(face: Face, u: np.ndarray) -> None:
         if flow.progress.steps % every or not face.unknown.any():
             return
@@ -53,7 +55,7 @@ def counts(options: dict, names: list[str], every: int, paper_steps: bool, exact
             rhs = system.whole_rhs(u)[1]
             samples["step"].append(flow.progress.steps)
             for name in names:
-                samples[name].append(cold_solve(system.mat, rhs, plug_in(name, "-pdas_k_pc_type cholesky" * exact))[0])
+                samples[name].append(cold_solve(system.mat, rhs, plug_in(name, inner))[0])
 
     flow.watch = watch if names else None
     for _ in simulation:

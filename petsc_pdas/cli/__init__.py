@@ -22,7 +22,9 @@ def main() -> int:
 
     import petsc4py
 
-    petsc4py.init([sys.argv[0], "-no_signal_handler", *([] if isinstance(options, InputError) else petsc_arguments(options))])
+    petsc4py.init(
+        [sys.argv[0], "-no_signal_handler", *([] if isinstance(options, InputError) else petsc_arguments(options))]
+    )
     from .run import run
 
     return run(options)

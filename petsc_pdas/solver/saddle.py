@@ -60,7 +60,7 @@ class SaddleSystem:
         # Stock factorisations want the zeros on the diagonal stored.
         count = bottom.shape[0]
         bottom += sp.csr_matrix((np.ones(count), self.start[1] + np.arange(count), np.arange(count + 1)), bottom.shape)
-        bottom.data[bottom.data == 1.0] = 0.0
+        bottom.data[bottom.data == 1.0] = 0.0  # every mass is below 1
         self.mat = own(to_mat(sp.vstack([top, bottom], format="csr"), int(self.sizes.sum()), comm))
 
     def _mass_combination(self, differences: bool) -> sp.csr_matrix:
@@ -129,6 +129,8 @@ class SaddleSolver:
             defaults["ksp_pc_side"] = "right"
         if kind.endswith("gmres"):
             defaults["ksp_gmres_restart"] = 500
+        if kind in ("gmres", "fgmres") and not database.hasName(prefix + "ksp_gmres_cgs_refinement_type"):
+            defaults["ksp_gmres_modifiedgramschmidt"] = "true"  # the classical kind stalls above 1e-10 on fine meshes
         ksp = PETSc.KSP().create(self.comm)
         ksp.setOptionsPrefix(prefix or None)
         ksp.setTolerances(max_it=2000)
