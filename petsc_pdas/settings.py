@@ -158,10 +158,12 @@ FIXED_ON_RESTART = [
 ]
 
 
-def nearest(name: str, known: Iterable[str], cutoff: float = 0.4) -> str | None:
-    prefixed = sorted((other for other in known if other.startswith(name)), key=len)
-    return next(iter(difflib.get_close_matches(name, list(known), 1, max(cutoff, 0.8)) or prefixed[: cutoff < 0.8]
-                     or difflib.get_close_matches(name, list(known), 1, cutoff)), None)  # fmt: skip
+def nearest(name: str, known: Iterable[str]) -> str | None:
+    """A close spelling; failing that, a name that this one begins; failing that, a distant spelling."""
+    known = list(known)
+    longer = sorted((other for other in known if other.startswith(name)), key=len)
+    close, distant = (difflib.get_close_matches(name, known, 1, cutoff) for cutoff in (0.8, 0.4))
+    return next(iter(close + longer + distant), None)
 
 
 def unknown_option(name: str, known: Iterable[str]) -> InputError:

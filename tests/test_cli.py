@@ -79,6 +79,11 @@ def test_warnings_and_the_steady_summary(tmp_path):
     assert (tmp_path / "run/phases.png").exists()
 
 
+def test_a_valid_option_near_a_common_one_is_not_refused(tmp_path):
+    line = "-mesh_nodes 9 -max_steps 1 -pictures false -pdas_k_ksp_type cg -pdas_k_ksp_cg_type symmetric"
+    assert "Finished" in cli(line, cwd=tmp_path).stdout
+
+
 def test_a_terminal_gets_a_bar(tmp_path):
     ours, theirs = pty.openpty()
     words = "-m petsc_pdas -mesh_nodes 9 -max_steps 3 -pictures false".split()

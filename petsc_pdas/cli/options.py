@@ -1,5 +1,6 @@
 """Read and check the command line, before PETSc starts."""
 
+import difflib
 import shlex
 from collections.abc import Iterable
 from itertools import groupby
@@ -85,7 +86,8 @@ def petsc_arguments(options: Options) -> list[str]:
 
 
 def check_spelling(unread: Iterable[str]) -> None:
-    """Refuse a PETSc option that nothing has read and that is nearly a well-known one."""
+    """Refuse a PETSc option that nothing has read and that is a slip of the finger from a well-known one."""
     for name in unread:
-        if name not in KNOWN and nearest(name, KNOWN, cutoff=0.86):
+        match = None if name in KNOWN else nearest(name, KNOWN)
+        if match and sum(line[0] != " " for line in difflib.ndiff(list(name), list(match))) <= 2:
             raise unknown_option(name, KNOWN)

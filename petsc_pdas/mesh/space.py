@@ -50,8 +50,8 @@ class Space:
         self.diagonal_place = np.bincount(row[self.stiffness.indices < row], minlength=self.size)  # within the row
         # Gershgorin's bound on the eigenvalues of L relative to its diagonal
         self.stiffness_bound = largest(comm, np.bincount(row, np.abs(self.stiffness.data)) / self.diagonal)
-        # The spacing of a 2D grid with the same ratio of stiffness to mass
-        self.spacing = float(2 / np.sqrt(total(comm, np.sum(self.diagonal / mass))[0] / self.cuts[-1]))
+        # The spacing of a 2D grid with the same typical ratio of stiffness to mass
+        self.spacing = float(2 * np.exp(total(comm, np.log(mass / self.diagonal).sum())[0] / (2 * self.cuts[-1])))
         self.adjacency = self.stiffness.copy()
         self.adjacency.data[:] = 1.0
         self.adjacency_transposed = self.adjacency.T.tocsr()
