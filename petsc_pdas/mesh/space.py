@@ -11,11 +11,13 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 from mpi4py import MPI
-from scipy.spatial import cKDTree
 
 from ..parallel import largest, offset, total
 from .assemble import stiffness_rows
 from .mesh import Mesh
+
+_BLOCK = 4096
+_OBLIQUE = np.array([1, 0.013, 0.00017])
 
 
 def _stack(parts: list[Any]) -> Any:
@@ -114,9 +116,26 @@ class Space:
         return Space(comm, move(self.sites), move(self.mass), move(rows), self.measure), move
 
 
+def _numbering(points: np.ndarray) -> np.ndarray:
+    """The points in blocks made by recursive bisection, and within a block along one oblique direction.
+
+    That gives each node as many neighbours before it as after it, which is what makes over-relaxation work.
+    """
+    along = (points - points.min(axis=0)) @ _OBLIQUE[: points.shape[1]]
+
+    def blocks(members: np.ndarray) -> list[np.ndarray]:
+        if len(members) <= _BLOCK:
+            return [members[np.argsort(along[members], kind="stable")]]
+        here = points[members]
+        ranked = members[np.argsort(here[:, np.ptp(here, axis=0).argmax()], kind="stable")]
+        return blocks(ranked[: len(ranked) // 2]) + blocks(ranked[len(ranked) // 2 :])
+
+    return np.concatenate(blocks(np.arange(len(points))))
+
+
 def _pieces(mesh: Mesh, ranks: int, cuts: np.ndarray | None) -> list[tuple]:
     """What each rank needs to assemble its rows."""
-    order = cKDTree(mesh.points[mesh.site_node], leafsize=1).indices
+    order = _numbering(mesh.points[mesh.site_node])
     row_of = np.argsort(order).astype(np.int32)[mesh.site]
     mass = np.bincount(row_of, mesh.lumped_mass)
     if cuts is None:

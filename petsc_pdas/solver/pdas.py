@@ -70,7 +70,7 @@ class ActiveSetSolve:
         self.step, self.method, self.comm = step, method, step.comm
         self.lam, self.layers, self.work = lam, layers, work
         work.iterations = 0
-        self.goal = method.tolerance * 0.48  # the final check fits Λ another way, which can double a residual
+        self.goal = 0.9 * method.tolerance
         self.band = Band(step, start, layers)
         self.u = self.band.start
         self.free = self.u > 0
@@ -146,7 +146,8 @@ class ActiveSetSolve:
         for attempt in range(40):
             if residual > self.goal or (paper and not attempt and count(self.comm, face.unknown)):
                 wanted = min(0.1, 0.7 * self.goal / max(residual, 1e-300))
-                first = _PAPER_RTOL if paper else max(wanted, _ROUGH_REDUCTION)
+                settled = self._changes <= 2 or not count(self.comm, ~self.free)  # so this set is likely the last
+                first = _PAPER_RTOL if paper else wanted if settled else max(wanted, _ROUGH_REDUCTION)
                 self._solve(face, wanted if attempt else first, paper and not attempt)
                 residual = self._measure(face)
             free, changes = self._next_set()

@@ -63,7 +63,8 @@ class Step:
         entries = Entries(self.space, state.reach + self.anchor.support)
         u = state.at(entries.node, entries.phase)
         slope = self.gradient(state, entries, u) - entries.mass * lam[entries.phase]
-        level = entries.node_sums(u * slope)
+        present = 1.0 * (u > 0)
+        level = entries.node_sums(present * slope) / entries.node_sums(present)
         mu = (slope - entries.spread(level)) / entries.spread(self.scale(entries.nodes))
         far = self.far_violations(entries, state, level, lam, tolerance)
         errors = np.abs(np.minimum(u, mu)), np.abs(entries.node_sums(u) - 1), far.data

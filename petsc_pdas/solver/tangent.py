@@ -12,6 +12,7 @@ from .pdas import FaceSolve
 
 _PENALTY = 1e40
 _AMG_ABOVE = 120  # cells across an interface; below that, AMG does not earn back its set-up
+_RELAXATION = (4, 14, 50), (1.35, 1.55, 1.65)  # cells across an interface, and the best ω measured there
 _LIGHT_AMG = {
     "pc_hypre_boomeramg_coarsen_type": "HMIS",
     "pc_hypre_boomeramg_interp_type": "ext+i",
@@ -36,7 +37,8 @@ class TangentSolver:
             decoupled.zeroRowsColumns(indices(band.first + np.flatnonzero(~face.unknown)), 1.0)
             smoother = own(InnerSolver(decoupled, prefix, 1, extra=_LIGHT_AMG))
         else:
-            smoother = own(InnerSolver(mat, prefix, 1, "sor"))
+            relaxation = float(np.interp(band.step.resolution, *_RELAXATION))
+            smoother = own(InnerSolver(mat, prefix, 1, "sor", {"pc_sor_omega": relaxation}))
         ksp = own(projected_cg(mat, self.prefix, Projected(face.restrict, smoother, face.project), 1e-2, 10_000))
         # A huge diagonal takes the entries that are not unknowns out of the sweeps, and CG never sees it.
         penalised = band.diagonal * (1 + _PENALTY * ~face.unknown)
