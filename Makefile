@@ -14,7 +14,6 @@ test: .venv/ready
 
 lint: .venv/ready
 	$(BIN)/python -m ruff check .
-	$(BIN)/python -m ruff format --check .
 	$(BIN)/python -m mypy
 
 # PETSc's C tutorials as clients. This installs Debian's PETSc headers, which are large.

@@ -132,7 +132,7 @@ class Plan:
                 arguments = {"path": str(scratch / name / f"{step}.petsc"), "solver": solver}
                 yield Case(f"system-{name}-{step}-{slug(solver)}", "single_system", arguments, limit=30)
             late = {s: result(f"system-{name}-{SYSTEM_STEPS[-1]}-{slug(s)}").get("best", float("inf")) for s in STOCK}
-            short = 8 if self.quick else 40
+            short = 5 if self.quick else 25
             for solver in STOCK:  # the best on a single system runs to the end
                 limit = 3600 if solver == min(late, key=late.get) else short
                 yield Case(

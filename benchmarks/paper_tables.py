@@ -148,7 +148,7 @@ def draw_histories(store: Store, cases: dict[str, str], path: Path) -> None:
         tau.set(xlabel="time")
     for axes, label in zip(grid[:, 0], ("GMRES iterations", "interface nodes (%)", "τ")):
         axes.set(ylabel=label)
-    grid[0, 0].set(ylim=(0, None))
+    grid[0, 0].set(ylim=(0, 1.05 * grid[0, 0].get_ylim()[1]))
     grid[0, 0].legend(frameon=False)
     path.parent.mkdir(exist_ok=True)
     figure.savefig(path, dpi=85)

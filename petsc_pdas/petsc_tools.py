@@ -119,15 +119,10 @@ def _library() -> ctypes.CDLL:
 
 def set_failed(pc: PETSc.PC, failed: bool) -> None:
     """Tell the KSP around a PC whether an inner solve has failed."""
-    reason = (
-        PETSc.PC.FailedReason.SUBPC_ERROR
-        if failed and hasattr(PETSc.PC, "FailedReason")
-        else _SUBPC_ERROR_3_18 * failed
-    )
     if hasattr(pc, "setFailedReason"):
-        pc.setFailedReason(reason)
+        pc.setFailedReason(PETSc.PC.FailedReason.SUBPC_ERROR if failed else 0)
     else:
-        _library().PCSetFailedReason(ctypes.c_void_p(pc.handle), ctypes.c_int(reason))
+        _library().PCSetFailedReason(ctypes.c_void_p(pc.handle), ctypes.c_int(_SUBPC_ERROR_3_18 if failed else 0))
 
 
 def option_was_read(name: str) -> bool:

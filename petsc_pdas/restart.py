@@ -4,13 +4,13 @@ from dataclasses import replace
 from typing import Any
 
 from .errors import InputError
-from .settings import FIXED_ON_RESTART, LIMITS, Settings, check_combination
+from .settings import FIXED_ON_RESTART, LIMITS, Settings, check_combination, recordable
 
 
 def resumed_settings(stored: Settings, given: dict[str, Any]) -> Settings:
     """The stored settings with the given ones on top. The problem itself cannot change."""
     for name in FIXED_ON_RESTART:
-        if name in given and given[name] != getattr(stored, name):
+        if name in given and recordable(given[name]) != getattr(stored, name):
             raise InputError(
                 f"-restart keeps the run's -{name} ({getattr(stored, name)}); "
                 f"to change it, start a new run with -initial {given['restart']}"

@@ -15,8 +15,8 @@ python=
 for candidate in ${PYTHON:-} python3 python; do
     if has_petsc "$candidate"; then python=$(command -v "$candidate"); break; fi
 done
-if [ -z "$python" ] || [ "$python" = /usr/bin/python3 ] && ! { has_petsc /usr/bin/python3 &&
-        /usr/bin/python3 -c 'import ensurepip, mpi4py' 2>/dev/null; }; then
+# Debian's own petsc4py takes the same route as none at all, since its companions may be missing.
+if [ -z "$python" ] || { [ "$python" = /usr/bin/python3 ] && [ -n "$(debian_petsc_dir)" ]; }; then
     apt_install python3-petsc4py python3-mpi4py python3-scipy python3-venv openmpi-bin "${GMSH_LIBRARIES[@]}"
     python=/usr/bin/python3
     PETSC_DIR=$(debian_petsc_dir)

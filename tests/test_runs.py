@@ -115,7 +115,9 @@ def test_grain_count_and_interface_length(tmp_path):
         output=tmp_path,
     )
     with open(tmp_path / "phases.csv") as file:
-        assert [row["grains"] for row in csv.DictReader(file)][-2:] == ["2", "2"]
+        rows = list(csv.DictReader(file))[-2:]
+    assert [row["grains"] for row in rows] == ["2", "2"]
+    assert [float(row["interface"]) for row in rows] == pytest.approx([3, 3], rel=0.03)
     assert result.history["interface_measure"][-1] == pytest.approx(3, rel=0.03)
 
 

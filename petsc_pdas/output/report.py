@@ -10,8 +10,9 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
 
-from ..mesh.mesh import Mesh, components
+from ..mesh.mesh import components
 from ..rows import dominant
+from ..solver.model import squared_tensions
 from .pictures import MAX_LEGEND, Painter, literal, palette
 from .run import Run, load
 from .storage import atomic, write_text
@@ -25,9 +26,9 @@ def write_report(folder: Path, animate: bool) -> None:
     _save(painter.figure(run.sparse_u, _title(run, steps)), folder / "phases.png")
     _save(_iterations(run), folder / "iterations.png")
 
-    statistics = [_statistics(run._mesh, run.frame(step)) for step in run.frame_steps]
-    volumes, grains = map(np.array, zip(*statistics))
-    write_text(folder / "phases.csv", _table(run, volumes, grains))
+    statistics = [_statistics(run, run.frame(step)) for step in run.frame_steps]
+    volumes, grains, _ = map(np.array, zip(*statistics))
+    write_text(folder / "phases.csv", _table(run, statistics))
     _save(_evolution(run, volumes, grains), folder / "statistics.png")
     if animate:
         chosen = np.unique(np.linspace(0, len(run.frame_steps) - 1, _MAX_ANIMATION_FRAMES).round().astype(int))
@@ -60,26 +61,34 @@ def _title(run: Run, step: int) -> str:
     return f"local minimum, energy {row['energy']:.5g}" if found else f"iteration {step}, not converged"
 
 
-def _statistics(mesh: Mesh, u: sp.csr_matrix) -> tuple[np.ndarray, np.ndarray]:
-    """Each phase's volume, and its number of grains: connected regions in which it leads."""
+def _statistics(run: Run, u: sp.csr_matrix) -> tuple[np.ndarray, ...]:
+    """Each phase's volume, its number of grains (connected regions in which it leads) and the size of its interfaces."""
+    mesh, matrix = run._mesh, run._interaction
+    overlap = (u.T @ u.multiply(mesh.lumped_mass[:, None])).tocoo()
+    tension = overlap.row != overlap.col
+    if matrix is not None:
+        tension = np.sqrt(np.maximum(squared_tensions(matrix), 0))[overlap.row, overlap.col]
+    interfaces = 8 / (np.pi * run.options["epsilon"]) * np.bincount(overlap.row, overlap.data * tension, u.shape[1])
     label = dominant(u)[0][mesh.site_node]
     first, second = mesh.edges
     inside = label[first] == label[second]
     grains, grain = components(len(label), first[inside], second[inside])
     phase = np.zeros(grains, dtype=int)
     phase[grain] = label
-    return u.T @ mesh.lumped_mass, np.bincount(phase, minlength=u.shape[1])
+    return u.T @ mesh.lumped_mass, np.bincount(phase, minlength=u.shape[1]), interfaces
 
 
-def _table(run: Run, volumes: np.ndarray, grains: np.ndarray) -> str:
+def _table(run: Run, statistics: list[tuple[np.ndarray, ...]]) -> str:
     # A spreadsheet would run a name that starts like a formula; the apostrophe keeps it text.
     names = ["'" + name if name[0] in "=+-@\t\r" else name for name in run.names]
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(["step", "time", "physical_time", "phase", "name", "volume", "grains"])
-    for (step, *times), sizes, counts in zip(run._frames, volumes.tolist(), grains.tolist()):
+    writer.writerow(["step", "time", "physical_time", "phase", "name", "volume", "grains", "interface"])
+    for (step, *times), columns in zip(run._frames, statistics):
         clocks = [np.nan] * 2 if run.options["steady"] else times
-        writer.writerows([step, *clocks, k, *rest] for k, rest in enumerate(zip(names, sizes, counts)))
+        writer.writerows(
+            [step, *clocks, k, *rest] for k, rest in enumerate(zip(names, *(column.tolist() for column in columns)))
+        )
     return text.getvalue()
 
 

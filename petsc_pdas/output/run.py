@@ -32,6 +32,7 @@ class Run:
             self.status: str = record["status"]
             self._frames: list[list] = record["frames"]
             self.history: dict[str, np.ndarray] = {name: store[f"history/{name}"][:] for name in record["columns"]}
+            self._interaction = store["interaction"][:] if "interaction" in store else None
             self._shape = len(self._mesh.site_node), len(self.names)
             self.sparse_u: sp.csr_matrix = read_state(store["state"], self._shape)[self._mesh.site]
         self.points, self.cells = self._mesh.points, self._mesh.cells
