@@ -131,6 +131,10 @@ def test_amg_for_fine_interfaces_gives_the_same_step(monkeypatch):
     check_steps({"problem": "bubbles", "mesh_nodes": 7, "epsilon": 0.08}, 0.01)
 
 
+def test_a_finely_resolved_step_is_as_accurate():
+    check_steps({"dim": 1, "mesh_nodes": 150, "phases": 2, "epsilon": 0.15}, 2.0, steps=4)
+
+
 def test_a_phase_appears_far_from_where_it_is():
     options = {
         "dim": 1,

@@ -70,7 +70,8 @@ class ActiveSetSolve:
         self.step, self.method, self.comm = step, method, step.comm
         self.lam, self.layers, self.work = lam, layers, work
         work.iterations = 0
-        self.goal = 0.9 * method.tolerance
+        # The error that CG leaves in u, over its residual, grows with the cells across an interface.
+        self.goal = method.tolerance * (0.9 if method.paper else min(0.9, 12 / min(step.resolution, 1000)))
         self.band = Band(step, start, layers)
         self.u = self.band.start
         self.free = self.u > 0
