@@ -63,6 +63,16 @@ class Solution:
     layers: int  # the band that the next step is likely to need
 
 
+def _goal(step: Step, method: Method) -> float:
+    """The residual to aim for. The error that CG leaves in u, over its residual, grows with the cells across
+    an interface; and on a small mesh, where overheads set the cost, one more digit is all but free."""
+    goal = 0.9 * method.tolerance
+    if method.paper:
+        return goal
+    factor = min(1.0, 13 / step.resolution) * (0.1 if step.space.cuts[-1] < 2000 else 1.0)
+    return max(goal * factor, min(goal, 1e-12))
+
+
 class ActiveSetSolve:
     """One attempt at one step. ``start`` must meet all constraints."""
 
@@ -70,8 +80,7 @@ class ActiveSetSolve:
         self.step, self.method, self.comm = step, method, step.comm
         self.lam, self.layers, self.work = lam, layers, work
         work.iterations = 0
-        # The error that CG leaves in u, over its residual, grows with the cells across an interface.
-        self.goal = method.tolerance * (0.9 if method.paper else min(0.9, 12 / min(step.resolution, 1000)))
+        self.goal = _goal(step, method)
         self.band = Band(step, start, layers)
         self.u = self.band.start
         self.free = self.u > 0
