@@ -62,7 +62,7 @@ def _title(run: Run, step: int) -> str:
 
 
 def _statistics(run: Run, u: sp.csr_matrix) -> tuple[np.ndarray, ...]:
-    """Each phase's volume, its number of grains (connected regions in which it leads) and the size of its interfaces."""
+    """Each phase's volume, its number of grains (connected regions in which it leads) and its interface size."""
     mesh, matrix = run._mesh, run._interaction
     overlap = (u.T @ u.multiply(mesh.lumped_mass[:, None])).tocoo()
     tension = overlap.row != overlap.col
