@@ -3,14 +3,38 @@
 import pytest
 from launch import ROOT, python
 
+# The tests drop PETSc objects at times that differ between ranks, and PETSc 3.18 can hang collecting
+# those at exit. So the ranks leave without finalising it. The package itself drops none: see below.
+RUNNER = """
+import os, sys, pytest
+from mpi4py import MPI
+options = ["-qx", "--color=no", "--tb=short", "-m", "any_ranks", "-p", "no:cacheprovider"]
+status = pytest.main([*options, f"--basetemp={sys.argv[1]}/{MPI.COMM_WORLD.rank}"])
+sys.stdout.flush()
+if status:
+    MPI.COMM_WORLD.Abort(1)
+MPI.Finalize()
+os._exit(0)
+"""
+
+GARBAGE = """
+import gc, petsc_pdas
+from petsc4py import PETSc
+keep = PETSc.Vec().create()
+for name in ("", "P1", "P3", "NullSpace"):
+    options = name and f"-pc_type python -pc_python_type petsc_pdas.{name}"
+    with petsc_pdas.Simulation(mesh_nodes=12, max_steps=8, petsc_options=options) as simulation:
+        simulation.run()
+gc.collect()
+PETSc.garbage_view()
+keep.destroy()
+"""
+
 
 @pytest.mark.parametrize("ranks", [2, 3])
 def test_marked_tests_pass_on(ranks, tmp_path):
-    runner = (
-        "import sys, pytest; from mpi4py import MPI; rank = MPI.COMM_WORLD.rank\n"
-        "status = pytest.main(['-qx', '--color=no', '--tb=short', '-m', 'any_ranks', '-p', "
-        f"'no:cacheprovider', f'--basetemp={tmp_path}/{{rank}}'])\n"
-        "sys.stdout.flush()\n"
-        "status and MPI.COMM_WORLD.Abort(1)"
-    )
-    assert python("-c", runner, ranks=ranks, cwd=ROOT).stdout.count(" passed") == ranks
+    assert python("-c", RUNNER, tmp_path, ranks=ranks, cwd=ROOT).stdout.count(" passed") == ranks
+
+
+def test_runs_leave_no_petsc_object_to_the_collector():
+    assert python("-c", GARBAGE, ranks=2).stdout.count("Total entries: 0") == 2
