@@ -16,7 +16,7 @@ def command(*words, ranks=1):
 
 def python(*words, ranks=1, check=True, **keywords):
     result = subprocess.run(
-        command(*words, ranks=ranks), env=ENVIRONMENT, capture_output=True, text=True, timeout=280, **keywords
+        command(*words, ranks=ranks), env=ENVIRONMENT, capture_output=True, text=True, timeout=200, **keywords
     )
     assert not check or result.returncode == 0, result.stdout[-4000:] + result.stderr[-4000:]
     return result
