@@ -23,7 +23,7 @@ _LSC = (
 )
 _SELFP = "-pc_fieldsplit_schur_precondition selfp "
 # QAMD is the ordering that sets dense rows aside.
-_MUMPS = "-ksp_type preonly -pc_type lu -pc_factor_mat_solver_type mumps -mat_mumps_icntl_7 6 -mat_mumps_icntl_14 60"
+_MUMPS = "-ksp_type preonly -pc_type lu -pc_factor_mat_solver_type mumps -mat_mumps_icntl_7 6 -mat_mumps_icntl_14 200"
 
 STOCK = {
     "MUMPS LU": _MUMPS,
