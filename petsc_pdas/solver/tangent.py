@@ -12,7 +12,7 @@ from .pdas import FaceSolve
 
 _PENALTY = 1e40
 _AMG_ABOVE = 120  # cells across an interface; below that, AMG does not earn back its set-up
-_RELAXATION = (4, 14, 50), (1.35, 1.55, 1.65)  # cells across an interface, and the best ω measured there
+_RELAXATION = (4, 14, 50), (1.35, 1.55, 1.65)  # cells across an interface, and an ω that works well there
 _LIGHT_AMG = {
     "pc_hypre_boomeramg_coarsen_type": "HMIS",
     "pc_hypre_boomeramg_interp_type": "ext+i",
