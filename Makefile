@@ -1,35 +1,46 @@
 BIN := .venv/bin
+READY := .venv/compiled
 
-.PHONY: demo test lint test-clients test-pypi test-install benchmark benchmark-full
+.PHONY: demo test test-checked lint test-clients test-pypi test-install benchmark benchmark-full
 
-demo: .venv/ready
+demo: $(READY)
 	$(BIN)/petsc-pdas -problem grains -phases 6 -epsilon 0.02 -max_time 0.5 -output demo -overwrite
 	@echo "The picture is demo/phases.png"
 
 .venv/ready: setup.cfg scripts/setup.sh
 	scripts/setup.sh
 
-test: .venv/ready
+# Set-up compiles the kernels too, so this has work to do only after one of them has changed.
+$(READY): .venv/ready setup.py $(wildcard petsc_pdas/kernels/*.pyx)
+	$(BIN)/python -W ignore setup.py -q build_ext --inplace $(if $(filter setup.py,$?),--force)
+	touch $@
+
+test: $(READY)
 	$(BIN)/python -m pytest -q
 
-lint: .venv/ready
+# The suite on a copy of the checkout, in whose kernels every index is checked.
+test-checked: $(READY)
+	scripts/test-checked.sh
+
+lint: $(READY)
 	$(BIN)/python -m ruff check .
+	$(BIN)/cython-lint petsc_pdas/kernels/*.pyx
 	$(BIN)/python -m mypy
 
 # PETSc's C tutorials as clients. This installs Debian's PETSc headers, which are large.
-test-clients: .venv/ready
+test-clients: $(READY)
 	scripts/test-clients.sh
 
 # The whole suite against the current PETSc from PyPI, which is compiled first.
 test-pypi:
 	scripts/test-pypi.sh
 
-# A wheel and a git URL, each installed and run outside the checkout.
-test-install: .venv/ready
+# An sdist, a wheel and a git URL, each installed and run outside the checkout.
+test-install: $(READY)
 	scripts/test-install.sh
 
-benchmark: .venv/ready
+benchmark: $(READY)
 	$(BIN)/python -m benchmarks quick
 
-benchmark-full: .venv/ready
+benchmark-full: $(READY)
 	$(BIN)/python -m benchmarks full

@@ -6,7 +6,7 @@ The public names load on first use, so importing the package neither initialises
 from importlib import import_module
 from typing import Any
 
-__version__ = "1.0.0"
+__version__ = "1.1.0"
 
 _HOME = {
     "P1": "pc.p1",

@@ -1,5 +1,6 @@
 """Collective helpers on mpi4py communicators."""
 
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -25,13 +26,17 @@ def count(comm: MPI.Comm, mask: np.ndarray) -> int:
     return int(total(comm, np.count_nonzero(mask))[0])
 
 
+def each_largest(comm: MPI.Comm, values: Any) -> list[float]:
+    """For each of a few numbers, the largest on any rank; infinite if there is a NaN."""
+    local = np.array([math.inf if math.isnan(value) else value for value in values], dtype=float)
+    result = np.empty_like(local)
+    comm.Allreduce(local, result, op=MPI.MAX)
+    return result.tolist()
+
+
 def largest(comm: MPI.Comm, values: Any) -> float:
     """The largest entry on any rank: at least 0, and infinite if there is a NaN."""
-    local = np.array([np.max(values, initial=0.0)], dtype=float)
-    local[np.isnan(local)] = np.inf
-    result = np.empty(1)
-    comm.Allreduce(local, result, op=MPI.MAX)
-    return float(result[0])
+    return each_largest(comm, [np.max(values, initial=0.0)])[0]
 
 
 def offset(comm: MPI.Comm, size: int) -> int:

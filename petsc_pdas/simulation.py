@@ -28,6 +28,7 @@ from .problems.setup import Problem, build_problem
 from .restart import resumed_settings
 from .settings import Settings, check_combination, converted, parse_options
 from .solver.flow import COLUMNS, COUNTS, LONGEST_STEP, Flow, Progress
+from .solver.iterate import Controls
 from .solver.methods import make_method, solver_options
 from .solver.model import Interaction, Model
 from .solver.state import State
@@ -82,23 +83,24 @@ class Simulation:
         self._cleanup.enter_context(default_options(self._prefix, wanted))
         if resumed and not solver_options(self._prefix, shaping=True):
             self._cleanup.enter_context(default_options(self._prefix, resumed.record["petsc_options"]))
-        method = make_method(settings.pdas_method, settings.pdas_kkt_tol, self._prefix, comm, self._poll)
+        method, linear = make_method(settings.pdas_method, self._prefix, comm)
 
         same_ranks = resumed is not None and len(resumed.cuts) == comm.size + 1
         space = Space.distribute(comm, self._mesh, resumed.cuts if same_ranks else None)
-        state = State(space, space.scatter(problem and problem.fractions))
+        state = State.from_rows(space, space.scatter(problem and problem.fractions))
         interaction = Interaction() if self._matrix is None else Interaction.from_matrix(self._matrix)
         volumes = state.volumes if shared.volumes is None else shared.volumes
         force = _shared_force(space, problem and problem.force)
         model = Model(shared.settings.epsilon, interaction, volumes, shared.conserved, force)
         self._tau_max = settings.dt_max or max(LONGEST_STEP * model.epsilon**2, settings.dt or 0)
-        progress = Progress(**resumed.record["progress"]) if resumed else Progress(model.epsilon**2)
+        progress = Progress(**{k:v for k,v in resumed.record["progress"].items() if k!="layers"}) if resumed else Progress(model.epsilon**2)
         progress.tau = min(given.get("dt", progress.tau), self._tau_max)
-        self._flow = Flow(model, method, state, progress)
+        self._flow = Flow(model, method, Controls(linear, settings.pdas_kkt_tol, self._poll), state, progress)
+        self._cleanup.callback(lambda: self._flow.state.space.destroy())
         self._rows: list[tuple] = list(zip(*(resumed.history[name] for name in COLUMNS))) if resumed else []
         if resumed:
             self._flow.lam = resumed.lam
-            self._flow.older = State(space, space.scatter(older)) if resumed.has_older else None
+            self._flow.older = State.from_rows(space, space.scatter(older)) if resumed.has_older else None
         if settings.export_systems is not None:
             folder = Path(settings.export_systems)
             self._flow.watch = lambda face, u: export_system(folder / f"step_{progress.steps + 1:06d}.petsc", face, u)

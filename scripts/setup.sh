@@ -17,13 +17,16 @@ for candidate in ${PYTHON:-} python3 python; do
 done
 # Debian's own petsc4py takes the same route as none at all, since its companions may be missing.
 if [ -z "$python" ] || { [ "$python" = /usr/bin/python3 ] && [ -n "$(debian_petsc_dir)" ]; }; then
-    apt_install python3-petsc4py python3-mpi4py python3-scipy python3-venv openmpi-bin "${GMSH_LIBRARIES[@]}"
+    apt_install python3-petsc4py python3-mpi4py python3-scipy python3-venv python3-dev gcc libc6-dev openmpi-bin \
+        "${GMSH_LIBRARIES[@]}"
     python=/usr/bin/python3
     PETSC_DIR=$(debian_petsc_dir)
     export PETSC_DIR
 fi
+command -v "${CC:-cc}" >/dev/null || apt_install gcc libc6-dev
 
-echo "Making $venv from $python; pip will add gmsh, h5py, matplotlib, meshio, pillow, tqdm and the test tools."
+echo "Making $venv from $python; pip will add gmsh, h5py, matplotlib, meshio, pillow, tqdm and the test tools,"
+echo "and compile the kernels, which takes about a minute."
 "$python" -m venv --system-site-packages "$venv"
 site=$("$venv/bin/python" -c 'import sysconfig; print(sysconfig.get_path("purelib"))')
 
@@ -48,4 +51,4 @@ PY
 env -u PETSC_DIR "$venv/bin/python" -c 'from petsc4py import PETSc; from mpi4py import MPI'
 "$venv/bin/python" -c 'import gmsh' 2>/dev/null ||
     echo "Warning: gmsh does not load, so only -mesh_nodes grids will work. It needs: ${GMSH_LIBRARIES[*]}" >&2
-touch "$venv/ready"
+touch "$venv/ready" "$venv/compiled"

@@ -6,7 +6,7 @@ from petsc4py import PETSc
 from reference import dense_energy, dense_step
 
 from petsc_pdas import Simulation, SolveError
-from petsc_pdas.solver import pdas, tangent
+from petsc_pdas.solver import fast, tangent
 
 pytestmark = pytest.mark.any_ranks
 
@@ -121,7 +121,7 @@ def test_random_problems(seed):
 
 @pytest.mark.parametrize("seed", range(100, 115))
 def test_the_safeguard_alone_finds_the_minimiser(seed, monkeypatch):
-    monkeypatch.setattr(pdas, "_PATIENCE", {False: 0, True: 0})
+    monkeypatch.setattr(fast, "_PATIENCE", 0)
     options, tau, reference = random_problem(seed)
     assert check_steps(options, tau, **reference).history["safeguarded"].all()
 

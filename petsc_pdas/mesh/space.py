@@ -12,12 +12,14 @@ import numpy as np
 import scipy.sparse as sp
 from mpi4py import MPI
 
+from ..halo import Halo
+from ..kernels.layout import Stencil, Table
 from ..parallel import largest, offset, total
 from .assemble import stiffness_rows
 from .mesh import Mesh
 
 _BLOCK = 4096
-_OBLIQUE = np.array([1, 0.013, 0.00017])
+_OBLIQUE = np.array([1, 1.003, 1.00007])
 
 
 def _stack(parts: list[Any]) -> Any:
@@ -27,7 +29,7 @@ def _stack(parts: list[Any]) -> Any:
 class Space:
     """This rank's rows of the lumped mass and the stiffness, both divided by the domain's measure.
 
-    That division makes the solver blind to the unit of length. The columns of ``stiffness`` are the
+    That division makes the solver blind to the unit of length. The columns of the stiffness are the
     rank's own nodes, then its ghosts.
     """
 
@@ -45,21 +47,23 @@ class Space:
         columns[foreign] = self.size + position
         self._numbers = np.concatenate([np.arange(start, stop), ghosts])
         shape = (self.size, len(self._numbers))
-        self.stiffness = sp.csr_matrix((rows.data, columns, rows.indptr), shape=shape)
-        self.stiffness.sort_indices()
-        self.diagonal = self.stiffness.diagonal()
-        row = np.repeat(np.arange(self.size), np.diff(self.stiffness.indptr))
-        self.diagonal_place = np.bincount(row[self.stiffness.indices < row], minlength=self.size)  # within the row
-        # Gershgorin's bound on the eigenvalues of L relative to its diagonal
-        self.stiffness_bound = largest(comm, np.bincount(row, np.abs(self.stiffness.data)) / self.diagonal)
-        # The spacing of a 2D grid with the same typical ratio of stiffness to mass
-        self.spacing = float(2 * np.exp(total(comm, np.log(mass / self.diagonal).sum())[0] / (2 * self.cuts[-1])))
-        self.adjacency = self.stiffness.copy()
-        self.adjacency.data[:] = 1.0
-        self.adjacency_transposed = self.adjacency.T.tocsr()
+        couplings = sp.csr_matrix((rows.data, columns, rows.indptr), shape=shape)
+        diagonal = couplings.diagonal()
+        couplings = couplings - sp.diags(diagonal, shape=shape, format="csr") if self.size else couplings
+        couplings.sort_indices()
+        first, neighbour = (part.astype(np.int32, copy=False) for part in (couplings.indptr, couplings.indices))
+        self.stencil = Stencil(first, neighbour, couplings.data, diagonal, mass, len(ghosts))
+        self.halo = Halo.of_numbers(comm, self.cuts, ghosts)
 
-        wanted = comm.alltoall(np.split(ghosts, np.searchsorted(ghosts, self.cuts[1:-1])))
-        self._wanted = [numbers - start for numbers in wanted]
+        sizes = abs(couplings)
+        # Gershgorin's bound on the eigenvalues of L relative to its diagonal
+        self.stiffness_bound = 1 + largest(comm, sizes @ np.ones(shape[1]) / diagonal)
+        # The spacing of a 2D grid with the same typical ratio of stiffness to mass
+        self.spacing = float(2 * np.exp(total(comm, np.log(mass / diagonal).sum())[0] / (2 * self.cuts[-1])))
+        # The nodes that have ghosts for neighbours, and the ghosts' share of their rows
+        across = sizes @ (np.arange(shape[1]) >= self.size) / diagonal
+        self.cut_nodes = np.flatnonzero(across)
+        self.cut_shares = across[self.cut_nodes]
 
     @classmethod
     def distribute(cls, comm: MPI.Comm, mesh: Mesh | None, cuts: np.ndarray | None = None) -> "Space":
@@ -68,24 +72,36 @@ class Space:
         sites, mass, measure, *geometry = comm.scatter(pieces)
         return cls(comm, sites, mass / measure, stiffness_rows(*geometry) / measure, measure)
 
-    def with_ghosts(self, values: np.ndarray) -> np.ndarray:
-        """One value per node, followed by those of the ghosts."""
-        return np.concatenate([values, *self.comm.alltoall([values[nodes] for nodes in self._wanted])])
+    @property
+    def stiffness(self) -> sp.csr_matrix:
+        """This rank's rows of L as a matrix."""
+        stencil, shape = self.stencil, (self.size, len(self._numbers))
+        couplings = sp.csr_matrix((stencil.weight, stencil.neighbour, stencil.first), shape=shape)
+        return couplings + sp.diags(stencil.diagonal, shape=shape, format="csr") if self.size else couplings
 
-    def rows_with_ghosts(self, rows: sp.csr_matrix) -> sp.csr_matrix:
-        """One sparse row per node, followed by those of the ghosts."""
-        outgoing = []
-        for nodes in self._wanted:
-            first = rows.indptr[nodes]
-            lengths = rows.indptr[nodes + 1] - first
-            where = np.repeat(first - np.cumsum(lengths) + lengths, lengths) + np.arange(lengths.sum())
-            outgoing.append((lengths, rows.indices[where], rows.data[where]))
-        lengths, columns, values = zip(*self.comm.alltoall(outgoing))
-        if len(self._numbers) == self.size:
-            return rows
-        ends = rows.nnz + np.cumsum(np.concatenate(lengths), dtype=rows.indptr.dtype)
-        arrays = [(rows.data, *values), (rows.indices, *columns), (rows.indptr, ends)]
-        return sp.csr_matrix(tuple(map(np.concatenate, arrays)), shape=(len(self._numbers), rows.shape[1]))
+    def with_ghosts(self, table: Table) -> tuple[Table, Halo]:
+        """The table with its ghosts' rows, and the halo of its entries, which the caller destroys."""
+        halo, first_row = self.halo, table.phases + 1
+        if self.comm.size == 1:
+            return table, halo
+        row = table.row.copy()
+        halo.update(row)
+        shared = row[halo.shared]
+        mixed = np.flatnonzero(row[self.size :] >= first_row)
+        first, stop = (halo.fetched(table.start[shared + k])[mixed] for k in (0, 1))
+        counts, slots = stop - first, len(table.nodes)
+        ends = np.cumsum(counts)
+        places = np.repeat(stop - ends, counts) + np.arange(counts.sum())
+        entries = Halo(self.comm, table.size, np.repeat(halo.owner[mixed], counts), places)
+
+        row[self.size + mixed] = first_row + slots + np.arange(len(mixed))
+        whole = Table(table.phases, row, slots + len(mixed), table.size + len(places))
+        whole.nodes[:slots], whole.bounds[: slots + 1] = table.nodes, table.bounds
+        whole.bounds[slots + 1 :] = table.size + ends
+        for own, extended in ((table.phase, whole.phase), (table.value, whole.value)):
+            extended[: table.size] = own[: table.size]
+            entries.update(extended)
+        return whole.sealed(slots, len(mixed)), entries
 
     def scatter(self, whole: Any) -> Any:
         """This rank's rows of a dense or sparse array that rank 0 holds by site."""
@@ -115,11 +131,15 @@ class Space:
         rows = sp.csr_matrix((local.data, self._numbers[local.indices], local.indptr), (self.size, self.cuts[-1]))
         return Space(comm, move(self.sites), move(self.mass), move(rows), self.measure), move
 
+    def destroy(self) -> None:
+        self.halo.destroy()
+
 
 def _numbering(points: np.ndarray) -> np.ndarray:
     """The points in blocks made by recursive bisection, and within a block along one oblique direction.
 
     That gives each node as many neighbours before it as after it, which is what makes over-relaxation work.
+    And a node is seldom a neighbour of the last one, so a sweep need not wait for that one's result.
     """
     along = (points - points.min(axis=0)) @ _OBLIQUE[: points.shape[1]]
 

@@ -14,6 +14,7 @@ from ..mesh.mesh import Mesh
 from ..mesh.space import Space
 from ..parallel import on_root
 from ..problems.setup import Problem
+from ..rows import dominant
 from ..settings import Settings
 from ..solver.flow import Flow
 from ..solver.state import State
@@ -47,8 +48,9 @@ def _pieces(space: Space, group: str, **arrays: np.ndarray) -> Datasets:
 
 
 def _state(group: str, state: State) -> Datasets:
-    node, phase, value = state.entries
-    return _pieces(state.space, group, site=state.space.sites[node].astype(np.int32), phase=phase, value=value)
+    rows = state.rows()
+    site = np.repeat(state.space.sites, np.diff(rows.indptr)).astype(np.int32)
+    return _pieces(state.space, group, site=site, phase=rows.indices, value=rows.data)
 
 
 def frame_datasets(state: State, mesh: Mesh | None) -> Datasets:
@@ -59,11 +61,12 @@ def frame_datasets(state: State, mesh: Mesh | None) -> Datasets:
         return f"fields/{name}", mesh and whole[mesh.site]
 
     yield from _state("state", state)
-    phase, value = state.dominant()
+    rows = state.rows()
+    phase, value = dominant(rows)
     yield field("phase", phase, np.int32)
     yield field("mixing", 1 - value, np.float32)
     for k in range(state.phases if state.phases <= MAX_FIELDS else 0):
-        yield field(f"u/{k}", state.weighted(np.arange(state.phases) == k), np.float32)
+        yield field(f"u/{k}", rows @ (np.arange(state.phases) == k), np.float32)
 
 
 def checkpoint_datasets(flow: Flow, matrix: np.ndarray | None, record: dict, history: dict) -> Datasets:

@@ -114,19 +114,3 @@ class Projected:
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
         viewer.printfASCII("projection onto the null space of the constraints, around:\n")
         self.smoother.ksp.view(viewer)
-
-
-def projected_cg(mat: PETSc.Mat, prefix: str, context: Projected, rtol: float, max_it: int) -> PETSc.KSP:
-    """CG for K·x = r in the null space of the constraints, where the natural norm is the meaningful one."""
-    ksp = PETSc.KSP().create(mat.comm)
-    ksp.setOptionsPrefix(prefix or None)
-    ksp.setOperators(mat)
-    ksp.setType("cg")
-    ksp.setNormType(PETSc.KSP.NormType.NATURAL)
-    ksp.setTolerances(rtol=rtol, atol=1e-150, max_it=max_it)
-    pc = ksp.getPC()
-    pc.setType("python")
-    pc.setPythonContext(context)
-    pc.destroy()
-    ksp.setFromOptions()
-    return ksp

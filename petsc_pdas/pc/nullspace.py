@@ -4,12 +4,13 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..errors import SolveError
+from ..null_space_cg import projected_cg
 from ..parallel import total
 from ..petsc_tools import Owner, reason_name
 from .base import SaddlePC
 from .blocks import Blocks
 from .gram import NodalGram
-from .inner import InnerSolver, Projected, amg_cycles, projected_cg
+from .inner import InnerSolver, Projected, amg_cycles
 from .structure import Structure
 
 _RTOL = 1e-12  # tight enough for the PC to be linear as far as an outer Krylov method can tell

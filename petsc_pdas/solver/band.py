@@ -1,105 +1,110 @@
-"""The step's quadratic programme, restricted to a band around the interface.
+"""The step's quadratic programme, restricted to a band around the interface."""
 
-The Hessian is built once per band. Active-set iterations then only change a mask on its entries.
-"""
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
+from ..kernels.hessian import Hessian, load, phase_sums
+from ..kernels.layout import Table
+from ..kernels.reach import Growth
+from ..kernels.tables import sampled, without_zeros
 from ..mesh.space import Space
 from ..parallel import largest, offset, total
-from ..petsc_tools import Operator, indices, logged
-from .entries import Entries
-from .state import State, sample
-from .step import Step
-
-_FIXED = -1
+from ..petsc_tools import logged, to_mat
+from .state import State
+from .step import Pairs, Step
 
 
-def spread(space: Space, front: sp.csr_matrix) -> sp.csr_matrix:
-    """The pattern that the phases of ``front`` reach in one layer of nodes. Collective."""
-    return (space.rows_with_ghosts(front).T.tocsr() @ space.adjacency_transposed).T.tocsr().astype(bool)
+@logged("PDASBand")
+def grown(space: Space, table: Table, seeds: Pairs, layers: np.ndarray) -> tuple[Table, np.ndarray]:
+    """The table with the seeds, and with each seed's phase at the nodes within that seed's ``layers`` of it; and
+    the new place of each of its entries. Collective."""
+    growth, (nodes, phases) = Growth(space.stencil, table), seeds
+    growth.add(nodes, phases)
+    front = nodes[:0], phases[:0]
+    for left in range(int(largest(space.comm, layers)), 0, -1):
+        starting = layers == left
+        front = growth.advance(*(np.concatenate([old, new[starting]]) for old, new in zip(front, seeds)))
+        if space.comm.size > 1:
+            own = front[0] < space.size
+            arrived = growth.add(*space.halo.to_owners(front[0][~own] - space.size, front[1][~own]))
+            front = np.concatenate([front[0][own], arrived[0]]), np.concatenate([front[1][own], arrived[1]])
+    return growth.result() if growth.added else (table, np.arange(table.size))
 
 
 class Band:
-    """Entries that may change, the Hessian on them, and the state from which changes are counted."""
+    """The entries that may change, and the Hessian on them. The table's values are a state with these ``volumes``.
+
+    An active set is a mask on the entries, so one band serves many of them.
+    """
 
     @logged("PDASBand")
-    def __init__(self, step: Step, base: State, layers: int, also: sp.csr_matrix | None = None) -> None:
-        self.step, self.base, self.space, self.comm = step, base, step.space, step.comm
-        pattern = base.reach
-        self._outer_layers = []
-        front = pattern > base.support if layers > 1 else None
-        for _ in range(layers - 1):
-            front = spread(self.space, front) > pattern
-            pattern = pattern + front
-            self._outer_layers.append(front)
-        for more in (also, None if step.anchor is base else step.anchor.support):
-            if more is not None:
-                pattern = pattern + more
-        self.entries = entries = Entries(self.space, pattern)
-        self.start = base.at(entries.node, entries.phase)
-        self.start_gradient = step.gradient(base, entries, self.start)
-        self.scale = entries.spread(step.scale(entries.nodes))
-        self.shortfall = step.model.volumes - base.volumes
-        self.first = offset(self.comm, entries.size)
-        self.hessian = Operator(self._hessian())
-        diagonal = self.hessian.mat.getDiagonal()
-        self.diagonal = diagonal.array.copy()
-        diagonal.destroy()
+    def __init__(self, step: Step, table: Table, volumes: np.ndarray, anchor: np.ndarray | None = None) -> None:
+        """``anchor`` is the step's anchor on the entries, if the caller has it."""
+        self.step, self.space, self.comm, self.volumes = step, step.space, step.comm, volumes
+        model = step.model
+        self.table, self.halo = table, _ = self.space.with_ghosts(table)
+        self.hessian = Hessian(self.space.stencil, table, model.epsilon**2, step.inertia, model.interaction.remainder)
+        self.mass = np.asarray(self.hessian.mass)  # these two are for each slot
+        self.scale = np.asarray(self.hessian.diagonal) + model.interaction.remainder_norm * self.mass
+        self.anchor = sampled(step.anchor.table, table) if anchor is None else anchor
+        self.load = self.load_with(np.zeros(model.phases))
 
-    def _hessian(self) -> PETSc.Mat:
-        """K for each phase, and m·R for each node. Also finds the band's rim."""
-        step, entries, space = self.step, self.entries, self.space
-        numbers = np.arange(self.first + 1, self.first + entries.size + 1, dtype=PETSc.IntType)
-        table = space.rows_with_ghosts(entries.table(numbers, _FIXED))
-        stencil = space.stiffness[entries.node]
-        lengths = np.diff(stencil.indptr)
-        found = sample(table, stencil.indices, np.repeat(entries.phase.astype(np.int32), lengths))
-        # The rim: entries whose phase is missing from the pattern at a neighbour.
-        self.rim = np.unique(np.searchsorted(stencil.indptr, np.flatnonzero(found == 0), side="right") - 1)
+    def load_with(self, lam: np.ndarray) -> np.ndarray:
+        """The linear term of the objective, plus m·λ."""
+        model = self.step.model
+        return load(self.table, self.mass, self.anchor, self.step.pull, model.uniform_force + lam, model.nodal_force)
 
-        values = stencil.data
-        values *= step.model.epsilon**2
-        values[stencil.indptr[:-1] + space.diagonal_place[entries.node]] += step.inertia * entries.mass
-        size, everything = entries.size, int(total(self.comm, entries.size)[0])
-        found -= 1 + self.first
-        foreign = np.flatnonzero((found >= size) | ((found < 0) & (found >= -self.first)))
-        rows = np.searchsorted(stencil.indptr, foreign, side="right") - 1
-        outer = sp.csr_matrix((values[foreign], (rows, found[foreign] + self.first)), (size, max(everything, 1)))
-        values[foreign] = 0.0
-        values *= found >= 0
-        inner = sp.csr_matrix((values, found, stencil.indptr), shape=(size, size))
-        inner.eliminate_zeros()
-        remainder = step.model.interaction.centred_remainder
-        if remainder is not None:
-            one, other = entries.node_mates()
-            coupling = entries.mass[one] * remainder[entries.phase[one], entries.phase[other]]
-            inner = inner + sp.csr_matrix((coupling, (one, other)), shape=inner.shape)
-
-        blocks = [(indices(part.indptr), indices(part.indices), part.data) for part in (inner, outer)]
-        arrays = blocks[0] if self.comm.size == 1 else tuple(blocks)
-        return PETSc.Mat().createAIJWithArrays(((size, everything),) * 2, arrays, comm=self.comm)
+    def linked(self, u: np.ndarray) -> np.ndarray:
+        """A copy of u, followed by all that the Hessian's links can point at. Collective."""
+        whole = np.concatenate([u, self.table.value[len(u) :]])
+        self.halo.update(whole)
+        return whole
 
     def gradient(self, u: np.ndarray) -> np.ndarray:
-        gradient = self.hessian(u - self.start)
-        gradient += self.start_gradient
-        return gradient
+        return self.hessian.gradient(self.linked(u), self.load)
+
+    def product(self, change: np.ndarray) -> np.ndarray:
+        """The Hessian times a change of u."""
+        whole = self.linked(change)
+        whole[-self.table.phases - 1 :] = 0.0
+        return self.hessian.gradient(whole, np.zeros_like(change))
 
     def missing_volume(self, u: np.ndarray) -> np.ndarray:
         """How much each conserved phase lacks."""
-        gained = total(self.comm, self.entries.phase_sums(self.entries.mass * (u - self.start)))
-        return (self.shortfall - gained) * self.step.model.conserved
+        model, gained = self.step.model, total(self.comm, phase_sums(self.table, self.mass, u, self.table.own))
+        return (model.volumes - self.volumes - gained) * model.conserved
 
-    def layers_entered(self, state: State) -> int:
-        """How many layers deep the state has advanced from the base: at least 1. Collective."""
-        entered = [k + 2 for k, layer in enumerate(self._outer_layers) if layer.multiply(state.support).nnz]
-        return int(largest(self.comm, [1, *entered]))
+    def state(self, u: np.ndarray, lowest: float) -> State:
+        """The state with the values u, of which those up to ``lowest`` count as zero."""
+        return State(self.space, without_zeros(self.table, u, lowest))
 
-    def carried(self, other: "Band", values: np.ndarray, fixed: float) -> np.ndarray:
-        """Values on the entries of another band, on this one's."""
-        return sample(other.entries.table(values, fixed), self.entries.node, self.entries.phase)
+    def rows(self, entries: np.ndarray, first: int, width: int) -> sp.csr_matrix:
+        """The Hessian's rows and columns of some entries, which this rank numbers from ``first``. Collective."""
+        number = np.full(len(self.table.value), -1, dtype=np.int64)
+        number[entries] = first + np.arange(len(entries))
+        self.halo.update(number)
+        arrays = self.hessian.rows(entries, number, self.step.model.interaction.centred_remainder)
+        return sp.csr_matrix(arrays, shape=(len(entries), width))
+
+    def matrix(self, entries: np.ndarray) -> PETSc.Mat:
+        """The Hessian on some entries."""
+        size = len(entries)
+        return to_mat(self.rows(entries, offset(self.comm, size), self.comm.allreduce(size)), size, self.comm)
+
+    @cached_property
+    def entry_mass(self) -> np.ndarray:
+        return self.table.on_entries(self.mass)
+
+    @cached_property
+    def entry_scale(self) -> np.ndarray:
+        return self.table.on_entries(self.scale)
+
+    @property
+    def phase(self) -> np.ndarray:
+        return self.table.phase[: self.table.size]
 
     def destroy(self) -> None:
-        self.hessian.destroy()
+        self.halo.destroy()

@@ -9,9 +9,10 @@ import numpy as np
 from ..parallel import largest
 from ..petsc_tools import logged
 from .face import Face
+from .iterate import Controls, Iterate, Solution, Work
 from .measures import Measures, measure
+from .methods import Method
 from .model import Model
-from .pdas import ActiveSetSolve, Method, Solution, Work
 from .projection import with_target_volumes
 from .state import State
 from .step import Stationarity, Step
@@ -51,7 +52,6 @@ class Progress:
     time: float = 0.0
     physical_time: float = 0.0
     last_physical_step: float = 0.0
-    layers: int = 2  # of the band around the interface
     run_up: int = 0  # steady-state iterations since the momentum was last dropped
     stationarity: float = np.inf
 
@@ -59,8 +59,8 @@ class Progress:
 class Flow:
     """``advance`` and ``relax`` change nothing but τ unless they succeed."""
 
-    def __init__(self, model: Model, method: Method, state: State, progress: Progress) -> None:
-        self.model, self.method, self.state, self.progress = model, method, state, progress
+    def __init__(self, model: Model, method: Method, controls: Controls, state: State, progress: Progress) -> None:
+        self.model, self.method, self.controls, self.state, self.progress = model, method, controls, state, progress
         self.older: State | None = None
         self.lam = np.zeros(model.phases)
         self.watch: Callable[[Face, np.ndarray], None] | None = None  # sees the last face of each step
@@ -84,17 +84,17 @@ class Flow:
             step, physical = Step(self.model, self.state, tau), self.model.physical_step(tau)
             limited = adapt and start is self.state and rejections < _MAX_REJECTIONS
             trend = min(physical / progress.last_physical_step, 2.0) if progress.last_physical_step else 0.0
-            solution = self._solve(step, self.method, start, trend, _REJECT_ABOVE if limited else None, work)
+            solution = self._solve(step, self.controls, start, trend, _REJECT_ABOVE if limited else None, work)
             if solution is not None:
                 break
             progress.tau = tau / 2
         assert solution is not None
-        if adapt and work.iterations < _GROW_BELOW and tau >= progress.tau * (1 - 1e-9):
+        if adapt and work.sets < _GROW_BELOW and tau >= progress.tau * (1 - 1e-9):
             progress.tau = min(1.1 * progress.tau, tau_max)
         progress.time += tau
         progress.physical_time += physical
         progress.last_physical_step = physical
-        progress.stationarity = step.pull * largest(step.comm, solution.state.differences(self.state))
+        progress.stationarity = step.pull * solution.certificate.change
         clocks = {"time": progress.time, "physical_time": progress.physical_time, "dt": tau}
         return self._accept(solution, measure(solution.state, self.model), work, rejections, began) | clocks
 
@@ -109,44 +109,44 @@ class Flow:
             self._energy = measure(self.state, self.model).energy if start is self.state else np.inf
         rough = self._rough(min(progress.stationarity, 1.0))
         rejections = -1
-        for anchor, run_up, method in self._anchors(rough):
+        for anchor, run_up, controls in self._anchors(rough):
             rejections += 1
             step = Step(self.model, anchor, LONGEST_STEP * self.model.epsilon**2)
-            solution = self._solve(step, method, start, 1.0 if run_up else 0.0, None, work)
+            solution = self._solve(step, controls, start, 1.0 if run_up else 0.0, None, work)
             assert solution is not None
             measures = measure(solution.state, self.model)
             if measures.energy <= self._energy:
                 break
         assert solution is not None
         progress.run_up = run_up + 1 if start is self.state else 0
-        progress.stationarity = step.pull * largest(step.comm, solution.state.differences(anchor))
+        progress.stationarity = step.pull * solution.certificate.change
         if progress.stationarity < 1.5 * tolerance:
             progress.stationarity = self.stationarity(solution.state, solution.lam)
         clocks = dict.fromkeys(("time", "physical_time", "dt"), np.nan)
         return self._accept(solution, measures, work, rejections, began) | clocks
 
-    def _anchors(self, rough: Method) -> Iterator[tuple[State, int, Method]]:
+    def _anchors(self, rough: Controls) -> Iterator[tuple[State, int, Controls]]:
         """What to step from, with its run-up and accuracy, until the energy falls. The last always makes it."""
         run_up = self.progress.run_up
         if self.progress.steps < _SHAKEN_ITERATIONS:  # symmetric data would otherwise end on a saddle point
             yield self.state.shaken(0.2), 0, rough
         elif run_up and self.older is not None:
             momentum = run_up / (run_up + 3)
-            yield self.state.combined(1 + momentum, self.older, -momentum), run_up, rough
+            yield self.state.extrapolated(self.older, momentum), run_up, rough
         yield self.state, 0, rough
-        yield self.state, 0, self.method
+        yield self.state, 0, self.controls
 
     def stationarity(self, state: State, lam: np.ndarray) -> float:
         """The KKT residual of the energy itself."""
-        return Stationarity(self.model, state).certify(state, lam, 0.0).residual
+        return Stationarity(self.model, state).certify(state, lam, np.inf).residual
 
-    def _rough(self, stationarity: float) -> Method:
+    def _rough(self, stationarity: float) -> Controls:
         """Far from the minimum, a step need only be accurate relative to how far it goes."""
-        if self.method.paper:
-            return self.method
+        if self.method.exact_steps:
+            return self.controls
         space = self.state.space
-        stiffest = 1 + self.model.epsilon**2 * largest(space.comm, space.diagonal / space.mass)
-        return replace(self.method, tolerance=max(self.method.tolerance, 0.3 * stationarity / stiffest))
+        stiffest = 1 + self.model.epsilon**2 * largest(space.comm, space.stencil.diagonal / space.mass)
+        return replace(self.controls, tolerance=max(self.controls.tolerance, 0.3 * stationarity / stiffest))
 
     def _feasible_start(self) -> State:
         if self.model.volume_error(self.state.volumes) < 1e-11:
@@ -154,24 +154,30 @@ class Flow:
         return with_target_volumes(self.state, self.model)
 
     def _solve(
-        self, step: Step, method: Method, start: State, trend: float, limit: int | None, work: Work
+        self, step: Step, controls: Controls, start: State, trend: float, limit: int | None, work: Work
     ) -> Solution | None:
-        attempt = ActiveSetSolve(step, method, start, self.lam, self.progress.layers, work)
-        return attempt.run(self.older if trend else None, trend, limit, self.watch)
+        band, guess = self.method.first_band(step, start, self.older if trend else None, trend)
+        iterate, work.sets = Iterate(band, guess, self.lam, controls, work), 0
+        try:
+            solution = self.method.minimise(iterate, limit)
+            if solution is not None and self.watch is not None:
+                self.watch(Face(iterate.band, iterate.free), iterate.u)
+            return solution
+        finally:
+            iterate.destroy()
 
     def _accept(self, solution: Solution, measures: Measures, work: Work, rejections: int, began: float) -> dict:
         jumped = self.model.volume_error(self.state.volumes) > 1e-9
-        self.older = None if jumped else self.state
+        self.older = None if jumped else self.state.lightened()
         self.state, self.lam, self._energy = solution.state, solution.lam, measures.energy
         self.progress.steps += 1
-        self.progress.layers = solution.layers
         return {
             "step": self.progress.steps,
-            "pdas_its": work.iterations,
+            "pdas_its": work.sets,
             "ksp_its_max": max(work.krylov, default=0),
             "ksp_its_mean": float(np.mean(work.krylov or 0)),
             "mass_error": self.model.volume_error(self.state.volumes),
-            "kkt_residual": solution.residual,
+            "kkt_residual": solution.certificate.residual,
             "stationarity": self.progress.stationarity,
             "phases_present": int(np.count_nonzero(self.state.volumes)),
             "linear_solves": work.solves,
@@ -187,11 +193,12 @@ class Flow:
         space = self.state.space
         if self.progress.steps % _REBALANCE_EVERY or space.comm.size == 1:
             return
-        present = self.state.phases_per_node.astype(np.int64)
+        present = self.state.phases_per_node()
         work = 1 + _UNKNOWN_COST * present * (present > 1)
         shares = space.comm.allgather(int(work.sum()))
         if max(shares) > _REBALANCE_ABOVE * np.mean(shares):
-            space, move = space.rebalanced(work)
+            old, (space, move) = space, space.rebalanced(work)
+            old.destroy()
             self.state = self.state.moved(space, move)
             self.older = self.older and self.older.moved(space, move)
             if self.model.force.ndim == 2:

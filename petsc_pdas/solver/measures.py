@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..parallel import total
+from ..kernels.tables import mixing, work_of
+from ..parallel import largest, total
 from ..petsc_tools import logged
-from .entries import Entries
 from .model import Model
-from .state import State, sample
+from .state import State
 
 
 @dataclass(frozen=True)
@@ -22,33 +22,18 @@ class Measures:
 
 @logged("PDASMeasure")
 def measure(state: State, model: Model) -> Measures:
-    space, interaction, epsilon = state.space, model.interaction, model.epsilon
-    entries = Entries(space, state.support)
-    u = state.at(entries.node, entries.phase)
-    # Σ s_ij²·u_i·u_j and Σ s_ij·u_i·u_j over ordered pairs of different phases
-    if interaction.remainder is None:
-        mixing = entries.mass @ (u * (1 - u))
-        potential, width = interaction.concavity * mixing, np.sqrt(interaction.concavity) * mixing
-    else:
-        one, other = entries.node_mates()
-        products = entries.mass[one] * u[one] * u[other] * (one != other)
-        squares = interaction.concavity + interaction.remainder[entries.phase[one], entries.phase[other]]
-        potential, width = products @ squares, products @ np.sqrt(np.maximum(squares, 0))
-    if model.force.ndim == 2:
-        node, phase, values = state.entries
-        potential -= 2 * (space.mass[node] * values) @ model.force[node, phase]
-    product = state.stiffness_product
-    rows = np.repeat(np.arange(space.size), np.diff(product.indptr))
-    gradient = product.data @ sample(state.fractions, rows, product.indices)
-
-    local = epsilon / 2 * gradient + potential / (2 * epsilon), len(entries.nodes), width
-    energy, nodes, width = total(space.comm, local)
-    energy -= np.sum((interaction.bias + (model.force if model.force.ndim == 1 else 0.0)) * state.volumes) / epsilon
-    shares = space.comm.allgather(entries.size)
+    space, table, epsilon = state.space, state.table, model.epsilon
+    potential, width = mixing(table, space.mass, model.interaction.concavity, model.interaction.remainder)
+    if model.nodal_force is not None:
+        potential -= 2 * work_of(table, space.mass, model.nodal_force)
+    near, product = state.reach
+    local = epsilon / 2 * (near.own @ product) + potential / (2 * epsilon), len(table.nodes), width, table.size
+    energy, nodes, width, unknowns = total(space.comm, local)
+    energy -= np.sum(model.uniform_force * state.volumes) / epsilon
     return Measures(
         energy=float(energy * space.measure),
         interface_fraction=float(nodes / space.cuts[-1]),
         interface_measure=float(4 * width * space.measure / (np.pi * epsilon)),  # exact for the sine profile
-        unknowns=sum(shares),
-        imbalance=max(shares) / float(np.mean(shares)) if sum(shares) else 1.0,
+        unknowns=int(unknowns),
+        imbalance=largest(space.comm, table.size) * space.comm.size / float(unknowns) if unknowns else 1.0,
     )

@@ -1,20 +1,36 @@
-"""Choose the linear solver from the method's name and the PETSc options."""
+"""Choose the method and its linear solver from the method's name and the PETSc options."""
 
 import re
-from collections.abc import Callable
+from typing import Protocol
 
+import numpy as np
 from mpi4py import MPI
 
 from ..pc.inner import amg_cycles
 from ..petsc_tools import all_options
-from .pdas import LinearSolver, Method
+from .band import Band
+from .fast import FastMethod
+from .iterate import Iterate, LinearSolver, Solution
+from .paper import PaperMethod
 from .saddle import SaddleSolver
+from .state import State
+from .step import Step
 from .tangent import TangentSolver
 
 _SOLVER_OPTIONS = ("ksp_", "pc_", "pdas_k_", "pdas_z_", "pdas_lsc_", "pdas_amg_cycles", "fieldsplit_", "mat_mumps_",
                    "mg_", "sub_", "redundant_")  # fmt: skip
 _FOR_ANY_KSP = ("ksp_rtol", "ksp_atol", "ksp_max_it", "ksp_divtol", "ksp_monitor", "ksp_converged_reason",
-                "ksp_error_if_not_converged")  # fmt: skip
+                "ksp_error_if_not_converged", "ksp_view")  # fmt: skip
+
+
+class Method(Protocol):
+    exact_steps: bool  # whether even the iterations of a steady run are solved to the full tolerance
+
+    def first_band(self, step: Step, start: State, older: State | None, trend: float) -> tuple[Band, np.ndarray]:
+        """A band around ``start``, which meets all constraints, and the first guess on it."""
+
+    def minimise(self, iterate: Iterate, limit: int | None) -> Solution | None:
+        """The certified minimiser, or None if it takes more than ``limit`` active sets."""
 
 
 def solver_options(prefix: str, shaping: bool = False) -> dict[str, str | None]:
@@ -27,10 +43,10 @@ def solver_options(prefix: str, shaping: bool = False) -> dict[str, str | None]:
     }
 
 
-def make_method(name: str, tolerance: float, prefix: str, comm: MPI.Comm, poll: Callable[[], None]) -> Method:
+def make_method(name: str, prefix: str, comm: MPI.Comm) -> tuple[Method, LinearSolver]:
     """Projected CG needs no saddle-point matrix. An option that is about one gets the assembled system."""
     amg_cycles(prefix)
-    paper = name == "paper"
-    assembled = paper or any(option not in (*_FOR_ANY_KSP, "ksp_view") for option in solver_options(prefix))
+    paper, options = name == "paper", solver_options(prefix)
+    assembled = paper or any(option not in _FOR_ANY_KSP for option in options)
     linear: LinearSolver = SaddleSolver(prefix, comm, paper) if assembled else TangentSolver(prefix, comm)
-    return Method(linear, paper, tolerance, poll)
+    return PaperMethod() if paper else FastMethod(), linear

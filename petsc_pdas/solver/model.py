@@ -32,7 +32,7 @@ class Interaction:
         concavity = max(float(spectrum[-1]), 0.0)
         remainder = squares - concavity * (1 - np.eye(size))
         centred = centring @ remainder @ centring
-        return cls(concavity, remainder, centred, float(np.linalg.eigvalsh(centred)[-1]), bias)
+        return cls(concavity, np.ascontiguousarray(remainder), centred, float(np.linalg.eigvalsh(centred)[-1]), bias)
 
 
 def squared_tensions(matrix: np.ndarray) -> np.ndarray:
@@ -53,10 +53,14 @@ class Model:
     def phases(self) -> int:
         return len(self.volumes)
 
-    def force_at(self, node: np.ndarray, phase: np.ndarray) -> np.ndarray:
-        if self.force.ndim == 1:
-            return (self.force + self.interaction.bias)[phase]
-        return self.force[node, phase] + (np.zeros(self.phases) + self.interaction.bias)[phase]
+    @property
+    def uniform_force(self) -> np.ndarray:
+        """The part of the force on each phase that is the same at every node."""
+        return (self.force if self.force.ndim == 1 else np.zeros(self.phases)) + self.interaction.bias
+
+    @property
+    def nodal_force(self) -> np.ndarray | None:
+        return np.ascontiguousarray(self.force, dtype=float) if self.force.ndim == 2 else None
 
     def volume_error(self, volumes: np.ndarray) -> float:
         return float(np.abs(volumes - self.volumes)[self.conserved].max(initial=0.0))

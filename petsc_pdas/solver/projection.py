@@ -6,9 +6,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..errors import SolveError
+from ..kernels.hessian import onto_simplex
 from .band import Band
-from .face import VOLUME_TOLERANCE, Face
+from .face import Face
 from .model import Model
+from .phase_graph import VOLUME_TOLERANCE
 from .state import State
 
 
@@ -18,28 +20,29 @@ def project(band: Band, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     For a given λ each node is projected onto its simplex. λ maximises a concave dual function, whose
     gradient is the missing volume; a regularised Newton method with a line search finds it.
     """
-    entries = band.entries
-    response = entries.mass / band.scale
-    lam = np.zeros(entries.phases)
-    support = None
+    response = band.entry_mass / band.entry_scale
+    lam = np.zeros(band.table.phases)
 
-    def attempt(trial: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        u, found = entries.simplex_projection(point + response * trial[entries.phase], support)
-        return u, found, band.missing_volume(u)
+    def attempt(trial: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        u = point + response * trial[band.phase]
+        onto_simplex(band.table.bounds, u)
+        return u, band.missing_volume(u)
 
-    u, support, missing = attempt(lam)
+    u, missing = attempt(lam)
     rows = np.flatnonzero(band.step.model.conserved)
     for _ in range(500):
         size = np.abs(missing).max()
         if size < VOLUME_TOLERANCE / 20:
             break
-        laplacian = Face(band, support).laplacian[np.ix_(rows, rows)]
+        graph = Face(band, u > 0).graph
+        assert graph is not None
+        laplacian = graph.laplacian[np.ix_(rows, rows)]
         damping = size / (band.step.pull + 1) + 1e-13 * laplacian.max()
         direction = np.zeros_like(lam)
         direction[rows] = np.linalg.solve(laplacian + damping * np.eye(len(rows)), missing[rows])
-        length = _line_search(lambda t: attempt(lam + t * direction)[2] @ direction, missing @ direction)  # noqa: B023
+        length = _line_search(lambda t: attempt(lam + t * direction)[1] @ direction, missing @ direction)  # noqa: B023
         lam = lam + length * direction
-        u, support, missing = attempt(lam)
+        u, missing = attempt(lam)
         if size < VOLUME_TOLERANCE / 2 and np.abs(missing).max() > size / 2:  # only rounding is left
             break
     else:

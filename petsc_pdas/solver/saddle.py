@@ -11,9 +11,9 @@ from ..parallel import offset
 from ..pc.hints import attach
 from ..pc.p1 import P1
 from ..pc.p2 import P2
-from ..petsc_tools import Owner, checked_solve, default_options, indices, local_rows, logged, to_mat
+from ..petsc_tools import Owner, checked_solve, default_options, logged, to_mat
 from .face import Face
-from .pdas import FaceSolve
+from .iterate import FaceSolve
 
 _RIGHT_SIDED = ("gmres", "fgmres", "lgmres", "bcgs")
 
@@ -28,10 +28,10 @@ class SaddleSystem:
     @logged("PDASAssemble")
     def __init__(self, face: Face, differences: bool, own: Owner) -> None:
         self.face, self._own = face, own
-        band, entries, comm = face.band, face.entries, face.band.comm
-        self.unknowns = unknowns = np.flatnonzero(face.unknown)
-        new_node = np.diff(entries.slot[unknowns], prepend=-1) > 0
-        self.nodes, nodal_row = entries.node[unknowns[new_node]], np.cumsum(new_node) - 1
+        band, comm = face.band, face.band.comm
+        self.unknowns, columns = unknowns, _ = face.unknowns.entries, face.unknowns.bounds
+        self.nodes = band.table.nodes[face.unknowns.slots]
+        nodal_row = np.repeat(np.arange(len(self.nodes)), np.diff(columns))
         self.combination = self._mass_combination(differences)
         shares = np.array_split(np.arange(self.combination.shape[1]), comm.size)[::-1]
         self.mass_rows = shares[comm.rank]
@@ -41,17 +41,13 @@ class SaddleSystem:
         self.start, self.sizes, size = starts[comm.rank], sizes[comm.rank], int(sizes.sum())
         mass_numbers = np.concatenate([starts[r, 2] + np.arange(sizes[r, 2]) for r in reversed(range(comm.size))])
 
-        with Owner() as scratch:
-            chosen = scratch(PETSc.IS().createGeneral(indices(band.first + unknowns), comm))
-            block = local_rows(scratch(band.hessian.mat.createSubMatrix(chosen, chosen)))
-        shift = np.repeat(starts[:, 0] - (np.cumsum(sizes[:, 0]) - sizes[:, 0]), sizes[:, 0])
-        mass, each, shape = entries.mass[unknowns], np.arange(len(unknowns) + 1), (len(unknowns), size)
-        stiffness = sp.csr_matrix((block.data, block.indices + shift[block.indices], block.indptr), shape=shape)
+        mass, each, shape = band.entry_mass[unknowns], np.arange(len(unknowns) + 1), (len(unknowns), size)
+        stiffness = band.rows(unknowns, self.start[0], size)
+        stiffness.sort_indices()
         nodal = sp.csr_matrix((-mass, self.start[1] + nodal_row, each), shape=shape)
-        dense = sp.csr_matrix((-mass, entries.phase[unknowns], each), (shape[0], entries.phases)) @ self.combination
+        dense = sp.csr_matrix((-mass, band.phase[unknowns], each), (shape[0], band.table.phases)) @ self.combination
         top = stiffness + (nodal + sp.csr_matrix((dense.data, mass_numbers[dense.indices], dense.indptr), shape))
 
-        columns = np.r_[np.flatnonzero(new_node), len(unknowns)]
         nodal_rows = sp.csr_matrix((-mass, self.start[0] + each[:-1], columns), shape=(len(self.nodes), size))
         turned = dense.T.tocsr()
         turned = sp.csr_matrix((turned.data, self.start[0] + turned.indices, turned.indptr), (dense.shape[1], size))
@@ -65,28 +61,28 @@ class SaddleSystem:
 
     def _mass_combination(self, differences: bool) -> sp.csr_matrix:
         """Phases × mass rows: the weight of each phase's volume in each row."""
-        face = self.face
-        if not face.constrained:
-            return sp.csr_matrix((face.entries.phases, 0))
-        each = sp.identity(face.entries.phases, format="csr")
-        combination = each[face.rows]
+        graph, phases = self.face.graph, self.face.band.table.phases
+        if graph is None:
+            return sp.csr_matrix((phases, 0))
+        each = sp.identity(phases, format="csr")
+        combination = each[graph.rows]
         if differences:
-            combination = combination - each[face.reference[face.rows]].multiply(face.closed[face.rows, None])
+            combination = combination - each[graph.reference[graph.rows]].multiply(graph.closed[graph.rows, None])
         return combination.T.tocsr()
 
     def rhs(self, u: np.ndarray, gradient: np.ndarray) -> PETSc.Vec:
         """The right-hand side whose solution is the change from u to the minimiser on the face."""
-        band, entries = self.face.band, self.face.entries
-        gap = entries.spread(1 - entries.node_sums(u))[self.unknowns] * entries.mass[self.unknowns]
-        first = np.searchsorted(entries.node[self.unknowns], self.nodes)
+        band, slots = self.face.band, self.face.unknowns.slots
+        gap = band.mass * (1 - np.add.reduceat(u, band.table.bounds[:-1])) if len(u) else u
         volumes = self.combination.T @ band.missing_volume(u)
         vector = self._own(self.mat.createVecLeft())
-        vector.array[:] = -np.concatenate([gradient[self.unknowns], gap[first], volumes[self.mass_rows]])
+        vector.array[:] = -np.concatenate([gradient[self.unknowns], gap[slots], volumes[self.mass_rows]])
         return vector
 
     def whole_rhs(self, u: np.ndarray) -> tuple[np.ndarray, PETSc.Vec]:
         """The paper's right-hand side, whose solution is u itself, and the fixed values that go with it."""
-        fixed = u * ~self.face.unknown
+        fixed = u.copy()
+        fixed[self.unknowns] = 0.0
         return fixed, self.rhs(fixed, self.face.band.gradient(fixed))
 
     def describe(self, with_interface_matrix: bool) -> None:
@@ -99,11 +95,12 @@ class SaddleSystem:
         space, size = step.space, comm.allreduce(len(self.nodes))
         numbers = np.full(space.size, -1)
         numbers[self.nodes] = offset(comm, len(self.nodes)) + np.arange(len(self.nodes))
-        numbers = space.with_ghosts(numbers)
+        numbers = space.halo.extended(numbers)
         known = np.flatnonzero(numbers >= 0)
         renumber = sp.csr_matrix((np.ones(len(known)), (known, numbers[known])), shape=(len(numbers), size))
+        inertia = step.inertia * space.mass[self.nodes], self.nodes, np.arange(len(self.nodes) + 1)
         rows = step.model.epsilon**2 * space.stiffness[self.nodes]
-        rows.data[rows.indptr[:-1] + space.diagonal_place[self.nodes]] += step.inertia * space.mass[self.nodes]
+        rows += sp.csr_matrix(inertia, shape=rows.shape)
         scalar = self._own(to_mat(rows @ renumber, len(self.nodes), comm))
         attach(self.mat, *sets, interface_matrix=scalar, phases=step.model.phases)
 

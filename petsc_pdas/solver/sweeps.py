@@ -1,35 +1,87 @@
-"""Cheap iterations that predict the active set."""
+"""Projected over-relaxation at fixed λ. A sweep costs about one product with the Hessian, and moves the fronts."""
 
 import numpy as np
 
+from ..kernels.layout import Table
+from ..parallel import largest
 from ..petsc_tools import logged
 from .band import Band
+from .iterate import Iterate
+from .step import Pairs, Step
 
-_MAX_SWEEPS = 100
+_QUIET = 0.25  # a node that changes by less than this share of the goal does not wake its neighbours
+_FEW = 0.4  # below this share of restless nodes, it pays to sweep only around them
+_NOTABLE_PRESSURE = 0.05  # a front with less is too slow to need another layer
+_BURSTING_PRESSURE = 0.5  # a phase resists with 1 in its bulk, and with about half of that in an interface
+_LAYERS_PER_ROOT_OF_PRESSURE = 1.5
+_MOST_LAYERS = 40
+_SWEEPS_AFTER_GROWTH = 2
+
+
+def room_for(step: Step, table: Table, entries: np.ndarray, u: np.ndarray) -> tuple[Pairs, np.ndarray, float]:
+    """Of the entries at which a front has just arrived with the values u, those from which it may go on; the
+    layers that it is likely to need there; and the highest *pressure*.
+
+    The pressure of an entry is its u times the scale, over pull·m. Near 1, it can make its phase appear at a
+    neighbour. A front rises like a parabola, so the root of the pressure tells how many layers it has come.
+    """
+    stencil, (nodes, phases) = step.space.stencil, table.pairs(entries)
+    pressure = u * (step.scale_of_mass + step.scale_of_stiffness * stencil.diagonal[nodes] / stencil.mass[nodes])
+    pressure /= step.pull
+    near = pressure > _NOTABLE_PRESSURE
+    most = min(2 + step.resolution / 2, _MOST_LAYERS)
+    layers = np.minimum(2 + _LAYERS_PER_ROOT_OF_PRESSURE * np.sqrt(pressure[near]), most).astype(int)
+    return (nodes[near], phases[near]), layers, pressure.max(initial=0.0)
 
 
 @logged("PDASSweep")
-def swept(band: Band, u: np.ndarray, lam: np.ndarray) -> np.ndarray:
-    """u after projected Jacobi sweeps with momentum, at fixed λ.
+def sweep(iterate: Iterate, most: int, goal: float, around: np.ndarray | None = None) -> None:
+    """Sweep until no value changes by more than ``goal``, at most ``most`` times, and free the positive entries.
 
-    A sweep moves a front by one layer of nodes, as an active-set iteration does, for the price of one
-    product with the Hessian. There are as many as an interface has layers.
+    Nodes that have come to rest are passed over, and so at first are all but those near the slots ``around``.
+    The band grows where a front presses against its rim.
     """
-    entries = band.entries
-    length = 1 / (band.space.stiffness_bound * band.scale)
-    drift = length * (entries.mass * lam[entries.phase] - band.gradient(np.zeros_like(u)))
-    root = np.sqrt(np.minimum(band.step.pull * entries.mass * length, 1))
-    momentum = (1 - root) / (1 + root)
-    u, support = entries.simplex_projection(u, u > 0)
-    ahead = u
-    for left in reversed(range(min(2 + int(band.step.resolution), _MAX_SWEEPS))):
-        point = band.hessian(ahead)
-        point *= length
-        np.subtract(ahead, point, out=point)
-        point += drift
-        new, support = entries.simplex_projection(point, support, 1 if left else None)
-        ahead = new - u
-        ahead *= momentum
-        ahead += new
-        u = new
-    return u
+    while (left := _sweep_band(iterate, most, goal, around)) is not None:
+        most, around = left + _SWEEPS_AFTER_GROWTH, None
+    iterate.free = iterate.u > 0
+
+
+def _sweep_band(iterate: Iterate, most: int, goal: float, around: np.ndarray | None) -> int | None:
+    """If the band had to grow, returns how many of the sweeps are left."""
+    band = iterate.band
+    u, load, (stride, cut) = band.linked(iterate.u), band.load_with(iterate.lam), _strides(band)
+    iterate.u, everywhere = u[: band.table.size], np.arange(len(stride), dtype=np.int32)
+    for done in range(1, most + 1):
+        slots = everywhere if around is None else band.hessian.around(around, cut)
+        change, restless = band.hessian.sweep(u, load, stride, slots, _QUIET * goal)
+        band.halo.update(u)
+        at_rest = largest(band.comm, change) <= goal
+        if (at_rest or done == most or done.bit_count() == 1) and _outgrown(iterate):  # looked at ever more rarely
+            return most - done
+        if at_rest:
+            break
+        around = restless if len(restless) < _FEW * len(everywhere) else None
+    return None
+
+
+def _outgrown(iterate: Iterate) -> bool:
+    """If a front presses against the rim, grow the band."""
+    band = iterate.band
+    touched = band.hessian.touched_rim(iterate.u)
+    seeds, layers, pressure = room_for(band.step, band.table, touched, iterate.u[touched])
+    if largest(band.comm, pressure) < _BURSTING_PRESSURE:
+        return False
+    iterate.grow(seeds, layers)
+    return iterate.band is not band
+
+
+def _strides(band: Band) -> tuple[np.ndarray, np.ndarray]:
+    """ω over the scale at each slot, and the slots that have ghosts for neighbours."""
+    # The lowest eigenvalue of K across an interface is pull·m. That gives 1 less the rate of Jacobi's method:
+    gap = np.minimum(band.step.pull * band.mass / band.scale, 1.0)
+    omega = 2 / (1 + np.sqrt(gap * (2 - gap)))  # Young's
+    slots = band.table.row[band.space.cut_nodes] - (band.table.phases + 1)
+    cut = slots[slots >= 0]
+    # Ranks sweep side by side, which converges only for ω < 2/(1 + the ghosts' share).
+    omega[cut] /= 1 + band.space.cut_shares[slots >= 0]
+    return omega / band.scale, cut

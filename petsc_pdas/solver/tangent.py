@@ -1,23 +1,44 @@
-"""The default linear solver: projected CG on the band's own Hessian, with nothing assembled anew."""
+"""The default linear solver: CG in the null space of a face's constraints, with no saddle-point matrix."""
 
 from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
-from ..pc.inner import InnerSolver, Projected, projected_cg
-from ..petsc_tools import Owner, checked_solve, indices
+from ..kernels.reduced import Reduced
+from ..kernels.volumes import Volumes
+from ..null_space_cg import Centring, InPlace, ProjectedSmoother, ReducedOperator, projected_cg
+from ..parallel import total
+from ..pc.inner import InnerSolver
+from ..petsc_tools import Owner, checked_solve, logged
 from .face import Face
-from .pdas import FaceSolve
+from .iterate import FaceSolve
+from .phase_graph import PhaseGraph
 
-_PENALTY = 1e40
 _AMG_ABOVE = 120  # cells across an interface; below that, AMG does not earn back its set-up
-_RELAXATION = (4, 14, 50), (1.35, 1.55, 1.65)  # cells across an interface, and an ω that works well there
+_RELAXATION = (4, 14, 50), (1.38, 1.57, 1.67)  # cells across an interface, and an ω that works well there
 _LIGHT_AMG = {
     "pc_hypre_boomeramg_coarsen_type": "HMIS",
     "pc_hypre_boomeramg_interp_type": "ext+i",
     "pc_hypre_boomeramg_P_max": 4,
 }
+
+
+class _KeptVolumes:
+    """Π = I − W·G⁻¹·C, where C takes the volumes and G = C·W is the graph's Laplacian."""
+
+    def __init__(self, face: Face, graph: PhaseGraph, reduced: Reduced) -> None:
+        self.comm, self.graph = face.band.comm, graph
+        self.rows = Volumes(reduced, face.unknowns, face.band.table, face.band.mass, face.flow)
+
+    def project(self, change: np.ndarray) -> None:
+        rows = self.rows
+        rows.subtract(rows.response, self.graph.solve(total(self.comm, rows.sums(rows.volume, change))), change, change)
+
+    def restrict(self, residual: np.ndarray, out: np.ndarray) -> None:
+        rows = self.rows
+        lam = self.graph.solve(total(self.comm, rows.sums(rows.response, residual)))
+        rows.subtract(rows.volume, lam, residual, out)
 
 
 class TangentSolver:
@@ -28,31 +49,43 @@ class TangentSolver:
         ksp.setFromOptions()
         ksp.destroy()
 
+    @logged("PDASReduce")
     def on(self, face: Face, own: Owner) -> FaceSolve:
-        band = face.band
-        mat, prefix = band.hessian.mat, self.prefix + "pdas_k_"
-        change, rhs = map(own, mat.createVecs())
+        band, unknowns = face.band, face.unknowns
+        omega = float(np.interp(band.step.resolution, *_RELAXATION))
+        scale = band.scale.take(unknowns.slots)
+        reduced = Reduced(unknowns.bounds, unknowns.entries, len(band.table.value), scale, omega)
+        band.halo.update(reduced.weight)
+        reduced.fill_from_band(band.hessian, unknowns.slots, band.step.model.interaction.centred_remainder)
+        operator = ReducedOperator(reduced, band.halo)
+        projection = Centring(reduced) if face.graph is None else _KeptVolumes(face, face.graph, reduced)
         if band.step.resolution > _AMG_ABOVE:
-            decoupled = own(mat.copy())
-            decoupled.zeroRowsColumns(indices(band.first + np.flatnonzero(~face.unknown)), 1.0)
-            smoother = own(InnerSolver(decoupled, prefix, 1, extra=_LIGHT_AMG))
+            smoother = ProjectedSmoother(projection, self._amg(face, reduced, own), "one AMG cycle")
         else:
-            relaxation = float(np.interp(band.step.resolution, *_RELAXATION))
-            smoother = own(InnerSolver(mat, prefix, 1, "sor", {"pc_sor_omega": relaxation}))
-        ksp = own(projected_cg(mat, self.prefix, Projected(face.restrict, smoother, face.project), 1e-2, 10_000))
-        # A huge diagonal takes the entries that are not unknowns out of the sweeps, and CG never sees it.
-        penalised = band.diagonal * (1 + _PENALTY * ~face.unknown)
-
-        def set_diagonal(values: np.ndarray) -> None:
-            change.array[:] = values
-            mat.setDiagonal(change)
+            smoother = ProjectedSmoother(projection, operator.ssor, f"one SSOR sweep with omega {omega:.3g}")
+        mat = own(operator.mat())
+        change, rhs = map(own, mat.createVecs())
+        ksp = own(projected_cg(mat, self.prefix, smoother, 1e-2, 10_000))
 
         def solve(u: np.ndarray, slope: np.ndarray, rtol: float, whole: bool) -> tuple[np.ndarray, int]:
-            set_diagonal(penalised)
-            rhs.array[:] = -slope * face.unknown
+            rhs.array[:] = -reduced.restricted(slope)
             iterations = checked_solve(ksp, rhs, change, rtol)
-            u = u + change.array
-            set_diagonal(band.diagonal)
+            u = u.copy()
+            reduced.add_prolonged(change.array, u)
             return u, iterations
 
         return solve
+
+    def _amg(self, face: Face, reduced: Reduced, own: Owner) -> InPlace:
+        """Z⁺·K⁻¹·Z⁺ᵀ, with one cycle for K⁻¹ on the unknowns. Z⁺ is Zᵀ over the squares of its columns."""
+        entries, size = face.unknowns.entries, face.band.table.size
+        cycle = own(InnerSolver(own(face.band.matrix(entries)), self.prefix + "pdas_k_", 1, extra=_LIGHT_AMG))
+        squares = reduced.restricted(reduced.weight)
+
+        def smooth(x: np.ndarray) -> None:
+            values = np.zeros(size)
+            reduced.add_prolonged(x / squares, values)
+            values[entries] = cycle(values[entries])
+            x[:] = reduced.restricted(values) / squares
+
+        return smooth

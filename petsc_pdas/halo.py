@@ -1,0 +1,83 @@
+"""Ghosts: copies of values that other ranks own, kept up to date by a PETSc star forest."""
+
+from functools import cached_property
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from .petsc_tools import indices
+
+_UNITS = {np.dtype(np.float64): MPI.DOUBLE, np.dtype(np.int32): MPI.INT32_T, np.dtype(np.int64): MPI.INT64_T}
+
+
+class Halo:
+    """For arrays that hold a rank's ``size`` values and then its ghosts. Ghost k is the value ``place[k]`` of the
+    rank ``owner[k]``. Every method is collective."""
+
+    def __init__(self, comm: MPI.Comm, size: int, owner: np.ndarray, place: np.ndarray) -> None:
+        self.comm, self.size, self.owner, self.place = comm, size, owner, place
+        self.ghosts = len(owner)
+        self._forest = None
+        if comm.size > 1:
+            self._forest = PETSc.SF().create(comm)
+            self._forest.setGraph(size, None, indices(np.column_stack([owner, place]).ravel()))
+
+    @classmethod
+    def of_numbers(cls, comm: MPI.Comm, cuts: np.ndarray, numbers: np.ndarray) -> "Halo":
+        """For ghosts with these global numbers, where rank r owns those from ``cuts[r]`` to ``cuts[r + 1]``."""
+        owner = np.searchsorted(cuts, numbers, "right") - 1
+        return cls(comm, int(cuts[comm.rank + 1] - cuts[comm.rank]), owner, numbers - cuts[owner])
+
+    def update(self, values: np.ndarray) -> None:
+        if self._forest is not None:
+            arguments = _UNITS[values.dtype], values[: self.size], values[self.size :], MPI.REPLACE
+            self._forest.bcastBegin(*arguments)
+            self._forest.bcastEnd(*arguments)
+
+    def extended(self, values: np.ndarray) -> np.ndarray:
+        """The rank's values, followed by the ghosts'."""
+        if self._forest is None:
+            return values
+        result = np.concatenate([values, np.empty(self.ghosts, dtype=values.dtype)])
+        self.update(result)
+        return result
+
+    def fetched(self, at_shared: np.ndarray) -> np.ndarray:
+        """The ghosts' values, from those at ``shared``."""
+        values = np.empty(self.size + self.ghosts, dtype=at_shared.dtype)
+        values[self.shared] = at_shared
+        self.update(values)
+        return values[self.size :]
+
+    @cached_property
+    def shared(self) -> np.ndarray:
+        """The places of this rank's values that others have as ghosts."""
+        if self._forest is None:
+            return np.zeros(0, dtype=int)
+        return np.flatnonzero(self._forest.computeDegree() > 0)
+
+    @cached_property
+    def _neighbours(self) -> np.ndarray:
+        asked = np.isin(np.arange(self.comm.size), self.owner)
+        return np.flatnonzero(asked | self.comm.alltoall(asked.tolist()))
+
+    def to_owners(self, ghosts: np.ndarray, labels: np.ndarray) -> np.ndarray:
+        """Send a label for some of the ghosts to their owners. Returns the places and labels that came here."""
+        comm = self._private
+        messages = [np.array([self.place[ghosts], labels])[:, self.owner[ghosts] == rank] for rank in self._neighbours]
+        sending = [comm.isend(message, rank) for rank, message in zip(self._neighbours, messages)]
+        received = [comm.recv(source=rank) for rank in self._neighbours]
+        MPI.Request.waitall(sending)
+        return np.hstack([np.zeros((2, 0)), *received]).astype(np.int32, order="C")
+
+    @cached_property
+    def _private(self) -> MPI.Comm:
+        """A communicator on which no message of the caller's can be in flight."""
+        return self.comm.Dup()
+
+    def destroy(self) -> None:
+        if self._forest is not None:
+            self._forest.destroy()
+        if "_private" in vars(self):
+            vars(self).pop("_private").Free()

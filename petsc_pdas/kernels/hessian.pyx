@@ -1,0 +1,288 @@
+"""The step's Hessian on a band, and projected over-relaxation with it."""
+
+from libc.math cimport fabs
+
+import numpy as np
+
+
+cdef inline double _positive(double x) noexcept:
+    """max(x, 0), in a form that no compiler turns into a branch."""
+    return 0.5 * (x + fabs(x))
+
+
+cdef inline double _gather(
+    const double[::1] u, const int[::1] links, Py_ssize_t at, const double[::1] weight, Py_ssize_t w, Py_ssize_t degree
+) except? -1:
+    """Σ weight·u over the neighbours of one entry. The usual degrees are written out."""
+    cdef double total = 0
+    cdef Py_ssize_t n
+    if degree == 6 or degree == 4:
+        total = (weight[w] * u[links[at]] + weight[w + 1] * u[links[at + 1]]) + (
+            weight[w + 2] * u[links[at + 2]] + weight[w + 3] * u[links[at + 3]]
+        )
+        if degree == 6:
+            total += weight[w + 4] * u[links[at + 4]] + weight[w + 5] * u[links[at + 5]]
+        return total
+    for n in range(degree):
+        total += weight[w + n] * u[links[at + n]]
+    return total
+
+
+cdef inline double _threshold(const double[::1] v, Py_ssize_t count) except? -1:
+    """θ such that max(v − θ, 0) sums to 1. It is the largest, over j, of (the j largest values' sum − 1)/j."""
+    cdef double total = 0, highest = v[0], threshold
+    cdef Py_ssize_t i, above = count, before = 0
+    for i in range(count):
+        total += v[i]
+        highest = max(highest, v[i])
+    threshold = max(highest - 1, (total - 1) / count)
+    while 0 < above != before:  # Newton's method, which drops at least one phase each time until it ends
+        before, above, total = above, 0, 0
+        for i in range(count):
+            above += v[i] > threshold
+            total += (v[i] > threshold) * v[i]
+        threshold = max(threshold, (total - 1) / max(above, 1))
+    return threshold
+
+
+cdef class Hessian:
+    """K = inertia·M + ε²·L for each phase, and m·R for each node, on the entries of a table with its ghosts.
+
+    No matrix is stored. Each entry has one link for each neighbour of its node, which is the place of the same
+    phase there, or of the table's zero. A vector that is read through links is as long as ``table.value``.
+    """
+
+    cdef readonly object stencil, table
+    cdef readonly double squared  # ε²
+    cdef readonly const double[:, ::1] remainder
+    cdef readonly int[::1] links, weight_first, degree
+    cdef readonly Py_ssize_t[::1] link_first
+    cdef readonly double[::1] mass, diagonal  # at each slot
+    cdef readonly object rim  # the entries whose phase is missing at a neighbour
+    cdef const int[::1] bounds, phase
+    cdef const double[::1] weight
+
+    def __init__(self, stencil, table, double squared, double inertia, remainder):
+        self.stencil, self.table, self.squared, self.remainder = stencil, table, squared, remainder
+        self.bounds, self.phase, self.weight = table.bounds, table.phase, stencil.weight
+        cdef const int[::1] nodes = table.nodes, bounds = table.bounds, first = stencil.first
+        cdef const double[::1] node_mass = stencil.mass, node_diagonal = stencil.diagonal
+        cdef Py_ssize_t slot, node, size = 0, slots = nodes.shape[0]
+        cdef int[::1] weight_first = np.empty(slots, dtype=np.int32), degree = np.empty(slots, dtype=np.int32)
+        cdef Py_ssize_t[::1] link_first = np.empty(slots, dtype=np.intp)
+        cdef double[::1] mass = np.empty(slots), diagonal = np.empty(slots)
+        for slot in range(slots):
+            node = nodes[slot]
+            weight_first[slot], degree[slot], link_first[slot] = first[node], first[node + 1] - first[node], size
+            size += degree[slot] * (bounds[slot + 1] - bounds[slot])
+            mass[slot], diagonal[slot] = node_mass[node], inertia * node_mass[node] + squared * node_diagonal[node]
+        self.weight_first, self.degree, self.link_first = weight_first, degree, link_first
+        self.mass, self.diagonal = mass, diagonal
+        self._link(size, np.max(degree, initial=0))
+
+    cdef _link(self, Py_ssize_t size, Py_ssize_t highest_degree):
+        cdef const int[::1] first = self.stencil.first, neighbour = self.stencil.neighbour, nodes = self.table.nodes
+        cdef const int[::1] row = self.table.row, start = self.table.start, bounds = self.bounds, phase = self.phase
+        cdef int zero = phase.shape[0] - 1, missing
+        cdef int[::1] links = np.full(size + highest_degree, zero, dtype=np.int32)
+        # Where the links of each phase of this node start. Those of other phases go past the end.
+        cdef Py_ssize_t[::1] links_of = np.full(self.table.phases, size, dtype=np.intp)
+        rim_entries = np.empty(self.table.size + 1, dtype=np.int32)
+        cdef int[::1] rim = rim_entries
+        cdef Py_ssize_t slot, around, n, e, r, degree, at = 0, rims = 0
+        for slot in range(nodes.shape[0]):
+            around = first[nodes[slot]]
+            degree = first[nodes[slot] + 1] - around
+            for e in range(bounds[slot], bounds[slot + 1]):
+                links_of[phase[e]] = at + (e - bounds[slot]) * degree
+            for n in range(degree):
+                r = row[neighbour[around + n]]
+                for e in range(start[r], start[r + 1]):
+                    links[links_of[phase[e]] + n] = e
+            for e in range(bounds[slot], bounds[slot + 1]):
+                links_of[phase[e]], missing = size, 0
+                for n in range(degree):
+                    missing |= links[at + n] == zero
+                rim[rims] = e
+                rims += missing
+                at += degree
+        self.links, self.rim = links, rim_entries[:rims]
+
+    cdef inline double _coupling(self, const double[::1] u, Py_ssize_t slot, Py_ssize_t e) except? -1:
+        """m·R·u at one entry."""
+        cdef double total = 0
+        cdef Py_ssize_t other
+        for other in range(self.bounds[slot], self.bounds[slot + 1]):
+            total += self.remainder[self.phase[e], self.phase[other]] * u[other]
+        return self.mass[slot] * total
+
+    def gradient(self, const double[::1] u, const double[::1] load):
+        """H·u − load."""
+        cdef const int[::1] bounds = self.bounds, links = self.links
+        cdef const int[::1] weight_first = self.weight_first, degrees = self.degree
+        cdef const double[::1] weight = self.weight, diagonal = self.diagonal
+        result = np.empty(load.shape[0])
+        cdef double[::1] out = result
+        cdef double squared = self.squared
+        cdef Py_ssize_t slot, e, degree, w, at = 0
+        for slot in range(diagonal.shape[0]):
+            degree, w = degrees[slot], weight_first[slot]
+            for e in range(bounds[slot], bounds[slot + 1]):
+                out[e] = squared * _gather(u, links, at, weight, w, degree) + (diagonal[slot] * u[e] - load[e])
+                at += degree
+        if self.remainder is not None:
+            for slot in range(diagonal.shape[0]):
+                for e in range(bounds[slot], bounds[slot + 1]):
+                    out[e] += self._coupling(u, slot, e)
+        return result
+
+    def sweep(
+        self, double[::1] u, const double[::1] load, const double[::1] stride, const int[::1] slots, double small,
+        double[::1] into=None,
+    ):
+        """At each of ``slots`` in turn, move u by ``stride`` times the gradient, and project it onto the simplex.
+
+        Returns the largest change, and the slots that changed by more than ``small``. With ``into``, the new values
+        go there, so that no node sees another's.
+        """
+        cdef const int[::1] bounds = self.bounds, links = self.links
+        cdef const int[::1] weight_first = self.weight_first, degrees = self.degree
+        cdef const Py_ssize_t[::1] link_first = self.link_first
+        cdef const double[::1] weight = self.weight, diagonal = self.diagonal
+        cdef double[::1] new = u if into is None else into, v = np.empty(self.table.phases)
+        result = np.empty(slots.shape[0] + 1, dtype=np.int32)
+        cdef int[::1] restless = result
+        cdef bint coupled = self.remainder is not None
+        cdef double squared = self.squared, largest = 0, change, a, b, c, keep, pace, theta
+        cdef Py_ssize_t k, slot, e, i, count, degree, w, at, restless_count = 0
+        for k in range(slots.shape[0]):
+            slot = slots[k]
+            e, count = bounds[slot], bounds[slot + 1] - bounds[slot]
+            degree, w, at = degrees[slot], weight_first[slot], link_first[slot]
+            pace = stride[slot]
+            keep = 1 - pace * diagonal[slot]
+            a = keep * u[e] + pace * (load[e] - squared * _gather(u, links, at, weight, w, degree))
+            b = keep * u[e + 1] + pace * (load[e + 1] - squared * _gather(u, links, at + degree, weight, w, degree))
+            if count == 2 and not coupled:
+                a = _positive(0.5 + 0.5 * (a - b))
+                b = _positive(1 - a)
+                change = fabs(1 - b - u[e])
+                new[e], new[e + 1] = 1 - b, b
+            elif count == 3 and not coupled:
+                at += 2 * degree
+                c = keep * u[e + 2] + pace * (load[e + 2] - squared * _gather(u, links, at, weight, w, degree))
+                theta = a + b + c - 1
+                theta = max(max(a, b, c) - 1, (theta - min(a, b, c)) * 0.5, theta * (1.0 / 3))
+                a, b, c = _positive(a - theta), _positive(b - theta), _positive(c - theta)
+                change = max(fabs(a - u[e]), fabs(b - u[e + 1]), fabs(c - u[e + 2]))
+                new[e], new[e + 1], new[e + 2] = a, b, c
+            else:
+                v[0], v[1] = a, b
+                for i in range(2, count):
+                    c = _gather(u, links, at + i * degree, weight, w, degree)
+                    v[i] = keep * u[e + i] + pace * (load[e + i] - squared * c)
+                if coupled:
+                    for i in range(count):
+                        v[i] -= pace * self._coupling(u, slot, e + i)
+                theta, change = _threshold(v, count), 0
+                for i in range(count):
+                    c = _positive(v[i] - theta)
+                    change = max(change, fabs(c - u[e + i]))
+                    new[e + i] = c
+            largest = max(largest, change)
+            restless[restless_count] = slot
+            restless_count += change > small
+        return largest, result[:restless_count]
+
+    def touched_rim(self, const double[::1] u):
+        """The entries of the rim at which u is positive."""
+        cdef const int[::1] rim = self.rim
+        result = np.empty(rim.shape[0] + 1, dtype=np.int32)
+        cdef int[::1] touched = result
+        cdef Py_ssize_t k, size = 0
+        for k in range(rim.shape[0]):
+            touched[size] = rim[k]
+            size += u[rim[k]] > 0
+        return result[:size]
+
+    def around(self, const int[::1] slots, const int[::1] also):
+        """``slots``, their neighbours in the band, and ``also``, in order."""
+        cdef const int[::1] first = self.stencil.first, neighbour = self.stencil.neighbour
+        cdef const int[::1] nodes = self.table.nodes, row = self.table.row
+        cdef Py_ssize_t k, n, first_row = self.table.phases + 1
+        marks = np.zeros(len(self.table.start), dtype=bool)
+        cdef unsigned char[::1] marked = marks
+        for k in range(slots.shape[0]):
+            marked[first_row + slots[k]] = True
+            for n in range(first[nodes[slots[k]]], first[nodes[slots[k]] + 1]):
+                marked[row[neighbour[n]]] = True
+        for k in range(also.shape[0]):
+            marked[first_row + also[k]] = True
+        return np.flatnonzero(marks[first_row:first_row + nodes.shape[0]]).astype(np.int32)
+
+    def rows(self, const int[::1] entries, const long long[::1] number, const double[:, ::1] coupling):
+        """The rows of some entries, in CSR form. ``number`` has the column of every entry, or −1 to leave it out."""
+        cdef const int[::1] bounds = self.bounds, links = self.links, phase = self.phase
+        counts = np.diff(self.table.bounds)
+        room = int(counts @ (np.asarray(self.degree) + (1 if coupling is None else counts)).astype(np.int64)) + 1
+        starts, columns = np.zeros(entries.shape[0] + 1, dtype=np.int64), np.empty(room, dtype=np.int64)
+        values = np.empty(room)
+        cdef long long[::1] start = starts, column = columns
+        cdef double[::1] value = values
+        cdef Py_ssize_t k, e, n, other, at, slot = 0, size = 0
+        for k in range(entries.shape[0]):
+            e = entries[k]
+            while bounds[slot + 1] <= e:
+                slot += 1
+            column[size], value[size] = number[e], self.diagonal[slot]
+            if coupling is not None:
+                value[size] += self.mass[slot] * coupling[phase[e], phase[e]]
+            size += 1
+            at = self.link_first[slot] + (e - bounds[slot]) * self.degree[slot]
+            for n in range(self.degree[slot]):
+                column[size] = number[links[at + n]]
+                value[size] = self.squared * self.weight[self.weight_first[slot] + n]
+                size += column[size] >= 0
+            if coupling is not None:
+                for other in range(bounds[slot], bounds[slot + 1]):
+                    column[size], value[size] = number[other], self.mass[slot] * coupling[phase[e], phase[other]]
+                    size += column[size] >= 0 and other != e
+            start[k + 1] = size
+        return values[:size], columns[:size], starts
+
+
+def onto_simplex(const int[::1] bounds, double[::1] u):
+    """Replace the values at each node by the nearest ones that are not negative and sum to 1."""
+    cdef Py_ssize_t slot, e
+    cdef double theta
+    for slot in range(bounds.shape[0] - 1):
+        theta = _threshold(u[bounds[slot]:bounds[slot + 1]], bounds[slot + 1] - bounds[slot])
+        for e in range(bounds[slot], bounds[slot + 1]):
+            u[e] = _positive(u[e] - theta)
+
+
+def load(table, const double[::1] mass, const double[::1] anchor, double pull, const double[::1] per_phase, force):
+    """m·(pull·anchor + per_phase + force) on the entries. ``force`` is per node and phase, or None."""
+    cdef const int[::1] nodes = table.nodes, bounds = table.bounds, phase = table.phase
+    cdef const double[:, ::1] nodal = force
+    result = np.empty(table.size)
+    cdef double[::1] out = result
+    cdef Py_ssize_t slot, e
+    for slot in range(nodes.shape[0]):
+        for e in range(bounds[slot], bounds[slot + 1]):
+            out[e] = mass[slot] * (pull * anchor[e] + per_phase[phase[e]])
+            if nodal is not None:
+                out[e] += mass[slot] * nodal[nodes[slot], phase[e]]
+    return result
+
+
+def phase_sums(table, const double[::1] per_slot, const double[::1] u, const double[::1] origin):
+    """Σ per_slot·(u − origin) for each phase."""
+    cdef const int[::1] bounds = table.bounds, phase = table.phase
+    result = np.zeros(table.phases)
+    cdef double[::1] sums = result
+    cdef Py_ssize_t slot, e
+    for slot in range(per_slot.shape[0]):
+        for e in range(bounds[slot], bounds[slot + 1]):
+            sums[phase[e]] += per_slot[slot] * (u[e] - origin[e])
+    return result

@@ -1,0 +1,321 @@
+"""A symmetric matrix in the null space of its nodal constraints: its product, SSOR smoother and projections."""
+
+from libc.math cimport fabs, sqrt
+
+import numpy as np
+
+
+cdef class _Terms:
+    """Sparse rows, in groups of three terms that are padded with zeros, so that no loop has a varying length."""
+
+    cdef int[::1] row, column
+    cdef double[::1] value
+    cdef Py_ssize_t groups
+
+    def __init__(self, Py_ssize_t terms, Py_ssize_t rows):
+        self.row = np.empty(terms // 3 + rows + 2, dtype=np.int32)
+        self.column, self.value = np.empty(3 * self.row.shape[0], dtype=np.int32), np.empty(3 * self.row.shape[0])
+
+    cdef inline Py_ssize_t close(self, Py_ssize_t row, Py_ssize_t stop, int padding) except -1:
+        """End a row whose terms were written up to ``stop``, and return where the next one's go."""
+        self.column[stop], self.column[stop + 1], self.value[stop], self.value[stop + 1] = padding, padding, 0, 0
+        while 3 * self.groups < stop:
+            self.row[self.groups] = row
+            self.groups += 1
+        return 3 * self.groups
+
+    cdef add(self, const double[::1] x, double[::1] y, const double[::1] factor):
+        """y += factor times the product with x, with a factor for each row, or None for 1."""
+        cdef const int[::1] row = self.row, column = self.column
+        cdef const double[::1] value = self.value
+        cdef Py_ssize_t g, t
+        cdef double total
+        for g in range(self.groups):
+            t = 3 * g
+            total = value[t] * x[column[t]] + value[t + 1] * x[column[t + 1]] + value[t + 2] * x[column[t + 2]]
+            y[row[g]] += total if factor is None else factor[row[g]] * total
+
+
+cdef class Reduced:
+    """Zᵀ K Z, where the unknown e is ``weight[e]`` times the value in the row ``place[e]``, or is fixed if that is −1.
+
+    Node k has the unknowns ``entries[bounds[k]:bounds[k + 1]]``, and if these are several, one constraint with the
+    coefficients ``normal`` (all 1 if that is None). Two unknowns share one row, which meets it by itself. A *wide*
+    node, of more, has a row for each, and ``centre`` projects those onto it. The rows are scaled so that
+    ``diagonal[k]`` becomes ω, which makes SSOR two triangular solves with a unit diagonal. Only the lower triangle
+    is stored. One of the ``fill`` methods supplies it, after ``weight`` has been fetched for the ghosts.
+    """
+
+    cdef readonly Py_ssize_t size
+    cdef readonly object place, weight
+    cdef readonly double[::1] crossing  # for each row, its share in a bound on the norm of the couplings to ghosts
+    cdef const int[::1] bounds, entries
+    cdef double[::1] diagonal, normal
+    cdef _Terms lower, outer
+    cdef int[:, ::1] wide  # the first row and the end of each wide node
+    cdef list stages  # ends, in groups and in wide nodes, of runs in which no row needs a wide node of the same run
+
+    def __init__(self, const int[::1] bounds, const int[::1] entries, Py_ssize_t length, const double[::1] diagonal,
+                 double omega, const double[::1] normal=None):
+        self.bounds, self.entries = bounds, entries
+        self.place, self.weight = np.full(length, -1, dtype=np.int32), np.zeros(length)
+        cdef int[::1] place = self.place
+        cdef double[::1] weight = self.weight, unit_normal = None if normal is None else np.empty(normal.shape[0])
+        cdef int[:, ::1] wide = np.empty((diagonal.shape[0], 2), dtype=np.int32)
+        cdef Py_ssize_t k, i, first, count, size = 0, wides = 0
+        cdef double scale, norm, a = 1, b = 1
+        for k in range(diagonal.shape[0]):
+            first, count = bounds[k], bounds[k + 1] - bounds[k]
+            if count == 2:
+                if normal is not None:
+                    a, b = normal[first], normal[first + 1]
+                scale = sqrt(omega / (diagonal[k] * (a * a + b * b)))
+                place[entries[first]] = place[entries[first + 1]] = size
+                weight[entries[first]], weight[entries[first + 1]] = scale * b, -scale * a
+                size += 1
+                continue
+            scale, norm = sqrt(omega / diagonal[k]), 0
+            for i in range(count):
+                place[entries[first + i]], weight[entries[first + i]] = size + i, scale
+            if count > 1:
+                if normal is not None:
+                    for i in range(first, first + count):
+                        norm += normal[i] * normal[i]
+                    for i in range(count):
+                        unit_normal[size + i] = normal[first + i] / sqrt(norm)
+                wide[wides, 0], wide[wides, 1] = size, size + count
+                wides += 1
+            size += count
+        self.size, self.wide, self.normal, self.diagonal = size, wide[:wides], unit_normal, np.zeros(size)
+        self.crossing = np.zeros(size)
+
+    def fill_from_band(self, hessian, const int[::1] slots, const double[:, ::1] coupling):
+        """Take K from a band's Hessian, with ``coupling`` for its R. Node k is the slot ``slots[k]``."""
+        cdef const int[::1] bounds = self.bounds, entries = self.entries, place = self.place, links = hessian.links
+        cdef const int[::1] band_bounds = hessian.table.bounds, phase = hessian.table.phase
+        cdef const int[::1] nodes = hessian.table.nodes, first = hessian.weight_first, degrees = hessian.degree
+        cdef const int[::1] neighbour = hessian.stencil.neighbour
+        cdef const Py_ssize_t[::1] link_first = hessian.link_first
+        cdef const double[::1] weight = self.weight, stiffness = hessian.stencil.weight
+        cdef const double[::1] node_diagonal = hessian.diagonal, mass = hessian.mass
+        cdef double[::1] diagonal = self.diagonal
+        cdef Py_ssize_t room = links.shape[0], own_nodes = hessian.stencil.size
+        cdef _Terms lower = _Terms(room if coupling is None else room + _squares(bounds), self.size)
+        cdef _Terms outer = _Terms(room if hessian.stencil.ghosts else 0, self.size)
+        cdef int[::1] column = lower.column
+        cdef double[::1] value = lower.value
+        cdef double squared = hessian.squared, factor, term
+        cdef Py_ssize_t k, slot, i, j, n, e, f, w, at, other_at, below, local, degree, row, t = 0, ghost_t = 0
+        cdef int link, other_link, same
+        for k in range(slots.shape[0]):
+            slot = slots[k]
+            w, degree, below = first[slot], degrees[slot], 0
+            for n in range(degree):
+                below += neighbour[w + n] < nodes[slot]
+            if bounds[k + 1] - bounds[k] == 2:
+                e, f = entries[bounds[k]], entries[bounds[k] + 1]
+                at = link_first[slot] + (e - band_bounds[slot]) * degree
+                other_at, factor, row = at + (f - e) * degree, squared * weight[e], place[e]
+                for n in range(below):
+                    link, other_link, term = links[at + n], links[other_at + n], factor * stiffness[w + n]
+                    same = place[link] == place[other_link]
+                    column[t], value[t] = place[link], term * (weight[link] - same * weight[other_link])
+                    t += place[link] >= 0
+                    column[t], value[t] = place[other_link], -term * weight[other_link]
+                    t += (place[other_link] >= 0) & (same ^ 1)
+                t = lower.close(row, t, row)
+                term = 2 * node_diagonal[slot]
+                if coupling is not None:
+                    i, j = phase[e], phase[f]
+                    term += mass[slot] * (coupling[i, i] + coupling[j, j] - 2 * coupling[i, j])
+                diagonal[row] = term * weight[e] * weight[e]
+            else:
+                for i in range(bounds[k], bounds[k + 1]):
+                    e = entries[i]
+                    at, factor, row = link_first[slot] + (e - band_bounds[slot]) * degree, squared * weight[e], place[e]
+                    for n in range(below):
+                        link = links[at + n]
+                        column[t], value[t] = place[link], factor * stiffness[w + n] * weight[link]
+                        t += place[link] >= 0
+                    diagonal[row] = node_diagonal[slot] * weight[e] * weight[e]
+                    if coupling is not None:
+                        factor = mass[slot] * weight[e] * weight[e]
+                        diagonal[row] += factor * coupling[phase[e], phase[e]]
+                        for j in range(bounds[k], i):
+                            column[t], value[t] = place[entries[j]], factor * coupling[phase[e], phase[entries[j]]]
+                            t += 1
+                    t = lower.close(row, t, row)
+            local = degree
+            while local and neighbour[w + local - 1] >= own_nodes:
+                local -= 1
+            if local < degree:
+                for i in range(bounds[k], bounds[k + 1]):
+                    e = entries[i]
+                    for n in range(local, degree):
+                        link = links[link_first[slot] + (e - band_bounds[slot]) * degree + n]
+                        outer.column[ghost_t], outer.value[ghost_t] = link, squared * stiffness[w + n] * weight[e]
+                        self.crossing[place[e]] += (weight[link] != 0) * fabs(outer.value[ghost_t] * weight[e])
+                        ghost_t += weight[link] != 0
+                    ghost_t = outer.close(place[e], ghost_t, weight.shape[0] - 1)
+        self._finish(lower, outer)
+
+    def fill_from_rows(self, const Py_ssize_t[::1] start, const int[::1] columns, const double[::1] values,
+                       double sign):
+        """Take K from ``sign`` times a CSR matrix, whose columns are its rows and then the ghosts."""
+        cdef const int[::1] bounds = self.bounds, entries = self.entries, place = self.place
+        cdef const double[::1] weight = self.weight
+        cdef double[::1] diagonal = self.diagonal
+        cdef Py_ssize_t own = start.shape[0] - 1
+        cdef _Terms lower = _Terms(values.shape[0], self.size)
+        cdef _Terms outer = _Terms(values.shape[0] if weight.shape[0] > own + 1 else 0, entries.shape[0])
+        cdef int[::1] column = lower.column
+        cdef double[::1] value = lower.value
+        cdef Py_ssize_t[::1] term_of = np.full(self.size, -1, dtype=np.intp)
+        cdef Py_ssize_t i, n, e, other, row, first = 0, t = 0, ghost_t = 0
+        cdef double term
+        for i in range(bounds[bounds.shape[0] - 1]):
+            e, row = entries[i], place[entries[i]]
+            for n in range(start[e], start[e + 1]):
+                other = columns[n]
+                if weight[other] == 0 or place[other] > row:
+                    continue
+                term = sign * values[n] * weight[e]
+                if other >= own:
+                    outer.column[ghost_t], outer.value[ghost_t] = other, term
+                    self.crossing[row] += fabs(term * weight[e])
+                    ghost_t += 1
+                elif place[other] == row:
+                    diagonal[row] += term * weight[other]
+                elif term_of[place[other]] >= first:
+                    value[term_of[place[other]]] += term * weight[other]
+                else:
+                    column[t], value[t], term_of[place[other]] = place[other], term * weight[other], t
+                    t += 1
+            ghost_t = outer.close(row, ghost_t, weight.shape[0] - 1)
+            if i + 1 == entries.shape[0] or place[entries[i + 1]] != row:
+                first = t = lower.close(row, t, row)
+        self._finish(lower, outer)
+
+    cdef _finish(self, _Terms lower, _Terms outer):
+        """Cut the rows into stages."""
+        cdef const int[::1] row = lower.row, column = lower.column
+        cdef const int[:, ::1] wide = self.wide
+        cdef Py_ssize_t g, t, centred = 0, passed = 0, low, high
+        cdef bint needed
+        self.lower, self.outer, self.stages = lower, outer, []
+        for g in range(lower.groups):
+            while passed < wide.shape[0] and wide[passed, 1] <= row[g]:
+                passed += 1
+            if centred < passed:
+                low, high, needed = wide[centred, 0], wide[passed - 1, 1], False
+                for t in range(3 * g, 3 * g + 3):
+                    needed |= (low <= column[t]) & (column[t] < high)
+                if needed:
+                    self.stages.append((g, passed))
+                    centred = passed
+        self.stages.append((lower.groups, wide.shape[0]))
+
+    def restricted(self, const double[::1] values):
+        """Zᵀ·values."""
+        cdef const int[::1] entries = self.entries, place = self.place
+        cdef const double[::1] weight = self.weight
+        result = np.zeros(self.size)
+        cdef double[::1] out = result
+        cdef Py_ssize_t i, e
+        for i in range(entries.shape[0]):
+            e = entries[i]
+            out[place[e]] += weight[e] * values[e]
+        return result
+
+    def add_prolonged(self, const double[::1] x, double[::1] u):
+        """u += Z·x."""
+        cdef const int[::1] entries = self.entries, place = self.place
+        cdef const double[::1] weight = self.weight
+        cdef Py_ssize_t i, e
+        for i in range(entries.shape[0]):
+            e = entries[i]
+            u[e] += weight[e] * x[place[e]]
+
+    def multiply(self, const double[::1] x, double[::1] y):
+        """y = the product with x, but for the ghosts' part."""
+        cdef const int[::1] row = self.lower.row, column = self.lower.column
+        cdef const double[::1] value = self.lower.value, diagonal = self.diagonal
+        cdef Py_ssize_t g, t, a, b, c, i, begun = 0
+        cdef double own, p, q, r
+        for g in range(self.lower.groups):
+            if row[g] >= begun:  # a little at a time, so that it is still in the cache
+                for i in range(begun, min(row[g] + 256, self.size)):
+                    y[i] = diagonal[i] * x[i]
+                begun = min(row[g] + 256, self.size)
+            t = 3 * g
+            a, b, c, p, q, r = column[t], column[t + 1], column[t + 2], value[t], value[t + 1], value[t + 2]
+            own = x[row[g]]
+            y[row[g]] += p * x[a] + q * x[b] + r * x[c]
+            y[a] += p * own
+            y[b] += q * own
+            y[c] += r * own
+        for i in range(begun, self.size):
+            y[i] = diagonal[i] * x[i]
+
+    def add_ghosts(self, const double[::1] unknowns, double[::1] y, const double[::1] factor=None):
+        """y += factor times the ghosts' part of the product. ``unknowns`` holds Z·x at the ghosts."""
+        self.outer.add(unknowns, y, factor)
+
+    def forward(self, double[::1] x):
+        """The first half of SSOR, in place."""
+        cdef const int[::1] row = self.lower.row, column = self.lower.column
+        cdef const double[::1] value = self.lower.value
+        cdef Py_ssize_t g, t, first = 0, first_wide = 0, stop, stop_wide
+        for stop, stop_wide in self.stages:
+            for g in range(first, stop):
+                t = 3 * g
+                x[row[g]] -= value[t] * x[column[t]] + value[t + 1] * x[column[t + 1]] + value[t + 2] * x[column[t + 2]]
+            _centre(x, self.wide, self.normal, first_wide, stop_wide)
+            first, first_wide = stop, stop_wide
+
+    def backward(self, double[::1] x):
+        """The transpose of ``forward``."""
+        cdef const int[::1] row = self.lower.row, column = self.lower.column
+        cdef const double[::1] value = self.lower.value
+        cdef Py_ssize_t stage, g, t, first, first_wide, stop, stop_wide
+        cdef double own
+        stop, stop_wide = self.stages[len(self.stages) - 1]
+        for stage in range(len(self.stages) - 1, -1, -1):
+            first, first_wide = self.stages[stage - 1] if stage else (0, 0)
+            _centre(x, self.wide, self.normal, first_wide, stop_wide)
+            for g in range(stop - 1, first - 1, -1):
+                t, own = 3 * g, x[row[g]]
+                x[column[t]] -= value[t] * own
+                x[column[t + 1]] -= value[t + 1] * own
+                x[column[t + 2]] -= value[t + 2] * own
+            stop, stop_wide = first, first_wide
+
+    def centre(self, double[::1] x):
+        _centre(x, self.wide, self.normal, 0, self.wide.shape[0])
+
+
+cdef inline int _centre(
+    double[::1] x, const int[:, ::1] wide, const double[::1] normal, Py_ssize_t first, Py_ssize_t stop
+) except -1:
+    cdef Py_ssize_t k, i
+    cdef double excess
+    if normal is None:
+        for k in range(first, stop):
+            excess = 0
+            for i in range(wide[k, 0], wide[k, 1]):
+                excess += x[i]
+            excess /= wide[k, 1] - wide[k, 0]
+            for i in range(wide[k, 0], wide[k, 1]):
+                x[i] -= excess
+        return 0
+    for k in range(first, stop):
+        excess = 0
+        for i in range(wide[k, 0], wide[k, 1]):
+            excess += normal[i] * x[i]
+        for i in range(wide[k, 0], wide[k, 1]):
+            x[i] -= excess * normal[i]
+    return 0
+
+
+cdef Py_ssize_t _squares(const int[::1] bounds) except -1:
+    return np.square(np.diff(bounds), dtype=np.int64).sum()

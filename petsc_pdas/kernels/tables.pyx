@@ -1,0 +1,128 @@
+"""Loops over tables of phase fractions."""
+
+from libc.math cimport sqrt
+
+import numpy as np
+
+from .layout import Table
+
+
+def sampled(table, at):
+    """The values of ``table`` on the entries of the table ``at``."""
+    cdef const int[::1] row = table.row, start = table.start, phase = table.phase
+    cdef const int[::1] nodes = at.nodes, bounds = at.bounds, wanted = at.phase
+    cdef const double[::1] value = table.value
+    result = np.empty(at.size)
+    cdef double[::1] out = result, by_phase = np.zeros(table.phases)
+    cdef Py_ssize_t slot, first, stop, e
+    for slot in range(nodes.shape[0]):
+        first, stop = start[row[nodes[slot]]], start[row[nodes[slot]] + 1]
+        for e in range(first, stop):
+            by_phase[phase[e]] = value[e]
+        for e in range(bounds[slot], bounds[slot + 1]):
+            out[e] = by_phase[wanted[e]]
+        for e in range(first, stop):
+            by_phase[phase[e]] = 0
+    return result
+
+
+def without_zeros(pattern, const double[::1] u, double lowest):
+    """The table of the values u on the entries of ``pattern``. It leaves out zeros and values up to ``lowest``,
+    and scales the rest to sum to 1 at each node."""
+    cdef const int[::1] old_nodes = pattern.nodes, old_bounds = pattern.bounds, old_phase = pattern.phase
+    table = Table(pattern.phases, pattern.row.copy(), len(pattern.nodes), pattern.size)
+    cdef int[::1] row = table.row, nodes = table.nodes, bounds = table.bounds, phase = table.phase
+    cdef double[::1] value = table.value
+    cdef Py_ssize_t old, e, first, size = 0, slots = 0, first_row = pattern.phases + 1
+    cdef double total
+    cdef bint kept
+    for old in range(old_nodes.shape[0]):
+        first, total = size, 0
+        for e in range(old_bounds[old], old_bounds[old + 1]):
+            kept = (u[e] > lowest) & (u[e] != 0)
+            phase[size], value[size] = old_phase[e], u[e]
+            total += kept * u[e]
+            size += kept
+        if size - first > 1:
+            total = 1 / total
+            for e in range(first, size):
+                value[e] *= total
+            row[old_nodes[old]], nodes[slots] = first_row + slots, old_nodes[old]
+            slots += 1
+            bounds[slots] = size
+        elif size > first:
+            row[old_nodes[old]], size = phase[first], first
+        else:
+            raise FloatingPointError("a node has no phase left")
+    return table.sealed(slots)
+
+
+def volumes(table, const double[::1] mass):
+    """The integral of each phase, as a multiple of 2⁻⁴⁵ and the rest. The multiples add up exactly, so rounding
+    does not grow with the number of nodes."""
+    cdef const int[::1] row = table.row, nodes = table.nodes, bounds = table.bounds, phase = table.phase
+    cdef const double[::1] value = table.value
+    cdef Py_ssize_t node, slot, e, phases = table.phases
+    result = np.zeros((phases + 1, 2))  # the last row takes the mixed nodes' masses, and is dropped
+    cdef double[:, ::1] sums = result
+    cdef double share, coarse, rounder = 128  # adding 2⁷ rounds to multiples of 2⁻⁴⁵
+    for node in range(mass.shape[0]):
+        e = min(row[node], phases)
+        coarse = (mass[node] + rounder) - rounder
+        sums[e, 0] += coarse
+        sums[e, 1] += mass[node] - coarse
+    for slot in range(nodes.shape[0]):
+        for e in range(bounds[slot], bounds[slot + 1]):
+            share = mass[nodes[slot]] * value[e]
+            coarse = (share + rounder) - rounder
+            sums[phase[e], 0] += coarse
+            sums[phase[e], 1] += share - coarse
+    return result[:phases]
+
+
+def mixing(table, const double[::1] mass, double concavity, const double[:, ::1] remainder):
+    """∫ Σ s_ij²·u_i·u_j and ∫ Σ s_ij·u_i·u_j over ordered pairs of different phases, with s² = concavity + R."""
+    cdef const int[::1] nodes = table.nodes, bounds = table.bounds, phase = table.phase
+    cdef const double[::1] u = table.value
+    cdef Py_ssize_t slot, e, other
+    cdef double here, square, potential = 0, width = 0
+    if remainder is None:
+        for slot in range(nodes.shape[0]):
+            here = 0
+            for e in range(bounds[slot], bounds[slot + 1]):
+                here += u[e] * (1 - u[e])
+            potential += mass[nodes[slot]] * here
+        return concavity * potential, sqrt(concavity) * potential
+    for slot in range(nodes.shape[0]):
+        for e in range(bounds[slot], bounds[slot + 1]):
+            for other in range(bounds[slot], e):
+                here = 2 * mass[nodes[slot]] * u[e] * u[other]
+                square = concavity + remainder[phase[e], phase[other]]
+                potential += here * square
+                width += here * sqrt(max(square, 0))
+    return potential, width
+
+
+def work_of(table, const double[::1] mass, const double[:, ::1] force):
+    """∫ force·u, for a force per node and phase."""
+    cdef const int[::1] row = table.row, start = table.start, phase = table.phase
+    cdef const double[::1] u = table.value
+    cdef Py_ssize_t node, e
+    cdef double total = 0
+    for node in range(mass.shape[0]):
+        for e in range(start[row[node]], start[row[node] + 1]):
+            total += mass[node] * u[e] * force[node, phase[e]]
+    return total
+
+
+def places(table, const int[::1] nodes, const int[::1] phases):
+    """The entries of these pairs, which must be in the table and at mixed nodes."""
+    cdef const int[::1] row = table.row, start = table.start, phase = table.phase
+    result = np.empty(nodes.shape[0], dtype=np.intp)
+    cdef Py_ssize_t[::1] out = result
+    cdef Py_ssize_t k
+    for k in range(nodes.shape[0]):
+        out[k] = start[row[nodes[k]]]
+        while phase[out[k]] != phases[k]:
+            out[k] += 1
+    return result

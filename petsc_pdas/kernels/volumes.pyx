@@ -1,0 +1,111 @@
+"""Volume constraints on the rows of a reduced matrix."""
+
+import numpy as np
+
+
+cdef enum:
+    LANES = 8  # partial sums for each phase, so that an addition need not wait for the last
+
+
+cdef class Volumes:
+    """C, which takes the volume of each phase, and the directions W along which a vector is corrected to keep them.
+
+    Both are multiples of the same pattern: by ``volume`` and by ``response`` at each node, where the nodes of two
+    unknowns come first. The row of such a node takes from one phase what it gives to the other. At a wide node,
+    the pattern includes the centring.
+    """
+
+    cdef int[:, ::1] pairs, wide  # the row and the two phases; the first row and the end
+    cdef int[::1] phase  # of each wide node's rows, one node after the other
+    cdef readonly double[::1] volume, response
+    cdef Py_ssize_t phases
+
+    def __init__(self, reduced, unknowns, table, const double[::1] mass, const double[::1] flow):
+        """``mass`` is for each slot, and ``flow``, for each node of ``unknowns``, is the change of u for a unit λ."""
+        cdef const int[::1] bounds = unknowns.bounds, entries = unknowns.entries, slots = unknowns.slots
+        cdef const int[::1] place = reduced.place, entry_phase = table.phase
+        cdef const double[::1] weight = reduced.weight
+        cdef Py_ssize_t k, i, e, count, pair = 0, wides = 0, size = 0, nodes = slots.shape[0]
+        cdef Py_ssize_t pair_count = entries.shape[0] - reduced.size
+        cdef int[:, ::1] pairs = np.empty((pair_count, 3), dtype=np.int32)
+        cdef int[:, ::1] wide = np.empty((nodes - pair_count, 2), dtype=np.int32)
+        cdef int[::1] phase = np.empty(reduced.size - pair_count, dtype=np.int32)
+        cdef double[::1] volume = np.empty(nodes), response = np.empty(nodes)
+        for k in range(nodes):
+            e, count = entries[bounds[k]], bounds[k + 1] - bounds[k]
+            if count == 2:
+                pairs[pair, 0], pairs[pair, 1] = place[e], entry_phase[e]
+                pairs[pair, 2] = entry_phase[entries[bounds[k] + 1]]
+                volume[pair], response[pair] = mass[slots[k]] * weight[e], 0.5 * flow[k] / weight[e]
+                pair += 1
+                continue
+            wide[wides, 0], wide[wides, 1] = place[e], place[e] + count
+            volume[pair_count + wides], response[pair_count + wides] = mass[slots[k]] * weight[e], flow[k] / weight[e]
+            wides += 1
+            for i in range(bounds[k], bounds[k + 1]):
+                phase[size] = entry_phase[entries[i]]
+                size += 1
+        self.pairs, self.wide, self.phase, self.phases = pairs, wide, phase, table.phases
+        self.volume, self.response = volume, response
+
+    def sums(self, const double[::1] sizes, const double[::1] x):
+        """C·x or Wᵀ·x."""
+        cdef const int[:, ::1] pairs = self.pairs, wide = self.wide
+        cdef const int[::1] phase = self.phase
+        cdef double[::1] lanes = np.zeros(self.phases * LANES)
+        cdef Py_ssize_t k, row, lane, at = 0, first = pairs.shape[0]
+        cdef double term, mean
+        for k in range(first):
+            term, lane = sizes[k] * x[pairs[k, 0]], k & (LANES - 1)
+            lanes[pairs[k, 1] * LANES + lane] += term
+            lanes[pairs[k, 2] * LANES + lane] -= term
+        for k in range(wide.shape[0]):
+            mean, lane, term = 0, k & (LANES - 1), sizes[first + k]
+            for row in range(wide[k, 0], wide[k, 1]):
+                mean += x[row]
+            mean /= wide[k, 1] - wide[k, 0]
+            for row in range(wide[k, 0], wide[k, 1]):
+                lanes[phase[at] * LANES + lane] += term * (x[row] - mean)
+                at += 1
+        result = np.zeros(self.phases)
+        cdef double[::1] out = result
+        for k in range(lanes.shape[0]):
+            out[k // LANES] += lanes[k]
+        return result
+
+    def subtract(self, const double[::1] sizes, const double[::1] lam, const double[::1] x, double[::1] out):
+        """out = x − Cᵀ·λ or x − W·λ, centred. ``out`` may be x."""
+        cdef const int[:, ::1] pairs = self.pairs, wide = self.wide
+        cdef const int[::1] phase = self.phase
+        cdef Py_ssize_t k, row, at = 0, first = pairs.shape[0]
+        cdef double mean, size
+        for k in range(first):
+            out[pairs[k, 0]] = x[pairs[k, 0]] - sizes[k] * (lam[pairs[k, 1]] - lam[pairs[k, 2]])
+        for k in range(wide.shape[0]):
+            mean, size = 0, sizes[first + k]
+            for row in range(wide[k, 0], wide[k, 1]):
+                out[row] = x[row] - size * lam[phase[at]]
+                mean += out[row]
+                at += 1
+            mean /= wide[k, 1] - wide[k, 0]
+            for row in range(wide[k, 0], wide[k, 1]):
+                out[row] -= mean
+
+
+def groups(const double[:, ::1] joins):
+    """For each vertex of a graph, the last vertex of its connected group."""
+    result = np.full(joins.shape[0], -1, dtype=np.intp)
+    cdef Py_ssize_t[::1] last = result, stack = np.empty(joins.shape[0], dtype=np.intp)
+    cdef Py_ssize_t root, vertex, other, waiting
+    for root in range(joins.shape[0] - 1, -1, -1):
+        if last[root] >= 0:
+            continue
+        last[root], stack[0], waiting = root, root, 1
+        while waiting:
+            waiting -= 1
+            vertex = stack[waiting]
+            for other in range(root):
+                if last[other] < 0 and joins[vertex, other] != 0:
+                    last[other], stack[waiting] = root, other
+                    waiting += 1
+    return result

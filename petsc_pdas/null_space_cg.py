@@ -1,0 +1,110 @@
+"""PETSc's CG on a compiled matrix in the null space of its constraints. The solver and a plug-in share it."""
+
+from collections.abc import Callable
+from typing import Protocol
+
+import numpy as np
+from petsc4py import PETSc
+
+from .errors import SolveError
+from .halo import Halo
+from .kernels.reduced import Reduced
+
+_MOST_CROSSING = 0.9  # below 1, which keeps the smoother definite
+
+InPlace = Callable[[np.ndarray], None]
+
+
+class Projection(Protocol):
+    """Π, which takes the rows of a reduced matrix into the null space of all constraints."""
+
+    def project(self, change: np.ndarray) -> None:
+        """Π, in place."""
+
+    def restrict(self, residual: np.ndarray, out: np.ndarray) -> None:
+        """Πᵀ."""
+
+
+class Centring:
+    """Π where all constraints are nodal."""
+
+    def __init__(self, reduced: Reduced) -> None:
+        self.project = reduced.centre
+
+    def restrict(self, residual: np.ndarray, out: np.ndarray) -> None:
+        out[:] = residual
+        self.project(out)
+
+
+class ReducedOperator:
+    """The context of a Mat, for a ``Reduced`` matrix whose unknowns have this halo."""
+
+    def __init__(self, reduced: Reduced, halo: Halo) -> None:
+        self.reduced, self.halo = reduced, halo
+        self._parallel = halo.comm.size > 1
+        if self._parallel:
+            self._shared = halo.shared[reduced.place[halo.shared] >= 0]
+            self._rows, self._weights = reduced.place[self._shared], reduced.weight[self._shared]
+            self._unknowns = np.zeros(len(reduced.weight))
+            damping = np.sqrt(_MOST_CROSSING / np.maximum(np.asarray(reduced.crossing)[self._rows], _MOST_CROSSING))
+            self._damped_weights, self._factors = damping * self._weights, np.zeros(reduced.size)
+            self._factors[self._rows] = -damping
+
+    def _at_ghosts(self, weights: np.ndarray, x: np.ndarray) -> np.ndarray:
+        self._unknowns[self._shared] = weights * x[self._rows]
+        self.halo.update(self._unknowns)
+        return self._unknowns
+
+    def mult(self, mat: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        with x.getBuffer(readonly=True) as view, y as result:
+            self.reduced.multiply(view, result)
+            if self._parallel:
+                self.reduced.add_ghosts(self._at_ghosts(self._weights, view), result)
+
+    def ssor(self, x: np.ndarray) -> None:
+        """Each rank sweeps alone. Between the two halves, I − E stands in for the couplings E between the ranks,
+        which keeps the iterations close to those of one rank."""
+        self.reduced.forward(x)
+        if self._parallel:
+            self.reduced.add_ghosts(self._at_ghosts(self._damped_weights, x), x, self._factors)
+        self.reduced.backward(x)
+
+    def mat(self) -> PETSc.Mat:
+        mat = PETSc.Mat().createPython(((self.reduced.size, None),) * 2, self, self.halo.comm)
+        mat.setUp()
+        return mat
+
+
+class ProjectedSmoother:
+    """The context of the PC Π·S·Πᵀ, where S approximates the inverse of a reduced matrix."""
+
+    def __init__(self, projection: Projection, smooth: InPlace, name: str) -> None:
+        self.projection, self.smooth, self.name = projection, smooth, name
+
+    def apply(self, pc: PETSc.PC, residual: PETSc.Vec, result: PETSc.Vec) -> None:
+        with residual.getBuffer(readonly=True) as view, result as x:
+            self.projection.restrict(view, x)
+            try:
+                self.smooth(x)
+                self.projection.project(x)
+            except SolveError:
+                x[:] = np.inf
+
+    def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
+        viewer.printfASCII(f"projection onto the null space of the constraints, around {self.name}\n")
+
+
+def projected_cg(mat: PETSc.Mat, prefix: str, context: object, rtol: float, max_it: int) -> PETSc.KSP:
+    """CG for K·x = r in the null space of the constraints, where the natural norm is the meaningful one."""
+    ksp = PETSc.KSP().create(mat.comm)
+    ksp.setOptionsPrefix(prefix or None)
+    ksp.setOperators(mat)
+    ksp.setType("cg")
+    ksp.setNormType(PETSc.KSP.NormType.NATURAL)
+    ksp.setTolerances(rtol=rtol, atol=1e-150, max_it=max_it)
+    pc = ksp.getPC()
+    pc.setType("python")
+    pc.setPythonContext(context)
+    pc.destroy()
+    ksp.setFromOptions()
+    return ksp

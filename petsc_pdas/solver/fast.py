@@ -1,0 +1,90 @@
+"""The default method: sweeps find the active set, and warm, inexact solves finish what they leave."""
+
+import numpy as np
+
+from ..errors import SolveError
+from ..kernels.tables import sampled
+from ..parallel import count
+from .band import Band, grown
+from .face import Face
+from .iterate import NEGATIVE, Iterate, Solution
+from .safeguard import descend
+from .state import State
+from .step import Step
+from .sweeps import room_for, sweep
+
+_PATIENCE = 60  # active sets before the safeguard
+_MOST_REFINEMENTS = 40
+_MOST_SWEEPS = 100
+_ROUGH = 1 / 100  # the reduction of the residual while the set is still changing
+_SETTLED = 100  # after so few changes, the next set is likely to be the last
+_SWEEPS_PER_CELL = 0.7  # across an interface. More find the set no better than a rough solve does
+_ACCURATE_BELOW = 13  # cells across an interface; above that, a residual leaves a larger error in u
+_SMALL_MESH = 2000  # nodes; overheads set the cost there, so one more digit is all but free
+
+
+class FastMethod:
+    exact_steps = False
+
+    def first_band(self, step: Step, start: State, older: State | None, trend: float) -> tuple[Band, np.ndarray]:
+        """The first guess goes on from ``older`` through ``start``, ``trend`` times as far again. The band has one
+        layer around the interface, and more where a front is moving quickly."""
+        table = start.reach[0]
+        u = table.own.copy()
+        if older is not None:
+            before = sampled(older.table, table)
+            arrived = np.flatnonzero((before == 0) & (u > 0))
+            seeds, layers, _ = room_for(step, table, arrived, trend**2 * u[arrived])
+            guess = u + trend * (u - before)
+            table, moved = grown(step.space, table, seeds, layers)
+            u = table.own.copy()
+            u[moved] = guess
+        return Band(step, table, start.volumes, table.own if start is step.anchor else None), u
+
+    def minimise(self, iterate: Iterate, limit: int | None) -> Solution | None:
+        step, work = iterate.step, iterate.work
+        iterate.goal = _goal(step, iterate.goal)
+        sweeps = min(2 + int(_SWEEPS_PER_CELL * step.resolution), _MOST_SWEEPS)
+        if count(iterate.comm, iterate.u <= 0):
+            sweep(iterate, sweeps, iterate.goal)
+
+        changes, sweeping = np.inf, True
+        while work.sets < _PATIENCE:
+            if work.sets == limit:
+                return None
+            face = iterate.next_face()
+            if face is None:
+                break
+            likely_last = changes <= _SETTLED or not count(iterate.comm, ~iterate.free)
+            residual, free = _solve_until_set_changes(iterate, face, likely_last)
+            changed = free != iterate.free
+            changes, before = count(iterate.comm, changed), changes
+            sweeping &= changes < before / 2  # sweeps hold λ fixed, so they pay only while the changes fall quickly
+            if not changes:
+                if solution := iterate.certified():
+                    return solution
+            elif sweeping:
+                sweep(iterate, sweeps, max(residual, iterate.goal), iterate.band.table.slots(np.flatnonzero(changed)))
+            else:
+                iterate.free = free
+        return descend(iterate)
+
+
+def _goal(step: Step, goal: float) -> float:
+    """A lower residual to aim for, where the tolerance alone would leave u less accurate than usual."""
+    factor = min(1.0, _ACCURATE_BELOW / step.resolution) * (0.1 if step.space.cuts[-1] < _SMALL_MESH else 1.0)
+    return max(goal * factor, min(goal, -NEGATIVE))
+
+
+def _solve_until_set_changes(iterate: Iterate, face: Face, likely_last: bool) -> tuple[float, np.ndarray]:
+    """Solve on a face, more and more accurately while its set repeats. Returns the residual and the next set."""
+    residual = iterate.measure(face)
+    for _ in range(_MOST_REFINEMENTS):
+        if residual > iterate.goal:
+            rtol = iterate.rtol_for(residual)
+            iterate.work.krylov.append(iterate.solve(face, rtol if likely_last else max(rtol, _ROUGH)))
+            residual, likely_last = iterate.measure(face), True
+        free = face.unknowns.next_free(iterate.u, iterate.slope, iterate.band.scale, NEGATIVE, iterate.goal)
+        if residual <= iterate.goal or count(iterate.comm, free != iterate.free):
+            return residual, free
+    raise SolveError(f"the linear solver stalls at a KKT residual of {residual:.1e}")

@@ -1,0 +1,146 @@
+"""What the paper's method, the default and the safeguard share: an iterate, and the moves that they make with it."""
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Protocol
+from zlib import crc32
+
+import numpy as np
+
+from ..kernels.tables import places
+from ..parallel import largest, total
+from ..petsc_tools import Owner, logged
+from .band import Band, grown
+from .face import Face
+from .projection import project
+from .state import State
+from .step import Certificate, Pairs
+
+NEGATIVE = -1e-12  # a fraction above this is zero up to rounding
+_NEGLIGIBLE = 1e-14  # a fraction up to this is not stored
+_MOST_VISITS = 2  # of one active set; a third means that the sets cycle
+
+# solve(u, slope, rtol, whole) gives the minimiser on a face, from its point u with that slope, and the Krylov
+# iterations taken. With ``whole`` it solves for u itself from a zero guess, and not for its correction.
+FaceSolve = Callable[[np.ndarray, np.ndarray, float, bool], tuple[np.ndarray, int]]
+
+
+class LinearSolver(Protocol):
+    def on(self, face: Face, own: Owner) -> FaceSolve:
+        """Set up for any number of solves on one face, which last until ``own`` is destroyed."""
+
+
+@dataclass(frozen=True)
+class Controls:
+    linear: LinearSolver
+    tolerance: float  # of the KKT residual
+    poll: Callable[[], None]  # called on all ranks between solves; it may raise to give the step up
+
+
+@dataclass
+class Work:
+    sets: int = 0  # active sets solved in the last attempt
+    solves: int = 0  # in all attempts
+    krylov: list[int] = field(default_factory=list)  # iterations of each, but for refinements of the paper's solves
+    safeguarded: bool = False
+
+
+@dataclass(frozen=True)
+class Solution:
+    state: State
+    lam: np.ndarray
+    certificate: Certificate
+
+
+class Iterate:
+    """u, the free entries and λ, on a band that grows as need be. Every method is collective."""
+
+    def __init__(self, band: Band, u: np.ndarray, lam: np.ndarray, controls: Controls, work: Work) -> None:
+        self.band, self.lam, self.controls, self.work = band, lam, controls, work
+        self.step, self.comm = band.step, band.comm
+        self.u, self.free = u, u > 0
+        self.slope = np.zeros(0)  # the gradient less the multipliers, as of the last ``measure``
+        self.goal = 0.9 * controls.tolerance  # the residual to aim for, with room for rounding
+        self._visits: Counter[float] = Counter()
+        self._solver: tuple[Face, FaceSolve] | None = None
+        self._own = Owner()
+
+    def next_face(self) -> Face | None:
+        """The face of the free entries, with u moved onto it. If it cannot hold the target volumes, a projected
+        gradient step finds one that can. None if that fails, or if the sets cycle."""
+        self.work.sets += 1
+        for _ in range(2):
+            face = Face(self.band, self.free, self.u)
+            restored = face.restored(self.u)
+            if restored is not None:
+                self.u = restored
+                key = total(self.comm, crc32(np.packbits(self.free).tobytes(), self.comm.rank))[0]
+                self._visits[key] += 1
+                return face if self._visits[key] <= _MOST_VISITS else None
+            self.gradient_step()
+        return None
+
+    @logged("PDASUpdate")
+    def measure(self, face: Face) -> float:
+        """Update λ and the slope, and return how far u is from the minimiser on the face."""
+        self.slope = self.band.gradient(self.u)
+        self.lam, residual = face.multipliers(self.slope, self.lam)
+        return largest(self.comm, residual)
+
+    def solve(self, face: Face, rtol: float, whole: bool = False) -> int:
+        """Move u towards the minimiser on the face that was last measured. Returns the Krylov iterations."""
+        self.controls.poll()
+        with logged("PDASSolve"):
+            if self._solver is None or self._solver[0] is not face:
+                self._own.destroy()
+                self._solver = face, self.controls.linear.on(face, self._own)
+            self.u, iterations = self._solver[1](self.u, self.slope, rtol, whole)
+        self.work.solves += 1
+        return iterations
+
+    def rtol_for(self, residual: float) -> float:
+        """The reduction that should bring this residual to the goal. The solvers measure it in other norms."""
+        return min(0.1, 0.5 * self.goal / residual)
+
+    def gradient_step(self) -> None:
+        """A projected gradient step. From a feasible point it lowers the objective."""
+        band, bound = self.band, self.band.space.stiffness_bound
+        slope = band.gradient(self.u) - band.entry_mass * self.lam[band.phase]
+        self.u, change = project(band, self.u - slope / (bound * band.entry_scale))
+        self.lam, self.free = self.lam + bound * change, self.u > 0
+
+    def grow(self, seeds: Pairs, layers: np.ndarray) -> None:
+        """Add the seeds to the band, with so many layers around each. Bands only grow within a step."""
+        old = self.band
+        table, moved = grown(old.space, old.table, seeds, layers)
+        if not largest(self.comm, table is not old.table):
+            return
+        u, free = table.own.copy(), table.own > 0
+        u[moved], free[moved] = self.u, self.free
+        self.band, self.u, self.free = Band(self.step, table, old.volumes), u, free
+        self._own.destroy()
+        self._solver = None
+        old.destroy()
+
+    def set_free(self, pairs: Pairs, layers: int) -> None:
+        """Free these pairs, wherever they are."""
+        self.grow(pairs, np.full(len(pairs[0]), layers))
+        self.free = self.free.copy()
+        self.free[places(self.band.table, *pairs)] = True
+
+    def certified(self) -> Solution | None:
+        """The solution if it passes the check over the whole mesh. If not, free what the check asks for."""
+        state = self.band.state(self.u, _NEGLIGIBLE)
+        certificate = self.step.certify(state, self.lam, self.goal)
+        if certificate.residual <= self.controls.tolerance:
+            return Solution(state, self.lam, certificate)
+        if certificate.wants_more:
+            self.set_free(certificate.wanted, 2)
+        else:
+            self.goal /= 2
+        return None
+
+    def destroy(self) -> None:
+        self._own.destroy()
+        self.band.destroy()

@@ -1,0 +1,55 @@
+"""The primal-dual active set method as Kay and Styles give it. docs/method.md lists where that needs mending."""
+
+import numpy as np
+
+from ..errors import SolveError
+from ..parallel import count
+from .band import Band
+from .face import Face
+from .iterate import NEGATIVE, Iterate, Solution
+from .safeguard import descend
+from .state import State
+from .step import Step
+
+_RTOL = 1e-10
+_PATIENCE = 300  # active sets before the safeguard; a front moves by only one layer of nodes with each
+_MOST_REFINEMENTS = 40
+
+
+class PaperMethod:
+    exact_steps = True
+
+    def first_band(self, step: Step, start: State, older: State | None, trend: float) -> tuple[Band, np.ndarray]:
+        """The first active set is the last step's."""
+        band = Band(step, start.reach[0], start.volumes)
+        return band, band.table.own.copy()
+
+    def minimise(self, iterate: Iterate, limit: int | None) -> Solution | None:
+        while iterate.work.sets < _PATIENCE:
+            if iterate.work.sets == limit:
+                return None
+            face = iterate.next_face()  # u = 0 on the active set, and u = 1 where a single phase is left
+            if face is None:
+                break
+            if count(iterate.comm, face.unknowns.entries >= 0):
+                iterate.measure(face)
+                iterate.work.krylov.append(iterate.solve(face, _RTOL, whole=True))  # the saddle-point system
+            if _set_repeats(iterate, face) and (solution := iterate.certified()):
+                return solution
+        return descend(iterate)
+
+
+def _set_repeats(iterate: Iterate, face: Face) -> bool:
+    """Update the set. While it stays the same, refine the solution until it is accurate enough to certify."""
+    for _ in range(_MOST_REFINEMENTS):
+        residual = iterate.measure(face)  # λ
+        found = iterate.step.certify(iterate.band.state(iterate.u, -np.inf), iterate.lam, iterate.goal)  # μ
+        negative = iterate.free & (iterate.u <= NEGATIVE)
+        if count(iterate.comm, negative) or found.wants_more:
+            iterate.free = iterate.free & ~negative  # active where u < 0
+            iterate.set_free(found.wanted, 0)  # inactive where μ < 0
+            return False
+        if residual <= iterate.goal:
+            return True
+        iterate.solve(face, iterate.rtol_for(residual))
+    raise SolveError(f"the linear solver stalls at a KKT residual of {residual:.1e}")

@@ -1,0 +1,44 @@
+"""The method that takes over when the active sets cycle. It is slow, and always converges."""
+
+import numpy as np
+
+from ..errors import SolveError
+from ..parallel import dot, largest
+from .face import Face
+from .iterate import Iterate, Solution
+from .projection import project
+
+_MOST_ROUNDS = 100_000
+_RTOL = 1e-3  # the face may still be the wrong one
+_LENGTHS = 0.3 ** np.arange(20)
+_AT_REST = 1 / 8  # a gradient step shorter than this share of the goal leaves a residual below the goal
+_SOLVED = 1 / 100  # a slope on the face below this share of the goal is not worth a solve
+
+
+def descend(iterate: Iterate) -> Solution:
+    """Each round takes a projected gradient step, which alone converges for any τ, and then moves towards the
+    minimiser on that step's face as far as lowers the objective."""
+    iterate.work.safeguarded = True
+    for _ in range(_MOST_ROUNDS):
+        iterate.work.sets += 1
+        before = iterate.u
+        iterate.gradient_step()
+        if largest(iterate.comm, np.abs(iterate.u - before)) >= _AT_REST * iterate.goal:
+            _search_face(iterate)
+        elif solution := iterate.certified():
+            return solution
+    raise SolveError("the active set method and its safeguard did not converge")
+
+
+def _search_face(iterate: Iterate) -> None:
+    band, origin, lam = iterate.band, iterate.u, iterate.lam
+    face = Face(band, iterate.free)
+    if iterate.measure(face) > _SOLVED * iterate.goal:
+        iterate.work.krylov.append(iterate.solve(face, _RTOL))
+        direction, iterate.u = iterate.u - origin, origin
+        for length in _LENGTHS / max(1.0, largest(band.comm, np.abs(direction))):
+            change = project(band, origin + length * direction)[0] - origin
+            if dot(band.comm, change, iterate.slope + band.product(change) / 2) < 0:
+                iterate.u = origin + change
+                break
+    iterate.lam = lam
