@@ -24,7 +24,7 @@ test-checked: $(READY)
 
 lint: $(READY)
 	$(BIN)/python -m ruff check .
-	$(BIN)/cython-lint petsc_pdas/kernels/*.pyx
+	PATH=$(BIN):$$PATH PYTHONWARNINGS=ignore cython-lint petsc_pdas/kernels/*.pyx
 	$(BIN)/python -m mypy
 
 # PETSc's C tutorials as clients. This installs Debian's PETSc headers, which are large.

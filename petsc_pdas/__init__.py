@@ -15,7 +15,7 @@ _HOME = {
     "NullSpace": "pc.nullspace",
     "attach": "pc.hints",
     "Simulation": "simulation",
-    "load": "output.run",
+    "load": "storage.run",
     "InputError": "errors",
     "SolveError": "errors",
 }

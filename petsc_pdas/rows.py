@@ -4,6 +4,10 @@ import numpy as np
 import scipy.sparse as sp
 
 
+def from_labels(labels: np.ndarray, phases: int) -> sp.csr_matrix:
+    return sp.csr_matrix((np.ones(len(labels)), labels, np.arange(len(labels) + 1)), shape=(len(labels), phases))
+
+
 def dominant(fractions: sp.csr_matrix) -> tuple[np.ndarray, np.ndarray]:
     """The leading phase of each row, and its fraction. No row may be empty."""
     if not fractions.shape[0]:

@@ -103,6 +103,9 @@ class Settings:
         "interfaces are pi*epsilon wide",
         shown="0.02 of the domain, or 1.1 mesh sizes if more",
     )
+    interface_cells: int | None = _option(
+        "Problem", _integer(3), "instead of epsilon: interfaces are this many cells wide, and on a grid do not stick"
+    )
     seed: int = _option("Problem", _integer(0), "seed of random initial states", 0)
     initial: Any = _option(
         "Problem", _free("SOURCE"), ".npy, table, image, FILE.py:FUNCTION, run folder, or the word groups"
@@ -189,7 +192,7 @@ def converted(given: Mapping[str, Any]) -> dict[str, Any]:
 def check_combination(given: Mapping[str, Any]) -> None:
     for group in (
         ("mesh", "mesh_level", "mesh_nodes"), ("tensions", "interaction"), ("box", "mesh", "mesh_level"),
-        ("output_every", "output_interval"),
+        ("output_every", "output_interval"), ("epsilon", "interface_cells"),
     ):  # fmt: skip
         clash = [f"-{name}" for name in group if name in given]
         if len(clash) > 1:

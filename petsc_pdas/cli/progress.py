@@ -9,7 +9,7 @@ from time import perf_counter
 import numpy as np
 from tqdm import tqdm
 
-from ..simulation import Simulation
+from ..driver.runner import Runner
 
 _SECONDS_BETWEEN_LINES = 2.0
 
@@ -22,12 +22,12 @@ def _on_terminal() -> bool:
 
 
 class Display:
-    def __init__(self, simulation: Simulation, speaking: bool) -> None:
-        self.simulation, self.speaking, self.settings = simulation, speaking, simulation._settings
+    def __init__(self, runner: Runner, speaking: bool) -> None:
+        self.runner, self.speaking, self.settings = runner, speaking, runner.settings
         self.began, self.last_line = perf_counter(), -math.inf
         self.bar = None
         if speaking:
-            settings, space = self.settings, simulation._flow.state.space
+            settings, space = self.settings, runner.flow.state.space
             print(
                 f"{settings.phases} phases on {space.cuts[-1]:,} nodes in {settings.dim}D, epsilon "
                 f"{settings.epsilon:.4g}, "
@@ -49,7 +49,7 @@ class Display:
         where = f"stationarity {row['stationarity']:.2e}" if steady else f"time {row['time']:.4g}"
         text = f"step {row['step']}, {where}, energy {row['energy']:.6g}"
         if self.bar is not None:
-            done = self.simulation._done()
+            done = self.runner.schedule.done()
             if steady:
                 done = math.log(max(row["stationarity"], 1e-300)) / math.log(min(self.settings.steady_tol, 0.5))
             self.bar.set_postfix_str(text, refresh=False)
@@ -69,7 +69,7 @@ class Display:
     def summary(self) -> None:
         if not self.speaking:
             return
-        history, settings = self.simulation.history, self.settings
+        history, settings = self.runner.history, self.settings
         steps = len(history["step"])
         lines = ["Stored the initial state."]
         if steps:

@@ -10,12 +10,12 @@ from typing import Any
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from ..driver.runner import Runner
 from ..errors import InputError, Interrupted, Notice, SolveError, notify
 from ..output.folder import unused_name
 from ..parallel import from_root, on_root
 from ..petsc_tools import all_options, option_was_read, petsc_message
 from ..settings import OPTIONS, converted, nearest
-from ..simulation import Simulation
 from .options import KNOWN, Options, check_spelling
 from .progress import Display
 
@@ -37,12 +37,6 @@ def _unread() -> list[str]:
             if not name.startswith(late) and name not in OPTIONS and not option_was_read(name)
         ]
     )
-
-
-class _Command(Simulation):
-    def _open_output(self) -> None:
-        check_spelling(_unread())  # the solver has read its options, and nothing is written yet
-        super()._open_output()
 
 
 def run(options: Options | InputError) -> int:
@@ -95,18 +89,19 @@ def run(options: Options | InputError) -> int:
 def _simulate(given: dict[str, Any]) -> int:
     if "output" not in given and "restart" not in given:
         given["output"] = from_root(_COMM, unused_name)
-    simulation, received = _Command(**given), [0]
+    # The spelling is checked once the solver has read its options, and before anything is written.
+    runner, received = Runner(given, _COMM, None, lambda: check_spelling(_unread())), [0]
 
     def stop(number: int, _: object) -> None:
-        simulation._stop_wanted, received[0] = True, number
+        runner.stop_wanted, received[0] = True, number
 
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, stop)
-    display, checked = Display(simulation, _COMM.rank == 0), False
+    display, checked = Display(runner, _COMM.rank == 0), False
     try:
-        with simulation:
+        with runner:
             try:
-                for row in simulation:
+                for row in runner:
                     display.update(row)
                     if row["linear_solves"] and not checked:
                         checked = True
@@ -118,8 +113,8 @@ def _simulate(given: dict[str, Any]) -> int:
             finally:
                 display.close()
     except Interrupted:
-        folder = simulation._settings.output
-        _say(f"stopped after step {simulation._flow.progress.steps}, which is saved: go on with -restart {folder}")
+        folder = runner.settings.output
+        _say(f"stopped after step {runner.flow.progress.steps}, which is saved: go on with -restart {folder}")
         return 128 + _COMM.allreduce(received[0], MPI.MAX)
     display.summary()
     return 0

@@ -13,8 +13,8 @@ import numpy as np
 from .. import __version__
 from ..errors import InputError
 from ..mesh.mesh import Mesh
-from .storage import write_mesh, write_text
-from .xdmf import frame_name, xdmf_index
+from ..storage.files import frame_name, write_mesh, write_text
+from .xdmf import xdmf_index
 
 _PICTURES = ("phases.png", "iterations.png", "statistics.png", "animation.gif", "phases.csv")
 _OURS = ("checkpoint.h5", "mesh.h5", "frames", "fields.xdmf", "history.csv", *_PICTURES, "run.json")

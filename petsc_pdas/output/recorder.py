@@ -10,10 +10,10 @@ from ..parallel import on_root
 from ..petsc_tools import logged
 from ..settings import Settings
 from ..solver.flow import COLUMNS, Flow
-from .checkpoint import Resumption, checkpoint_datasets, frame_datasets, write_datasets
+from ..storage.checkpoint import Resumption
+from ..storage.files import FORMAT_VERSION, frame_name
+from .datasets import checkpoint_datasets, frame_datasets, write_datasets
 from .folder import Folder, versions
-from .storage import FORMAT_VERSION
-from .xdmf import frame_name
 
 
 class Recorder:
@@ -29,7 +29,9 @@ class Recorder:
             "versions": versions(),
             "ranks": self.comm.size,
             "names": names,
-            "options": vars(settings),
+            # Without the options that are unset and newer than the format, older releases can restart the run.
+            "options": {name: value for name, value in vars(settings).items() if value or name != "interface_cells"},
+            "lag": flow.model.lag,
             "petsc_options": petsc_options,
             "columns": COLUMNS,
         }

@@ -13,9 +13,9 @@ from PIL import Image
 from ..mesh.mesh import components
 from ..rows import dominant
 from ..solver.model import squared_tensions
+from ..storage.files import atomic, write_text
+from ..storage.run import Run, load
 from .pictures import MAX_LEGEND, Painter, literal, palette
-from .run import Run, load
-from .storage import atomic, write_text
 
 _MAX_ANIMATION_FRAMES = 100
 

@@ -4,13 +4,10 @@ import re
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
 from ..mesh.mesh import Mesh
+from ..storage.files import frame_name
 
 MAX_FIELDS = 16  # with more phases than this, frames hold no field for each phase
 _TOPOLOGY = {1: "Polyline", 2: "Triangle", 3: "Tetrahedron"}
-
-
-def frame_name(step: int) -> str:
-    return f"frames/{step:06d}.h5"
 
 
 def xdmf_index(mesh: Mesh, names: list[str], frames: list[tuple[int, float]]) -> str:

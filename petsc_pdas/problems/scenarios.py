@@ -7,13 +7,10 @@ from scipy.spatial import cKDTree
 from ..errors import InputError
 from ..limits import require_mixture_fits
 from ..mesh.mesh import Mesh
+from ..rows import from_labels
 
 DEFAULT_PHASES = {"grains": 6, "junction": 5, "sphere": 9, "voronoi": 20, "bubbles": 3}
 _RADIUS = {"sphere": 0.35, "bubbles": 0.3}  # as a share of the domain's shortest side
-
-
-def from_labels(labels: np.ndarray, phases: int) -> sp.csr_matrix:
-    return sp.csr_matrix((np.ones(len(labels)), labels, np.arange(len(labels) + 1)), shape=(len(labels), phases))
 
 
 def scenario(

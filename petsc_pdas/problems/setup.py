@@ -8,14 +8,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..errors import InputError, notify
+from ..inputs import physics
+from ..inputs.initial import Source
 from ..limits import require_mesh_fits
 from ..mesh.generate import grid, grid_shape, level_nodes, made_periodic, unstructured_square
 from ..mesh.mesh import Mesh
 from ..mesh.read import read_mesh
 from ..settings import LIMITS, Settings, items, numbers, recordable
-from ..solver.model import squared_tensions
-from . import physics
-from .initial import Source
+from .resolution import epsilon_and_lag
 from .scenarios import DEFAULT_PHASES, scenario
 
 
@@ -29,6 +29,7 @@ class Problem:
     volumes: np.ndarray | None  # the targets, unless they are the initial volumes
     conserved: np.ndarray
     force: np.ndarray
+    lag: float  # see Model
 
     def without_nodal_data(self) -> "Problem":
         """The part that is small enough for every rank to hold."""
@@ -54,13 +55,11 @@ def build_problem(settings: Settings, machines: int) -> Problem:
         fractions = scenario(settings.problem, mesh, phases, settings.seed, volumes, settings.lloyd, machines)
     names = _names(items(settings.names) if settings.names is not None else names, phases)
 
-    size = float(mesh.bounds[1].max())
-    epsilon = settings.epsilon or max(0.02 * size, min(1.1 * mesh.spacing, size))
+    matrix = physics.interaction_matrix(settings, names)
+    epsilon, lag = epsilon_and_lag(settings, mesh, matrix)
     settings = replace(settings, dim=mesh.dim, phases=phases, epsilon=epsilon)
     if not settings.steady and all(getattr(settings, limit) is None for limit in LIMITS):
-        settings.max_time = 2 * size**2
-    matrix = physics.interaction_matrix(settings, names)
-    _check_resolution(epsilon, matrix, mesh)
+        settings.max_time = 2 * float(mesh.bounds[1].max()) ** 2
     cell = (mesh.lumped_mass.sum() / phases) ** (1 / mesh.dim)
     if source is None and settings.problem == "voronoi" and cell < 5 * epsilon:
         notify(
@@ -69,7 +68,7 @@ def build_problem(settings: Settings, machines: int) -> Problem:
         )
     conserved = physics.conserved_phases(settings, names)
     force = physics.driving_force(settings.force, mesh, names)
-    return Problem(settings, mesh, names, fractions[mesh.site_node], matrix, volumes, conserved, force)
+    return Problem(settings, mesh, names, fractions[mesh.site_node], matrix, volumes, conserved, force, lag)
 
 
 def _mesh(settings: Settings, source: Source | None) -> Mesh:
@@ -118,23 +117,3 @@ def _names(names: list[str] | None, phases: int) -> list[str]:
     if len(names) != phases or len(set(names)) != phases or "" in names:
         raise InputError(f"the {phases} phases need {phases} different names, not {', '.join(names)}")
     return names
-
-
-def _check_resolution(epsilon: float, matrix: np.ndarray | None, mesh: Mesh) -> None:
-    size = mesh.bounds[1].max()
-    if not 1e-8 < epsilon / size < 1e3:
-        raise InputError(
-            f"-epsilon {epsilon:g} is out of all proportion to the domain's size {size:g}: are the units the same?"
-        )
-    steepest = 1.0 if matrix is None else np.sqrt(max(squared_tensions(matrix).max(), 1e-12))
-    cells = np.pi * epsilon / steepest / mesh.spacing
-    if cells < 3:
-        notify(
-            f"the mesh cannot resolve the interface, which is {cells:.2g} cells wide, and fronts may stick: "
-            f"refine it, or raise -epsilon to {epsilon * 3.3 / cells:.2g} or more"
-        )
-    elif matrix is None and epsilon > size:
-        notify(
-            f"-epsilon {epsilon:g} is larger than the domain ({size:g}), so the phases will mix: are the "
-            "units the same?"
-        )

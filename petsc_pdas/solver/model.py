@@ -48,6 +48,7 @@ class Model:
     volumes: np.ndarray  # target fractions of the domain
     conserved: np.ndarray  # which phases must meet their target
     force: np.ndarray  # per phase, or local nodes × phases; it adds −(1/ε)∫ force·u to the energy
+    lag: float = 1.0  # how fast interfaces move on this mesh, over their true speed; physical time allows for it
 
     @property
     def phases(self) -> int:
@@ -67,9 +68,10 @@ class Model:
 
     def physical_step(self, tau: float) -> float:
         """The paper's step τ, which takes a·u explicitly, is a backward Euler step of this length."""
-        return tau / (1 + self.interaction.concavity * tau / self.epsilon**2)
+        return self.lag * tau / (1 + self.interaction.concavity * tau / self.epsilon**2)
 
     def paper_step(self, physical: float) -> float:
         """The inverse of ``physical_step``; infinite if no τ is long enough."""
+        physical /= self.lag
         rest = 1 - self.interaction.concavity * physical / self.epsilon**2
         return physical / rest if rest > 0 else np.inf

@@ -1,13 +1,23 @@
-"""The settings of a run that goes on from a checkpoint."""
+"""The problem of a run that goes on from a checkpoint."""
 
 from dataclasses import replace
 from typing import Any
 
-from .errors import InputError
-from .settings import FIXED_ON_RESTART, LIMITS, Settings, check_combination, recordable
+from ..errors import InputError
+from ..problems.setup import Problem
+from ..settings import FIXED_ON_RESTART, LIMITS, Settings, check_combination, recordable
+from ..storage.checkpoint import Checkpoint
 
 
-def resumed_settings(stored: Settings, given: dict[str, Any]) -> Settings:
+def resumed_problem(stored: Checkpoint, given: dict[str, Any]) -> Problem:
+    record = stored.resumption.record
+    return Problem(
+        _resumed_settings(Settings(**record["options"]), given), stored.mesh, record["names"], stored.state,
+        stored.interaction, stored.volumes, stored.conserved, stored.force, record.get("lag", 1.0),
+    )  # fmt: skip
+
+
+def _resumed_settings(stored: Settings, given: dict[str, Any]) -> Settings:
     """The stored settings with the given ones on top. The problem itself cannot change."""
     for name in FIXED_ON_RESTART:
         if name in given and recordable(given[name]) != getattr(stored, name):

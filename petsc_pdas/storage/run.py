@@ -1,4 +1,4 @@
-"""Read a run folder. This needs neither PETSc nor MPI."""
+"""Read a run folder."""
 
 import json
 import os
@@ -9,8 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..limits import require_memory
-from .storage import read_mesh, read_state, reading
-from .xdmf import frame_name
+from .files import frame_name, read_mesh, read_state, reading
 
 
 def dense(fractions: sp.csr_matrix) -> np.ndarray:

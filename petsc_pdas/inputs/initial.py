@@ -11,10 +11,10 @@ import scipy.sparse as sp
 from ..errors import InputError
 from ..limits import MAX_PHASES
 from ..mesh.mesh import Mesh
-from ..output.run import Run, load
+from ..rows import from_labels
+from ..storage.run import Run, load
 from ..text import require_file
 from .images import IMAGE_SUFFIXES, colour_name, labels_at_nodes, read_image
-from .scenarios import from_labels
 from .tables import is_number, read_npy, read_table, real_array
 from .transfer import interpolation
 

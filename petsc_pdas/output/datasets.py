@@ -1,24 +1,20 @@
-"""Write states piece by piece, so that no rank holds a whole one, and read a checkpoint back."""
+"""Write states piece by piece, so that no rank holds a whole one."""
 
 import json
 from collections.abc import Iterator
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 from mpi4py import MPI
 
 from ..mesh.mesh import Mesh
 from ..mesh.space import Space
 from ..parallel import on_root
-from ..problems.setup import Problem
 from ..rows import dominant
-from ..settings import Settings
 from ..solver.flow import Flow
 from ..solver.state import State
-from .storage import read_mesh, read_pieces, read_state, reading, writing
+from ..storage.files import writing
 from .xdmf import MAX_FIELDS
 
 # Named arrays for rank 0. Making them is collective, and the other ranks see None.
@@ -88,37 +84,3 @@ def checkpoint_datasets(flow: Flow, matrix: np.ndarray | None, record: dict, his
     yield from _state("state", flow.state)
     if flow.older is not None:
         yield from _state("older_state", flow.older)
-
-
-@dataclass
-class Resumption:
-    """What a checkpoint holds beyond the problem."""
-
-    record: dict
-    history: dict[str, np.ndarray]
-    lam: np.ndarray
-    cuts: np.ndarray
-    has_older: bool
-
-
-def read_checkpoint(folder: Path) -> tuple[Problem, Resumption, sp.csr_matrix | None]:
-    """The problem at its last state, the rest of the checkpoint, and the state before the last."""
-    with reading(folder / "checkpoint.h5") as store:
-        mesh, record = read_mesh(folder / "mesh.h5"), json.loads(store["record"][()])
-        shape = len(mesh.site_node), len(record["names"])
-        if "force" in store:
-            force = store["force"][:]
-        else:
-            force = read_pieces(store["nodal_force"], "value")[np.argsort(read_pieces(store["nodal_force"], "site"))]
-        problem = Problem(
-            Settings(**record["options"]), mesh, record["names"], read_state(store["state"], shape),
-            store["interaction"][:] if "interaction" in store else None,
-            store["volumes"][:], store["conserved"][:], force,
-        )  # fmt: skip
-        older = read_state(store["older_state"], shape) if "older_state" in store else None
-        history = {name: store[f"history/{name}"][:] for name in record["columns"]}
-        return (
-            problem,
-            Resumption(record, history, store["lambda"][:], store["cuts"][:], older is not None),
-            older,
-        )

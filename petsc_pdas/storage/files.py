@@ -17,6 +17,10 @@ from ..mesh.mesh import Mesh
 FORMAT_VERSION = 1
 
 
+def frame_name(step: int) -> str:
+    return f"frames/{step:06d}.h5"
+
+
 class _PatientFile(io.FileIO):
     """HDF5 does not recover from a failed write, so the failure is kept until it has closed the file."""
 

@@ -8,8 +8,8 @@ from launch import ROOT
 from PIL import Image
 
 from petsc_pdas import InputError, Simulation
-from petsc_pdas.problems.initial import read_nodal_table
-from petsc_pdas.problems.physics import interaction_matrix
+from petsc_pdas.inputs.initial import read_nodal_table
+from petsc_pdas.inputs.physics import interaction_matrix
 from petsc_pdas.settings import Settings
 
 

@@ -1,0 +1,103 @@
+"""From the options to a flow that is ready for its next step."""
+
+import itertools
+import shlex
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from mpi4py import MPI
+
+from ..mesh.space import Space
+from ..output.folder import check_available
+from ..parallel import machines, on_root
+from ..petsc_tools import default_options
+from ..problems.setup import Problem, build_problem
+from ..settings import Settings, check_combination, parse_options
+from ..solver.flow import Flow, Progress
+from ..solver.iterate import Controls
+from ..solver.methods import make_method, solver_options
+from ..solver.model import Interaction, Model
+from ..solver.state import State
+from ..storage.checkpoint import Resumption, read_checkpoint
+from .restart import resumed_problem
+from .schedule import longest_tau
+
+PetscOptions = str | Mapping[str, Any] | None
+_prefixes = (f"simulation{k}_" for k in itertools.count(1))
+
+
+@dataclass
+class Start:
+    problem: Problem  # without its nodal data
+    mesh: Any  # on rank 0 only
+    flow: Flow
+    resumed: Resumption | None
+    solver_options: dict[str, str | None]  # the PETSc options that a restart must keep
+
+
+def start(
+    given: dict[str, Any], comm: MPI.Comm, petsc_options: PetscOptions, poll: Callable[[], None], cleanup: ExitStack
+) -> Start:
+    """Collective. Whatever must be undone at the end of the run is left on ``cleanup``."""
+    hosts = machines(comm)
+    check_combination(given)
+    whole, resumed, older = on_root(comm, lambda: _whole_problem(given, hosts)) or (None, None, None)
+    problem, resumed, has_older = comm.bcast((whole and whole.without_nodal_data(), resumed, older is not None))
+    settings, mesh = problem.settings, whole.mesh if whole else None
+
+    prefix = _install(petsc_options, resumed, cleanup)
+    method, linear = make_method(settings.pdas_method, prefix, comm)
+
+    same_ranks = resumed is not None and len(resumed.cuts) == comm.size + 1
+    space = Space.distribute(comm, mesh, resumed.cuts if same_ranks else None)
+    state = State.from_rows(space, space.scatter(whole and whole.fractions))
+    model = Model(
+        settings.epsilon,
+        Interaction() if problem.matrix is None else Interaction.from_matrix(problem.matrix),
+        state.volumes if problem.volumes is None else problem.volumes,
+        problem.conserved,
+        shared_force(space, whole and whole.force),
+        problem.lag,
+    )
+    progress = Progress(**resumed.record["progress"]) if resumed else Progress(model.epsilon**2)
+    progress.tau = min(given.get("dt", progress.tau), longest_tau(settings))
+    flow = Flow(model, method, Controls(linear, settings.pdas_kkt_tol, poll), state, progress)
+    cleanup.callback(lambda: flow.state.space.destroy())
+    if resumed:
+        flow.lam = resumed.lam
+        flow.older = State.from_rows(space, space.scatter(older)) if has_older else None
+    return Start(problem, mesh, flow, resumed, solver_options(prefix, shaping=True))
+
+
+def _whole_problem(given: dict[str, Any], hosts: int) -> tuple[Problem, Resumption | None, sp.csr_matrix | None]:
+    """On rank 0: the problem, new or from a checkpoint, and then also the state before the last."""
+    output, restart = given.get("output"), given.get("restart")
+    if output is not None and (restart is None or Path(output).resolve() != Path(restart).resolve()):
+        check_available(Path(output), given.get("overwrite", False))
+    if restart is None:
+        return build_problem(Settings(**given), hosts), None, None
+    stored = read_checkpoint(Path(restart))
+    return resumed_problem(stored, given), stored.resumption, stored.older_state
+
+
+def _install(petsc_options: PetscOptions, resumed: Resumption | None, cleanup: ExitStack) -> str:
+    """Put this run's PETSc options, or else a checkpoint's, into the database. Returns their prefix."""
+    if isinstance(petsc_options, str):
+        petsc_options = parse_options(shlex.split(petsc_options))
+    prefix = "" if petsc_options is None else next(_prefixes)
+    wanted = {name.lstrip("-"): value for name, value in (petsc_options or {}).items()}
+    cleanup.enter_context(default_options(prefix, wanted))
+    if resumed and not solver_options(prefix, shaping=True):
+        cleanup.enter_context(default_options(prefix, resumed.record["petsc_options"]))
+    return prefix
+
+
+def shared_force(space: Space, force: np.ndarray | None) -> np.ndarray:
+    """Rank 0's force: the same on every rank if it is per phase, and otherwise each rank's rows."""
+    per_phase = space.comm.bcast(force if force is not None and force.ndim == 1 else None)
+    return space.scatter(force) if per_phase is None else per_phase

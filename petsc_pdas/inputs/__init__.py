@@ -1,0 +1,1 @@
+"""Readers of what users bring: initial data, tables and physical parameters. They run on rank 0."""

@@ -1,0 +1,71 @@
+"""How many cells an interface has: choosing ε for that, and saying when there are too few."""
+
+from math import factorial, pi, sin
+
+import numpy as np
+
+from ..errors import InputError, notify
+from ..mesh.mesh import Mesh
+from ..settings import Settings
+from ..solver.model import squared_tensions
+
+_UNEVEN = 1e-3  # spacings that differ by more than this let fronts stick again
+
+
+def grid_spacing(mesh: Mesh) -> float | None:
+    """h, if the nodes lie on a square or cubic lattice whose cells are all split alike."""
+    h, dim = float(np.median(mesh.cell_measures) * factorial(mesh.dim)) ** (1 / mesh.dim), mesh.dim
+    low, sides = mesh.bounds
+    cells = np.round(sides / h)
+    if np.count_nonzero(cells) != dim or np.abs(sides / h - cells).max() > _UNEVEN * cells[cells > 0].min():
+        return None
+    steps = (mesh.points - low)[:, cells > 0] * cells[cells > 0] / sides[cells > 0]
+    on_lattice = np.abs(steps - np.round(steps)).max() < _UNEVEN
+    return h if on_lattice and mesh.lumped_mass.max() < (1 + _UNEVEN) * h**dim else None
+
+
+def epsilon_and_lag(settings: Settings, mesh: Mesh, matrix: np.ndarray | None) -> tuple[float, float]:
+    """ε, and the speed of interfaces over their true one as far as the clock allows for it."""
+    cells, size = settings.interface_cells, float(mesh.bounds[1].max())
+    if cells is None:
+        epsilon = settings.epsilon or max(0.02 * size, min(1.1 * mesh.spacing, size))
+        _check(epsilon, matrix, mesh)
+        return epsilon, 1.0
+    h = grid_spacing(mesh)
+    # At this ε, a sine that is exactly so many cells wide solves the discrete equation wherever it lies.
+    epsilon = (h or mesh.spacing) / (2 * sin(pi / (2 * cells)))
+    if cells * (h or mesh.spacing) > size:
+        raise InputError(f"-interface_cells {cells} is wider than the mesh, which is {size / mesh.spacing:.3g} cells")
+    if matrix is not None:
+        notify(
+            "-interface_cells holds for interfaces of tension 1: one of tension s is 1/s times as wide, so it may "
+            "stick, and its speed is not corrected exactly"
+        )
+    if h is None:
+        notify(
+            f"-interface_cells has set epsilon to {epsilon:.4g} from the typical mesh size, but this mesh is not a "
+            "uniform grid of squares or cubes: slow fronts may still stick, and physical_time is not corrected for "
+            "their lag"
+        )
+        return epsilon, 1.0
+    return epsilon, sin(pi / cells) / (pi / cells)
+
+
+def _check(epsilon: float, matrix: np.ndarray | None, mesh: Mesh) -> None:
+    size = mesh.bounds[1].max()
+    if not 1e-8 < epsilon / size < 1e3:
+        raise InputError(
+            f"-epsilon {epsilon:g} is out of all proportion to the domain's size {size:g}: are the units the same?"
+        )
+    steepest = 1.0 if matrix is None else np.sqrt(max(squared_tensions(matrix).max(), 1e-12))
+    cells = np.pi * epsilon / steepest / mesh.spacing
+    if cells < 3:
+        notify(
+            f"the mesh cannot resolve the interface, which is {cells:.2g} cells wide, and fronts may stick: "
+            f"refine it, or raise -epsilon to {epsilon * 3.3 / cells:.2g} or more"
+        )
+    elif matrix is None and epsilon > size:
+        notify(
+            f"-epsilon {epsilon:g} is larger than the domain ({size:g}), so the phases will mix: are the "
+            "units the same?"
+        )

@@ -1,0 +1,55 @@
+"""Read a checkpoint: all that a run needs to go on."""
+
+import json
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..mesh.mesh import Mesh
+from .files import read_mesh, read_pieces, read_state, reading
+
+
+@dataclass
+class Resumption:
+    """The part of a checkpoint that says how far the run had come. It is small enough for every rank to hold."""
+
+    record: dict
+    history: dict[str, np.ndarray]
+    lam: np.ndarray
+    cuts: np.ndarray
+
+
+@dataclass
+class Checkpoint:
+    resumption: Resumption
+    mesh: Mesh
+    state: sp.csr_matrix  # by site
+    older_state: sp.csr_matrix | None
+    interaction: np.ndarray | None
+    volumes: np.ndarray
+    conserved: np.ndarray
+    force: np.ndarray
+
+
+def read_checkpoint(folder: Path) -> Checkpoint:
+    with reading(folder / "checkpoint.h5") as store:
+        mesh, record = read_mesh(folder / "mesh.h5"), json.loads(store["record"][()])
+        record["progress"].pop("layers", None)  # release 1.0.0 stored the width of its band
+        shape = len(mesh.site_node), len(record["names"])
+        if "force" in store:
+            force = store["force"][:]
+        else:
+            force = read_pieces(store["nodal_force"], "value")[np.argsort(read_pieces(store["nodal_force"], "site"))]
+        history = {name: store[f"history/{name}"][:] for name in record["columns"]}
+        return Checkpoint(
+            Resumption(record, history, store["lambda"][:], store["cuts"][:]),
+            mesh,
+            read_state(store["state"], shape),
+            read_state(store["older_state"], shape) if "older_state" in store else None,
+            store["interaction"][:] if "interaction" in store else None,
+            store["volumes"][:],
+            store["conserved"][:],
+            force,
+        )
