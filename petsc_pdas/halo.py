@@ -8,7 +8,17 @@ from petsc4py import PETSc
 
 from .petsc_tools import indices
 
-_UNITS = {np.dtype(np.float64): MPI.DOUBLE, np.dtype(np.int32): MPI.INT32_T, np.dtype(np.int64): MPI.INT64_T}
+_UNITS = {"float64": MPI.DOUBLE, "int32": MPI.INT32_T, "int64": MPI.INT64_T, "bool": MPI.SIGNED_CHAR}
+_UNIT_OF = {np.dtype(name): unit for name, unit in _UNITS.items()}
+
+
+def local_columns(numbers: np.ndarray, first: int, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Global column numbers as places among a rank's ``size`` own, from ``first``, and its ghosts; and the ghosts."""
+    columns = numbers - first
+    foreign = np.flatnonzero((columns < 0) | (columns >= size))
+    ghosts, place = np.unique(numbers[foreign], return_inverse=True)
+    columns[foreign] = size + place
+    return columns, ghosts
 
 
 class Halo:
@@ -31,7 +41,7 @@ class Halo:
 
     def update(self, values: np.ndarray) -> None:
         if self._forest is not None:
-            arguments = _UNITS[values.dtype], values[: self.size], values[self.size :], MPI.REPLACE
+            arguments = _UNIT_OF[values.dtype], values[: self.size], values[self.size :], MPI.REPLACE
             self._forest.bcastBegin(*arguments)
             self._forest.bcastEnd(*arguments)
 

@@ -16,20 +16,19 @@ InPlace = Callable[[np.ndarray], None]
 
 
 class Projection(Protocol):
-    """Π, which takes the rows of a reduced matrix into the null space of all constraints."""
+    """Π, which takes a vector into the null space of all constraints."""
 
-    def project(self, change: np.ndarray) -> None:
-        """Π, in place."""
+    @property
+    def project(self) -> InPlace:
+        """Π."""
 
     def restrict(self, residual: np.ndarray, out: np.ndarray) -> None:
         """Πᵀ."""
 
 
-class Centring:
-    """Π where all constraints are nodal."""
-
-    def __init__(self, reduced: Reduced) -> None:
-        self.project = reduced.centre
+class SymmetricProjection:
+    def __init__(self, project: InPlace) -> None:
+        self.project = project
 
     def restrict(self, residual: np.ndarray, out: np.ndarray) -> None:
         out[:] = residual
@@ -76,10 +75,10 @@ class ReducedOperator:
 
 
 class ProjectedSmoother:
-    """The context of the PC Π·S·Πᵀ, where S approximates the inverse of a reduced matrix."""
+    """The context of the PC Π·S·Πᵀ, where S approximates the inverse of the matrix."""
 
-    def __init__(self, projection: Projection, smooth: InPlace, name: str) -> None:
-        self.projection, self.smooth, self.name = projection, smooth, name
+    def __init__(self, projection: Projection, smooth: InPlace, name: str, inner: PETSc.KSP | None = None) -> None:
+        self.projection, self.smooth, self.name, self.inner = projection, smooth, name, inner
 
     def apply(self, pc: PETSc.PC, residual: PETSc.Vec, result: PETSc.Vec) -> None:
         with residual.getBuffer(readonly=True) as view, result as x:
@@ -92,9 +91,11 @@ class ProjectedSmoother:
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
         viewer.printfASCII(f"projection onto the null space of the constraints, around {self.name}\n")
+        if self.inner is not None:
+            self.inner.view(viewer)
 
 
-def projected_cg(mat: PETSc.Mat, prefix: str, context: object, rtol: float, max_it: int) -> PETSc.KSP:
+def projected_cg(mat: PETSc.Mat, prefix: str, context: ProjectedSmoother, rtol: float, max_it: int) -> PETSc.KSP:
     """CG for K·x = r in the null space of the constraints, where the natural norm is the meaningful one."""
     ksp = PETSc.KSP().create(mat.comm)
     ksp.setOptionsPrefix(prefix or None)

@@ -2,7 +2,7 @@
 
 import ctypes
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import cache
 from typing import Any
@@ -24,7 +24,10 @@ def to_mat(rows: sp.csr_matrix, local_columns: int, comm: Any) -> PETSc.Mat:
     """A distributed AIJ matrix from each rank's rows, whose columns are numbered globally."""
     rows.sort_indices()
     size = ((rows.shape[0], None), (local_columns, rows.shape[1]))
-    return PETSc.Mat().createAIJ(size, csr=(indices(rows.indptr), indices(rows.indices), rows.data), comm=comm)
+    arrays = indices(rows.indptr), indices(rows.indices), rows.data
+    if comm.size == 1 and rows.nnz:  # this makes no copy
+        return PETSc.Mat().createAIJWithArrays(size, arrays, comm=comm)
+    return PETSc.Mat().createAIJ(size, csr=arrays, comm=comm)
 
 
 def local_rows(mat: PETSc.Mat) -> sp.csr_matrix:
@@ -59,6 +62,19 @@ class Owner:
         self.destroy()
 
 
+def on_arrays(act: Callable[..., None], x: PETSc.Vec, y: PETSc.Vec, values: np.ndarray) -> np.ndarray:
+    """``act(x, y)``, with ``values`` lent to x, and the result in a new array."""
+    values, result = np.require(values, float, "CW"), np.zeros(y.getLocalSize())
+    x.placeArray(values)
+    y.placeArray(result)
+    try:
+        act(x, y)
+    finally:
+        x.resetArray()
+        y.resetArray()
+    return result
+
+
 class Operator:
     """A Mat that acts on the local parts of vectors, held as NumPy arrays."""
 
@@ -67,14 +83,10 @@ class Operator:
         self.right, self.left = mat.createVecs()
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
-        self.right.array[:] = x
-        self.mat.mult(self.right, self.left)
-        return self.left.array.copy()
+        return on_arrays(self.mat.mult, self.right, self.left, x)
 
     def transposed(self, x: np.ndarray) -> np.ndarray:
-        self.left.array[:] = x
-        self.mat.multTranspose(self.left, self.right)
-        return self.right.array.copy()
+        return on_arrays(self.mat.multTranspose, self.left, self.right, x)
 
     def destroy(self) -> None:
         for thing in (self.right, self.left, self.mat):

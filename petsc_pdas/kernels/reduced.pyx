@@ -159,8 +159,7 @@ cdef class Reduced:
                     ghost_t = outer.close(place[e], ghost_t, weight.shape[0] - 1)
         self._finish(lower, outer)
 
-    def fill_from_rows(self, const Py_ssize_t[::1] start, const int[::1] columns, const double[::1] values,
-                       double sign):
+    def fill_from_rows(self, const int[::1] start, const int[::1] columns, const double[::1] values, double sign):
         """Take K from ``sign`` times a CSR matrix, whose columns are its rows and then the ghosts."""
         cdef const int[::1] bounds = self.bounds, entries = self.entries, place = self.place
         cdef const double[::1] weight = self.weight

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 from mpi4py import MPI
 
-from ..halo import Halo
+from ..halo import Halo, local_columns
 from ..kernels.layout import Stencil, Table
 from ..parallel import largest, offset, total
 from .assemble import stiffness_rows
@@ -41,10 +41,7 @@ class Space:
         self.cuts = np.cumsum([0, *comm.allgather(self.size)])
         start, stop = self.cuts[comm.rank : comm.rank + 2]
 
-        foreign = (rows.indices < start) | (rows.indices >= stop)
-        ghosts, position = np.unique(rows.indices[foreign], return_inverse=True)
-        columns = rows.indices - start
-        columns[foreign] = self.size + position
+        columns, ghosts = local_columns(rows.indices, start, self.size)
         self._numbers = np.concatenate([np.arange(start, stop), ghosts])
         shape = (self.size, len(self._numbers))
         couplings = sp.csr_matrix((rows.data, columns, rows.indptr), shape=shape)

@@ -8,7 +8,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..errors import InputError, SolveError
-from ..parallel import count
+from ..parallel import total
 from ..petsc_tools import Owner, logged, set_failed
 from .blocks import Blocks
 from .inner import InnerSolver, amg_cycles
@@ -42,7 +42,7 @@ class SaddlePC:
         try:
             with logged("PDASPCSetUp"), Owner() as scratch:
                 pmat = [*map(scratch, pc.getOperators())][1]
-                structure = Structure(as_aij(pmat, scratch), pmat)
+                structure = Structure(as_aij(pmat, scratch), pmat, scratch)
                 blocks = Blocks(structure, self._own)
                 if blocks.counts[Role.PRIMAL]:
                     self._build(blocks, structure, pc, pc.getOptionsPrefix() or "")
@@ -64,14 +64,12 @@ class SaddlePC:
             self.setUp(pc)
         blocks = self._blocks
         assert blocks is not None
-        with x.getBuffer(readonly=True) as view:
-            residual = np.array(view)
-        with logged("PDASPCApply"), np.errstate(all="ignore"):
+        with x.getBuffer(readonly=True) as residual, logged("PDASPCApply"), np.errstate(all="ignore"):
             try:
                 result = blocks.solve(residual, partial(self._solve, blocks, transpose=transpose), transpose)
             except SolveError:
                 result = np.full_like(residual, np.inf)
-        self._mark(pc, count(blocks.comm, ~np.isfinite(result)) > 0)
+            self._mark(pc, not np.isfinite(total(blocks.comm, result.sum())[0]))
         with y as view:
             view[:] = np.inf if self._failed else result
 
@@ -124,5 +122,7 @@ class BlockTriangular(SaddlePC):
         if transpose:
             x = self._k(f, True)  # x = K⁻ᵀ f
             return x, self._schur(blocks.constraints(x, True) - g, True)  # y = S⁻ᵀ (Bᵀ x − g)
-        y = -self._schur(g, False)  # y = −S⁻¹ g
-        return self._k(f - blocks.force(y, False)), y  # x = K⁻¹ (f − B y)
+        z = self._schur(g, False)
+        load = blocks.force(z, False)
+        load += f
+        return self._k(load), -z  # y = −S⁻¹ g,  x = K⁻¹ (f − B y)

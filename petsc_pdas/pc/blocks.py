@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.linalg.blas import dgemv
 
 from ..parallel import offset, total
 from ..petsc_tools import Operator, Owner, local_rows, to_mat
@@ -21,7 +22,32 @@ CoreSolve = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 def compact(columns: Columns) -> Columns:
     """A few long columns are quicker to use as a plain array."""
-    return columns.toarray(order="F") if sp.issparse(columns) and columns.shape[1] <= _FEW_COLUMNS else columns
+    return columns.toarray(order="F") if columns.shape[1] <= _FEW_COLUMNS else columns.tocsr()
+
+
+def by_columns(act: Callable[[np.ndarray], np.ndarray], columns: np.ndarray) -> np.ndarray:
+    return np.array([act(column) for column in np.ascontiguousarray(columns.T)]).T
+
+
+def _span(rows: np.ndarray) -> np.ndarray | slice:
+    """Ascending rows, as a slice if they have no gap."""
+    return slice(rows[0], rows[-1] + 1) if len(rows) and rows[-1] - rows[0] == len(rows) - 1 else rows
+
+
+def _coupling(structure: Structure) -> sp.csr_matrix:
+    """The entries that join fixed and pinned unknowns to the rest, without dense rows and columns."""
+    role = structure.role
+    outside, kept = (role == Role.FIXED) | (role == Role.PINNED), role != Role.DENSE
+    parts = structure.rows(outside, kept), structure.rows(kept & ~outside, outside)
+    return parts[0] + parts[1]
+
+
+def add_product(result: np.ndarray, columns: Columns, factors: np.ndarray) -> None:
+    """result += columns·factors, where ``result`` is contiguous."""
+    if sp.issparse(columns) or not columns.size:
+        result += columns @ factors
+    else:
+        dgemv(1.0, columns, factors, 1.0, result, overwrite_y=True)
 
 
 def scaled_rows(factors: np.ndarray, columns: Columns) -> Columns:
@@ -33,40 +59,37 @@ class Blocks:
         self.comm, self.general = structure.comm, structure.general
         self.counts = {role: structure.count(role) for role in Role}
         self.primal, self.sparse, self.dense = map(structure.where, (Role.PRIMAL, Role.SPARSE, Role.DENSE))
-        self.K = own(Operator(structure.submatrix(self.primal, self.primal)))
-        self.B = own(Operator(structure.submatrix(self.primal, self.sparse)))
-        self.C = own(Operator(structure.submatrix(self.sparse, self.primal)))
+        self._own, self._primal_span, self._sparse_span = own, _span(self.primal), _span(self.sparse)
+        self.K_rows, self.C_rows = (structure.block(rows, self.primal) for rows in (self.primal, self.sparse))
+        self.K, self.C = self._operator(self.K_rows, self.primal), self._operator(self.C_rows, self.primal)
+        self.B = self._operator(structure.block(self.primal, self.sparse), self.sparse)
 
         self._dense_numbers = offset(self.comm, len(self.dense)) + np.arange(len(self.dense))
-        self._all_dense_B, self._all_dense_C = self._dense_parts(structure)
-        self.dense_B, self.dense_C = (compact(part[self.primal]) for part in (self._all_dense_B, self._all_dense_C))
+        self.dense_B, self.dense_C = self._dense_parts(structure, self.primal)
         self._dense_transposes = self.dense_B.T, self.dense_C.T
 
         self._fixed, self._pinned, self._pinning = map(structure.where, (Role.FIXED, Role.PINNED, Role.PINNING))
         self._reduced = bool(self.counts[Role.FIXED] + self.counts[Role.PINNED])
         if self._reduced:
+            every = np.arange(len(structure.role))
+            self._all_dense = self._dense_parts(structure, every)
             self._fixed_diagonal = structure.diagonal[self._fixed]
-            self._coupling = own(Operator(self._coupling_matrix(structure)))
-            self._pin_B = own(Operator(structure.submatrix(self._pinned, self._pinning)))
-            self._pin_C = own(Operator(structure.submatrix(self._pinning, self._pinned)))
+            self._coupling = self._operator(_coupling(structure), every)
+            self._pin_B = self._operator(structure.block(self._pinned, self._pinning), self._pinning)
+            self._pin_C = self._operator(structure.block(self._pinning, self._pinned), self._pinned)
             self._pin_product = self._pin_C(self._pin_B(np.ones(len(self._pinning))))
 
-    def _dense_parts(self, structure: Structure) -> tuple[sp.csr_matrix, sp.csr_matrix]:
-        """The dense columns, and the dense rows transposed, each as local rows × dense constraints."""
-        numbers = np.concatenate(self.comm.allgather(structure.start + self.dense))
-        mine, cuts = structure.rows[self.dense], structure.mat.getOwnershipRanges()
-        parts = self.comm.alltoall([mine[:, start:stop] for start, stop in zip(cuts[:-1], cuts[1:])])
-        return structure.rows[:, numbers], sp.vstack(parts, format="csr").T.tocsr()
+    def _operator(self, rows: sp.csr_matrix, columns: np.ndarray) -> Operator:
+        return self._own(Operator(to_mat(rows, len(columns), self.comm)))
 
-    @staticmethod
-    def _coupling_matrix(structure: Structure) -> Any:
-        """The entries that join fixed and pinned unknowns to the rest, without dense rows and columns."""
-        rows = structure.rows.copy()
-        ends = np.repeat(structure.role, np.diff(rows.indptr)), structure.at_columns(structure.role)
-        outside = [(role == Role.FIXED) | (role == Role.PINNED) for role in ends]
-        rows.data *= (outside[0] | outside[1]) & (ends[0] != Role.DENSE) & (ends[1] != Role.DENSE)
-        rows.eliminate_zeros()
-        return to_mat(rows, rows.shape[0], structure.mat.comm)
+    def _dense_parts(self, structure: Structure, unknowns: np.ndarray) -> tuple[Columns, Columns]:
+        """The dense columns, and the dense rows transposed, each as some local unknowns × dense constraints."""
+        rows = structure.block(self.dense, unknowns)
+        if self.comm.size > 1:
+            cuts = np.cumsum([0, *self.comm.allgather(len(unknowns))])
+            parts = self.comm.alltoall([rows[:, start:stop] for start, stop in zip(cuts[:-1], cuts[1:])])
+            rows = sp.vstack(parts, format="csr")
+        return compact(structure.block(unknowns, self.dense)), compact(rows.T)
 
     def stiffness(self, x: np.ndarray, transpose: bool) -> np.ndarray:
         return self.K.transposed(x) if transpose else self.K(x)
@@ -76,7 +99,7 @@ class Blocks:
         sparse, dense = y[: len(self.sparse)], y[len(self.sparse) :]
         result = self.C.transposed(sparse) if transpose else self.B(sparse)
         if len(dense):
-            result += (self.dense_C if transpose else self.dense_B) @ dense
+            add_product(result, self.dense_C if transpose else self.dense_B, dense)
         return result
 
     def constraints(self, x: np.ndarray, transpose: bool) -> np.ndarray:
@@ -89,7 +112,7 @@ class Blocks:
     def nodal_sums(self, mat: Operator, columns: Columns, transpose: bool) -> Columns:
         """This rank's rows of mat·columns, or of matᵀ·columns."""
         if not sp.issparse(columns):
-            return np.array([(mat.transposed if transpose else mat)(column) for column in columns.T]).T
+            return by_columns(mat.transposed if transpose else mat, columns)
         with Owner() as own:
             wide = own(to_mat(columns, len(self.dense), mat.mat.comm))
             left = own(mat.mat.copy()).transpose() if transpose else mat.mat
@@ -97,12 +120,9 @@ class Blocks:
 
     def solve(self, r: np.ndarray, core: CoreSolve, transpose: bool) -> np.ndarray:
         """Solve exactly for the fixed and pinned unknowns, and with ``core`` for the saddle point left."""
-        x = np.zeros_like(r)
+        x = np.zeros(len(r))
         dense = np.zeros(self.counts[Role.DENSE])
         dense[self._dense_numbers] = r[self.dense]
-        columns, rows = self._all_dense_B, self._all_dense_C
-        if transpose:
-            columns, rows = rows, columns
 
         def rest() -> np.ndarray:
             if not self._reduced:
@@ -110,6 +130,7 @@ class Blocks:
             return r - (self._coupling.transposed(x) if transpose else self._coupling(x))
 
         if self._reduced:
+            columns, rows = self._all_dense[::-1] if transpose else self._all_dense
             if not transpose:
                 x[self._fixed] = r[self._fixed] / self._fixed_diagonal
             lift = self._pin_C.transposed if transpose else self._pin_B
@@ -117,9 +138,9 @@ class Blocks:
             dense -= rows.T @ x
         left = rest()
         if self.counts[Role.PRIMAL]:
-            g = np.concatenate([left[self.sparse], total(self.comm, dense)])
-            x[self.primal], y = core(left[self.primal], g)
-            x[self.sparse], dense = y[: len(self.sparse)], y[len(self.sparse) :]
+            g = np.concatenate([left[self._sparse_span], total(self.comm, dense)])
+            x[self._primal_span], y = core(left[self._primal_span], g)
+            x[self._sparse_span], dense = y[: len(self.sparse)], y[len(self.sparse) :]
             x[self.dense] = dense[self._dense_numbers]
         if self._reduced:
             push = columns @ dense

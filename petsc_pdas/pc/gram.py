@@ -6,8 +6,24 @@ from petsc4py import PETSc
 
 from ..parallel import dot, total
 from ..petsc_tools import Owner
-from .blocks import Blocks, compact, scaled_rows
+from .blocks import Blocks, Columns, add_product, compact, scaled_rows
 from .inner import InnerSolver
+
+_REDUNDANT = 1e-11
+
+
+def pseudo_inverse(matrix: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Of a small matrix whose rows and columns these factors bring to the size of 1."""
+    u, singular, vt = np.linalg.svd(left[:, None] * matrix * right)
+    kept = singular > _REDUNDANT
+    return (right[:, None] * vt[kept].T / singular[kept]) @ (u[:, kept].T * left)
+
+
+def squares(columns: Columns) -> np.ndarray:
+    """The sum of the squares of each column."""
+    if sp.issparse(columns):
+        return np.bincount(columns.indices, columns.data**2, columns.shape[1])
+    return np.einsum("ij,ij->j", columns, columns)
 
 
 class NodalGram:
@@ -23,27 +39,26 @@ class NodalGram:
         self.size = blocks.dense_B.shape[1]
         if not self.size:
             return
-        self.lower = self.upper = compact(sp.csr_matrix((self.split, self.size)))
-        if coupled:  # D22⁻¹·D21 and (D12·D22⁻¹)ᵀ
+        if not coupled:
+            self.lower = self.upper = compact(sp.csr_matrix((self.split, self.size)))
+        else:  # D22⁻¹·D21 and (D12·D22⁻¹)ᵀ
             self.lower = scaled_rows(1 / self.diagonal, blocks.nodal_sums(blocks.C, blocks.dense_B, False))
             self.upper = scaled_rows(1 / self.diagonal, blocks.nodal_sums(blocks.B, blocks.dense_C, True))
         self._transposes = self.lower.T, self.upper.T
         schur = blocks.dense_C.T @ blocks.dense_B - self.upper.T @ scaled_rows(self.diagonal, self.lower)
         schur = total(self.comm, schur.toarray() if sp.issparse(schur) else schur)
-        left, right = (
-            total(self.comm, (part.T @ part).diagonal()) ** -0.5 for part in (blocks.dense_C, blocks.dense_B)
-        )
-        u, singular, vt = np.linalg.svd(left[:, None] * schur * right)
-        kept = singular > 1e-11
-        self.inverse = (right[:, None] * vt[kept].T / singular[kept]) @ (u[:, kept].T * left)
+        left, right = total(self.comm, [squares(blocks.dense_C), squares(blocks.dense_B)]) ** -0.5
+        self.inverse = pseudo_inverse(schur, left, right)
 
     def solve(self, y: np.ndarray, transpose: bool) -> np.ndarray:
-        nodal = y[: self.split] / self.diagonal
-        if not self.size:
-            return nodal
-        inverse, back = (self.inverse.T, self.upper) if transpose else (self.inverse, self.lower)
-        dense = inverse @ (y[self.split :] - total(self.comm, self._transposes[not transpose] @ y[: self.split]))
-        return np.concatenate([nodal - back @ dense, dense])
+        result = np.empty(len(y))
+        nodal = np.divide(y[: self.split], self.diagonal, out=result[: self.split])
+        if self.size:
+            inverse, back = (self.inverse.T, self.upper) if transpose else (self.inverse, self.lower)
+            rest = y[self.split :] - total(self.comm, self._transposes[not transpose] @ y[: self.split])
+            result[self.split :] = inverse @ rest
+            add_product(nodal, back, -result[self.split :])
+        return result
 
 
 class GeneralGram:
@@ -54,12 +69,12 @@ class GeneralGram:
     ) -> None:
         product = own(blocks.C.mat.matMult(blocks.B.mat))
         # Rows of C are multiples of columns of B. Dividing the factors out makes D symmetric and positive.
-        squares = own(own(blocks.B.mat.copy()).transpose().matMult(blocks.B.mat))
-        self.factors = own(product.getDiagonal()).array / own(squares.getDiagonal()).array
-        vectors = _null_vectors(blocks, null_space, squares, own)
+        normal = own(own(blocks.B.mat.copy()).transpose().matMult(blocks.B.mat))
+        self.factors = own(product.getDiagonal()).array / own(normal.getDiagonal()).array
+        vectors = _null_vectors(blocks, null_space, normal, own)
         if vectors:
-            squares.setNullSpace(own(PETSc.NullSpace().create(vectors=vectors, comm=squares.comm)))
-        self.solver = own(InnerSolver(squares, prefix, cycles))
+            normal.setNullSpace(own(PETSc.NullSpace().create(vectors=vectors, comm=normal.comm)))
+        self.solver = own(InnerSolver(normal, prefix, cycles))
 
     def solve(self, y: np.ndarray, transpose: bool) -> np.ndarray:
         return self.solver(y) / self.factors if transpose else self.solver(y / self.factors)

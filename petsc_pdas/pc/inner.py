@@ -1,13 +1,12 @@
 """The inner KSPs of the preconditioners."""
 
-from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 from petsc4py import PETSc
 
 from ..errors import InputError, SolveError
-from ..petsc_tools import Owner, default_options, reason_name
+from ..petsc_tools import Owner, default_options, on_arrays, reason_name
 
 has_package = PETSc.Sys.hasExternalPackage
 
@@ -81,36 +80,13 @@ class InnerSolver:
             return difference.norm() <= 1e-12 * self.mat.norm()
 
     def __call__(self, rhs: np.ndarray, transpose: bool = False) -> np.ndarray:
-        self.rhs.array[:] = rhs
         solve = self.ksp.solveTranspose if transpose and not self._symmetric else self.ksp.solve
-        solve(self.rhs, self.solution)
+        result = on_arrays(solve, self.rhs, self.solution, rhs)
         reason = self.ksp.getConvergedReason()
         # Running out of iterations is how a fixed amount of smoothing ends.
         if reason < 0 and reason_name(reason) not in ("DIVERGED_ITS", "DIVERGED_MAX_IT"):
             raise SolveError(f"the inner solver -{self.prefix} failed with {reason_name(reason)}")
-        return self.solution.array.copy()
+        return result
 
     def destroy(self) -> None:
         self._own.destroy()
-
-
-class Projected:
-    """The PC Π·S·Πᵀ, where Π projects onto the null space of the constraints and S approximates K⁻¹."""
-
-    def __init__(
-        self,
-        restrict: Callable[[np.ndarray], np.ndarray],
-        smoother: InnerSolver,
-        project: Callable[[np.ndarray], np.ndarray],
-    ) -> None:
-        self.restrict, self.smoother, self.project = restrict, smoother, project
-
-    def apply(self, pc: PETSc.PC, residual: PETSc.Vec, result: PETSc.Vec) -> None:
-        try:
-            result.array[:] = self.project(self.smoother(self.restrict(residual.array_r)))
-        except SolveError:
-            result.set(np.inf)
-
-    def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
-        viewer.printfASCII("projection onto the null space of the constraints, around:\n")
-        self.smoother.ksp.view(viewer)

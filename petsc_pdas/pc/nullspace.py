@@ -4,13 +4,14 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..errors import SolveError
-from ..null_space_cg import projected_cg
-from ..parallel import total
-from ..petsc_tools import Owner, reason_name
+from ..null_space_cg import ProjectedSmoother, SymmetricProjection, projected_cg
+from ..parallel import dot, total
+from ..petsc_tools import Owner, all_options, on_arrays, reason_name
 from .base import SaddlePC
 from .blocks import Blocks
 from .gram import NodalGram
-from .inner import InnerSolver, Projected, amg_cycles
+from .inner import InnerSolver, amg_cycles
+from .reduction import Reduction, has_local_nodes
 from .structure import Structure
 
 _RTOL = 1e-12  # tight enough for the PC to be linear as far as an outer Krylov method can tell
@@ -31,27 +32,34 @@ class NullSpace(SaddlePC):
     def _build(self, blocks: Blocks, structure: Structure, pc: PETSc.PC, prefix: str) -> None:
         self._require_nodal(blocks)
         self._gram, self._prefix = NodalGram(blocks), prefix
-        self._z, self._r = map(self._own, blocks.K.mat.createVecs())
         self._last = (np.zeros(len(blocks.primal)),) * 2
         self._solvers = self._own(Owner())
         database = PETSc.Options()
         chosen = any(database.hasName(prefix + name) for name in ("pdas_k_pc_type", "pdas_z_ksp_max_it"))
         cycles_given = database.hasName(prefix + "pdas_amg_cycles")
         self._may_switch = not chosen and not cycles_given
-        self._make_cg(blocks, "" if cycles_given else "sor")
+        self._reduction: Reduction | None = None
+        if cycles_given or all_options(prefix + "pdas_k_") or not has_local_nodes(blocks):
+            self._cg_on_k(blocks, "" if cycles_given else "sor")
+        else:
+            self._reduction = Reduction(blocks, self._gram, structure.diagonal[blocks.primal], self._solvers)
+            self._make_cg(self._reduction.mat, self._reduction.smoother)
 
-    def _make_cg(self, blocks: Blocks, kind: str) -> None:
-        def project(x: np.ndarray) -> np.ndarray:
-            return x - blocks.force(self._gram.solve(blocks.constraints(x, False), False), False)
+    def _projected(self, blocks: Blocks, x: np.ndarray) -> np.ndarray:
+        return x - blocks.force(self._gram.solve(blocks.constraints(x, False), False), False)
 
+    def _cg_on_k(self, blocks: Blocks, kind: str) -> None:
+        """CG on K itself, around any of PETSc's solvers, for any distribution of the rows."""
         self._solvers.destroy()
-        mat, prefix = blocks.K.mat, self._prefix
-        smoother = self._solvers(InnerSolver(mat, prefix + "pdas_k_", amg_cycles(prefix, 1), kind))
+        self._reduction, prefix = None, self._prefix
+        inner = self._solvers(InnerSolver(blocks.K.mat, prefix + "pdas_k_", amg_cycles(prefix, 1), kind))
+        projection = SymmetricProjection(lambda x: np.copyto(x, self._projected(blocks, x)))
+        self._make_cg(blocks.K.mat, ProjectedSmoother(projection, lambda x: np.copyto(x, inner(x)), "this:", inner.ksp))
+
+    def _make_cg(self, mat: PETSc.Mat, smoother: ProjectedSmoother) -> None:
         limit = _SWEEPING_ITERATIONS if self._may_switch else 10_000
-        self._project = project
-        self._cg = self._solvers(
-            projected_cg(mat, prefix + "pdas_z_", Projected(project, smoother, project), _RTOL, limit)
-        )
+        self._cg = self._solvers(projected_cg(mat, self._prefix + "pdas_z_", smoother, _RTOL, limit))
+        self._vectors = [*map(self._solvers, mat.createVecs())]
         self._rtol, self._inner = self._cg.getTolerances()[0], [self._cg]
 
     def _solve(self, blocks: Blocks, f: np.ndarray, g: np.ndarray, transpose: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -61,27 +69,28 @@ class NullSpace(SaddlePC):
 
     def _in_null_space(self, blocks: Blocks, load: np.ndarray) -> np.ndarray:
         """GMRES applies the PC twice to nearly the same vector, so the last solution is reused."""
-        r, (last_r, last_z) = self._project(load), self._last
+        r, (last_r, last_z) = self._projected(blocks, load), self._last
         overlap, last_size, size, load_size = total(blocks.comm, [r @ last_r, last_r @ last_r, r @ r, load @ load])
         if not np.isfinite(size):
             raise SolveError("the right-hand side is not finite")
         weight = overlap / last_size if overlap**2 > 0.5 * last_size * size else 0.0
-        self._r.array[:] = r - weight * last_r
-        z = weight * last_z
-        wanted, left = max(self._rtol * np.sqrt(size), 1e-14 * np.sqrt(load_size)), self._r.norm()
+        z, rest = weight * last_z, r - weight * last_r
+        wanted = max(self._rtol * np.sqrt(size), 1e-14 * np.sqrt(load_size))
+        left = np.sqrt(dot(blocks.comm, rest, rest))
         if left > wanted:
-            z += self._run_cg(blocks, min(wanted / left, 0.5))
+            z += self._run_cg(blocks, rest, min(wanted / left, 0.5))
             self._last = r, z
         return z
 
-    def _run_cg(self, blocks: Blocks, rtol: float) -> np.ndarray:
+    def _run_cg(self, blocks: Blocks, r: np.ndarray, rtol: float) -> np.ndarray:
         self._cg.setTolerances(rtol=rtol)
-        self._cg.solve(self._r, self._z)
+        reduction, (x, y) = self._reduction, self._vectors
+        z = on_arrays(self._cg.solve, x, y, reduction.restricted(r) if reduction else r)
         reason = self._cg.getConvergedReason()
         if reason < 0 and self._may_switch and self._cg.getIterationNumber() >= _SWEEPING_ITERATIONS:
             self._may_switch = False
-            self._make_cg(blocks, "")
-            return self._run_cg(blocks, rtol)
+            self._cg_on_k(blocks, "")
+            return self._run_cg(blocks, r, rtol)
         if reason < 0:
             raise SolveError(f"CG in the null space failed with {reason_name(reason)}")
-        return self._z.array
+        return reduction.prolonged(z) if reduction else z

@@ -7,9 +7,11 @@ import scipy.sparse as sp
 from petsc4py import PETSc
 
 from ..errors import InputError
+from ..halo import Halo
+from ..kernels.rows import NOBODY, block, counts, localised, minima
 from ..limits import MAX_COUPLED_PHASES
-from ..parallel import count
-from ..petsc_tools import Owner, indices, local_rows
+from ..parallel import count, offset
+from ..petsc_tools import Owner
 from .hints import MASS_ROWS, NODAL_ROWS
 
 
@@ -46,36 +48,33 @@ class Structure:
     constraints are left they are the dense ones. Otherwise this is a ``general`` saddle point.
     """
 
-    def __init__(self, mat: PETSc.Mat, hinted: PETSc.Mat) -> None:
+    def __init__(self, mat: PETSc.Mat, hinted: PETSc.Mat, own: Owner) -> None:
         self.mat, self.comm = mat, mat.comm.tompi4py()
-        self.start, stop = mat.getOwnershipRange()
-        self.rows = rows = local_rows(mat)
-        rows.eliminate_zeros()
-        self.diagonal = rows.diagonal(self.start) if rows.shape[0] else np.zeros(0)
-        self._foreign = np.flatnonzero((rows.indices < self.start) | (rows.indices >= stop))
-        self._ghosts, place = np.unique(rows.indices[self._foreign], return_inverse=True)
-        columns = rows.indices - self.start
-        columns[self._foreign] = rows.shape[0] + place
-        shape = (rows.shape[0], rows.shape[0] + len(self._ghosts))
-        self._pattern = sp.csr_matrix((np.ones(rows.nnz), columns, rows.indptr), shape=shape)
+        self.start, cuts = mat.getOwnershipRange()[0], mat.getOwnershipRanges()
+        starts, columns, self._values = mat.getValuesCSR()
+        *self._pattern, self.diagonal, foreign, numbers = localised(starts, columns, self._values, self.start)
+        ghosts, place = np.unique(numbers, return_inverse=True)
+        self._pattern[1][foreign] = len(self.diagonal) + place
+        self.halo = own(Halo.of_numbers(self.comm, cuts, ghosts))
 
         multiplier = self.diagonal == 0
-        fixed = ~multiplier & (np.diff(rows.indptr) == 1)
+        fixed = ~multiplier & (np.diff(self._pattern[0]) == 1)
         primal = ~multiplier & ~fixed
         self._check(multiplier, primal)
-        length = self._row_counts(primal) * multiplier
+        length = self._counts(multiplier, primal)
         self.hinted_nodal_rows = self._hinted(hinted, NODAL_ROWS)
         if self.hinted_nodal_rows is None:
             nodal = self._elect(primal, length)
         else:
             nodal = self._checked_hints(hinted, self.hinted_nodal_rows, multiplier) & (length > 0)
 
-        self.role = np.select([fixed, nodal, multiplier], [Role.FIXED, Role.SPARSE, Role.DENSE], Role.PRIMAL)
+        self.role = np.full(len(primal), Role.PRIMAL, dtype=np.int8)
+        self.role[fixed], self.role[multiplier], self.role[nodal] = Role.FIXED, Role.DENSE, Role.SPARSE
         pinning = nodal & (length == 1)
         if count(self.comm, pinning):
             self.role[pinning] = Role.PINNING
-            self.role[primal & (self._row_counts(pinning) > 0)] = Role.PINNED
-            length = self._row_counts(self.role == Role.PRIMAL)
+            self.role[self._counts(primal, pinning) > 0] = Role.PINNED
+            length = self._counts(multiplier, self.role == Role.PRIMAL)
         self.role[multiplier & ~pinning & (length == 0)] = Role.VOID
         few = min(MAX_COUPLED_PHASES, max(32, self.count(Role.SPARSE)))
         self.general = self.hinted_nodal_rows is None and self.count(Role.DENSE) > few
@@ -88,28 +87,28 @@ class Structure:
     def count(self, role: Role) -> int:
         return count(self.comm, self.role == role)
 
-    def submatrix(self, rows: np.ndarray, columns: np.ndarray) -> PETSc.Mat:
-        with Owner() as own:
-            sets = [
-                own(PETSc.IS().createGeneral(indices(self.start + part), self.mat.comm)) for part in (rows, columns)
-            ]
-            return self.mat.createSubMatrix(*sets)
+    def block(self, rows: np.ndarray, columns: np.ndarray) -> sp.csr_matrix:
+        """This rank's ``rows``, in the ``columns`` of all ranks, which are numbered from 0. Collective."""
+        number = np.full(len(self.role) + self.halo.ghosts, -1, dtype=PETSc.IntType)
+        number[columns] = offset(self.comm, len(columns)) + np.arange(len(columns))
+        self.halo.update(number)
+        arrays = block(*self._pattern, self._values, rows, number)
+        return sp.csr_matrix(arrays, shape=(len(rows), self.comm.allreduce(len(columns))))
 
-    def at_columns(self, values: np.ndarray) -> np.ndarray:
-        """For each stored entry, the value that belongs to its column. Collective."""
-        return self._with_ghosts(values)[self._pattern.indices]
+    def rows(self, rows: np.ndarray, columns: np.ndarray) -> sp.csr_matrix:
+        """This rank's rows of the matrix, with zeros outside the marked rows and columns. Collective."""
+        number = np.where(columns, self.start + np.arange(len(columns)), -1).astype(PETSc.IntType)
+        chosen = np.flatnonzero(rows)
+        values, numbers, starts = block(*self._pattern, self._values, chosen, self.halo.extended(number))
+        starts = starts[np.r_[0, np.cumsum(rows)]]
+        return sp.csr_matrix((values, numbers, starts), shape=(len(rows), self.mat.getSize()[1]))
 
-    def _with_ghosts(self, values: np.ndarray) -> np.ndarray:
-        cuts = self.mat.getOwnershipRanges()
-        asked = self.comm.alltoall(np.split(self._ghosts, np.searchsorted(self._ghosts, cuts[1:-1])))
-        return np.concatenate([values, *self.comm.alltoall([values[rows - self.start] for rows in asked])])
-
-    def _row_counts(self, columns: np.ndarray) -> np.ndarray:
-        """How many of the marked columns each row has."""
-        return self._pattern @ self._with_ghosts(columns).astype(float)
+    def _counts(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """How many of the marked columns each of the marked rows has."""
+        return counts(*self._pattern, rows, self.halo.extended(columns))
 
     def _check(self, multiplier: np.ndarray, primal: np.ndarray) -> None:
-        if count(self.comm, multiplier & (self._row_counts(multiplier) > 0)):
+        if count(self.comm, self._counts(multiplier, multiplier)):
             raise InputError("the multiplier block is not zero: rows with a zero diagonal are coupled to each other")
         if count(self.comm, primal & (self.diagonal > 0)) and count(self.comm, primal & (self.diagonal < 0)):
             raise InputError(
@@ -123,23 +122,11 @@ class Structure:
             )
 
     def _elect(self, primal: np.ndarray, length: np.ndarray) -> np.ndarray:
-        pattern, size = self._pattern, len(length)
-        if not self.mat.getSize()[0]:
-            return primal
-        nobody = np.iinfo(np.int64).max
-        ticket = np.where(
-            length > 0, length.astype(np.int64) * self.mat.getSize()[0] + self.start + np.arange(size), nobody
-        )
-        filled = np.flatnonzero(np.diff(pattern.indptr))
-
-        def row_minima(values: np.ndarray) -> np.ndarray:
-            seen, minima = self.at_columns(values), np.full(size, nobody)
-            if len(filled):
-                minima[filled] = np.minimum.reduceat(seen, pattern.indptr[filled])
-            return minima
-
-        vote = np.where(primal, row_minima(ticket), nobody)
-        return (length > 0) & (row_minima(vote) == ticket)
+        constraint, ticket = length > 0, np.full(len(length), NOBODY)
+        rows = np.flatnonzero(constraint)
+        ticket[rows] = length[rows] * self.mat.getSize()[0] + self.start + rows
+        vote = minima(*self._pattern, primal, self.halo.extended(ticket))
+        return constraint & (minima(*self._pattern, constraint, self.halo.extended(vote)) == ticket)
 
     def _hinted(self, hinted: PETSc.Mat, name: str) -> np.ndarray | None:
         rows = hinted.query(name)
@@ -159,6 +146,6 @@ class Structure:
             listed[mass_rows] = True
         if count(self.comm, multiplier & ~listed):
             raise InputError("petsc_pdas.attach: a row with a zero diagonal is in neither index set")
-        if count(self.comm, (self._row_counts(nodal & multiplier) > 1) & ~multiplier):
+        if count(self.comm, self._counts(~multiplier, nodal & multiplier) > 1):
             raise InputError("petsc_pdas.attach: two of the nodal rows share an unknown")
         return nodal & multiplier

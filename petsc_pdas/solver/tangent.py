@@ -7,7 +7,7 @@ from petsc4py import PETSc
 
 from ..kernels.reduced import Reduced
 from ..kernels.volumes import Volumes
-from ..null_space_cg import Centring, InPlace, ProjectedSmoother, ReducedOperator, projected_cg
+from ..null_space_cg import InPlace, ProjectedSmoother, Projection, ReducedOperator, SymmetricProjection, projected_cg
 from ..parallel import total
 from ..pc.inner import InnerSolver
 from ..petsc_tools import Owner, checked_solve, logged
@@ -58,7 +58,9 @@ class TangentSolver:
         band.halo.update(reduced.weight)
         reduced.fill_from_band(band.hessian, unknowns.slots, band.step.model.interaction.centred_remainder)
         operator = ReducedOperator(reduced, band.halo)
-        projection = Centring(reduced) if face.graph is None else _KeptVolumes(face, face.graph, reduced)
+        projection: Projection = SymmetricProjection(reduced.centre)
+        if face.graph is not None:
+            projection = _KeptVolumes(face, face.graph, reduced)
         if band.step.resolution > _AMG_ABOVE:
             smoother = ProjectedSmoother(projection, self._amg(face, reduced, own), "one AMG cycle")
         else:
