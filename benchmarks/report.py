@@ -2,15 +2,15 @@
 
 from pathlib import Path
 
-from . import paper_tables, speed_tables
-from .cases import Plan, key
-from .markdown import fill
-from .paper_tables import Store, draw_histories
+from .plan import Plan, key
+from .tables import paper, polycrystal, scaling, speed
+from .tables.markdown import Store, fill
+from .tables.paper import draw_histories
 
 
 def write_report(plan: Plan, store: Store, folder: Path) -> None:
     tables = {}
-    for make in (*speed_tables.TABLES, *paper_tables.TABLES):
+    for make in (*speed.TABLES, *polycrystal.TABLES, *scaling.TABLES, *paper.TABLES):
         try:
             tables[make.__name__] = make(plan, store)
         except (KeyError, IndexError, ValueError):

@@ -4,18 +4,20 @@ import json
 import os
 import sys
 import warnings
+from importlib import import_module
 from pathlib import Path
 
-from petsc_pdas.output.folder import versions
+from mpi4py import MPI
 
-from . import experiments
+from petsc_pdas.output.folder import versions
 
 
 def main() -> None:
     job, target = json.loads(Path(sys.argv[1]).read_text()), Path(sys.argv[2])
     warnings.simplefilter("ignore", UserWarning)
-    for result in getattr(experiments, job["experiment"])(**job["arguments"]):
-        if experiments.COMM.rank == 0:
+    module, function = job["experiment"].split(".")
+    for result in getattr(import_module(f"benchmarks.experiments.{module}"), function)(**job["arguments"]):
+        if MPI.COMM_WORLD.rank == 0:
             partial = target.with_suffix(".partial")
             partial.write_text(json.dumps(result | {"versions": versions()}))
             os.replace(partial, target)

@@ -36,7 +36,7 @@ def each_largest(comm: MPI.Comm, values: Any) -> list[float]:
 
 def largest(comm: MPI.Comm, values: Any) -> float:
     """The largest entry on any rank: at least 0, and infinite if there is a NaN."""
-    return each_largest(comm, [np.max(values, initial=0.0)])[0]
+    return each_largest(comm, [np.maximum.reduce(values, axis=None, initial=0.0, dtype=float)])[0]
 
 
 def offset(comm: MPI.Comm, size: int) -> int:

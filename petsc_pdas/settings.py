@@ -104,7 +104,7 @@ class Settings:
         shown="0.02 of the domain, or 1.1 mesh sizes if more",
     )
     interface_cells: int | None = _option(
-        "Problem", _integer(3), "instead of epsilon: interfaces are this many cells wide, and on a grid do not stick"
+        "Problem", _integer(3), "instead of epsilon: cells across an interface; on a grid, also corrects the clock"
     )
     seed: int = _option("Problem", _integer(0), "seed of random initial states", 0)
     initial: Any = _option(

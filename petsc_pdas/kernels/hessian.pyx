@@ -1,6 +1,6 @@
 """The step's Hessian on a band, and projected over-relaxation with it."""
 
-from libc.math cimport fabs
+from libc.math cimport INFINITY, fabs
 
 import numpy as np
 
@@ -26,6 +26,33 @@ cdef inline double _gather(
     for n in range(degree):
         total += weight[w + n] * u[links[at + n]]
     return total
+
+
+cdef inline (double, double) _falling(double a, double b) noexcept:
+    return max(a, b), min(b, a)
+
+
+cdef inline double _threshold_of_six(const double[::1] v) except? -1:
+    """``_threshold`` by a sorting network, which has no branch to mispredict."""
+    cdef double a, b, c, d, e, f
+    a, f = _falling(v[0], v[5])
+    b, d = _falling(v[1], v[3])
+    c, e = _falling(v[2], v[4])
+    b, c = _falling(b, c)
+    d, e = _falling(d, e)
+    a, d = _falling(a, d)
+    c, f = _falling(c, f)
+    a, b = _falling(a, b)
+    c, d = _falling(c, d)
+    e, f = _falling(e, f)
+    b, c = _falling(b, c)
+    d, e = _falling(d, e)
+    a -= 1
+    b += a
+    c += b
+    d += c
+    e += d
+    return max(max(max(a, b * 0.5), max(c * (1.0 / 3), d * 0.25)), max(e * 0.2, (e + f) * (1.0 / 6)))
 
 
 cdef inline double _threshold(const double[::1] v, Py_ssize_t count) except? -1:
@@ -149,7 +176,7 @@ cdef class Hessian:
         cdef const int[::1] weight_first = self.weight_first, degrees = self.degree
         cdef const Py_ssize_t[::1] link_first = self.link_first
         cdef const double[::1] weight = self.weight, diagonal = self.diagonal
-        cdef double[::1] new = u if into is None else into, v = np.empty(self.table.phases)
+        cdef double[::1] new = u if into is None else into, v = np.empty(max(self.table.phases, 6))
         result = np.empty(slots.shape[0] + 1, dtype=np.int32)
         cdef int[::1] restless = result
         cdef bint coupled = self.remainder is not None
@@ -177,14 +204,14 @@ cdef class Hessian:
                 change = max(fabs(a - u[e]), fabs(b - u[e + 1]), fabs(c - u[e + 2]))
                 new[e], new[e + 1], new[e + 2] = a, b, c
             else:
-                v[0], v[1] = a, b
+                v[0], v[1], v[2], v[3], v[4], v[5] = a, b, -INFINITY, -INFINITY, -INFINITY, -INFINITY
                 for i in range(2, count):
                     c = _gather(u, links, at + i * degree, weight, w, degree)
                     v[i] = keep * u[e + i] + pace * (load[e + i] - squared * c)
                 if coupled:
                     for i in range(count):
                         v[i] -= pace * self._coupling(u, slot, e + i)
-                theta, change = _threshold(v, count), 0
+                theta, change = _threshold_of_six(v) if count <= 6 else _threshold(v, count), 0
                 for i in range(count):
                     c = _positive(v[i] - theta)
                     change = max(change, fabs(c - u[e + i]))

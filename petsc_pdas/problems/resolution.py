@@ -10,6 +10,10 @@ from ..settings import Settings
 from ..solver.model import squared_tensions
 
 _UNEVEN = 1e-3  # spacings that differ by more than this let fronts stick again
+# A circle on a grid is slow by 1 − sin(π/K)/(π/K). A front along the axes is slow by 1.22 times that, and a sphere
+# by 0.6 times. The clock suits the only front of 1D and the circle of 2D. In 3D it is as close to the sphere as it
+# can be while a front along the axes, at four cells, stays within 5%.
+_LAG_BY_DIMENSION = {1: 1.22, 2: 1.0, 3: 0.77}
 
 
 def grid_spacing(mesh: Mesh) -> float | None:
@@ -48,7 +52,7 @@ def epsilon_and_lag(settings: Settings, mesh: Mesh, matrix: np.ndarray | None) -
             "their lag"
         )
         return epsilon, 1.0
-    return epsilon, sin(pi / cells) / (pi / cells)
+    return epsilon, 1 - _LAG_BY_DIMENSION[mesh.dim] * (1 - sin(pi / cells) / (pi / cells))
 
 
 def _check(epsilon: float, matrix: np.ndarray | None, mesh: Mesh) -> None:

@@ -16,6 +16,7 @@ from .sweeps import room_for, sweep
 _PATIENCE = 60  # active sets before the safeguard
 _MOST_REFINEMENTS = 40
 _MOST_SWEEPS = 100
+_WORTH_OF_A_SOLVE = 14  # in sweeps
 _ROUGH = 1 / 100  # the reduction of the residual while the set is still changing
 _SETTLED = 100  # after so few changes, the next set is likely to be the last
 _SWEEPS_PER_CELL = 0.7  # across an interface. More find the set no better than a rough solve does
@@ -45,7 +46,11 @@ class FastMethod:
         step, work = iterate.step, iterate.work
         iterate.goal = _goal(step, iterate.goal)
         sweeps = min(2 + int(_SWEEPS_PER_CELL * step.resolution), _MOST_SWEEPS)
-        if count(iterate.comm, iterate.u <= 0):
+        if not step.model.conserved.any():  # then there is no λ to find, and sweeps alone meet a loose tolerance
+            if sweep(iterate, sweeps, iterate.goal, more=_WORTH_OF_A_SOLVE) and (solution := iterate.certified()):
+                work.sets = 1
+                return solution
+        elif count(iterate.comm, iterate.u <= 0):
             sweep(iterate, sweeps, iterate.goal)
 
         changes, sweeping = np.inf, True

@@ -64,6 +64,7 @@ class Flow:
         self.older: State | None = None
         self.lam = np.zeros(model.phases)
         self.watch: Callable[[Face, np.ndarray], None] | None = None  # sees the last face of each step
+        self.rebalances = state.space.comm.size > 1
         self._energy: float | None = None
 
     def set_force(self, force: np.ndarray) -> None:
@@ -191,7 +192,7 @@ class Flow:
     def _rebalance(self) -> None:
         """Move the cuts between the ranks so that they follow the interface."""
         space = self.state.space
-        if self.progress.steps % _REBALANCE_EVERY or space.comm.size == 1:
+        if self.progress.steps % _REBALANCE_EVERY or not self.rebalances:
             return
         present = self.state.phases_per_node()
         work = 1 + _UNKNOWN_COST * present * (present > 1)

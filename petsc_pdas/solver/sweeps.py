@@ -15,6 +15,7 @@ _NOTABLE_PRESSURE = 0.05  # a front with less is too slow to need another layer
 _BURSTING_PRESSURE = 0.5  # a phase resists with 1 in its bulk, and with about half of that in an interface
 _LAYERS_PER_ROOT_OF_PRESSURE = 1.5
 _MOST_LAYERS = 40
+_RATE = 0.55  # by which a sweep can be expected to cut the changes, on interfaces of a few cells
 _SWEEPS_AFTER_GROWTH = 2
 
 
@@ -35,33 +36,30 @@ def room_for(step: Step, table: Table, entries: np.ndarray, u: np.ndarray) -> tu
 
 
 @logged("PDASSweep")
-def sweep(iterate: Iterate, most: int, goal: float, around: np.ndarray | None = None) -> None:
-    """Sweep until no value changes by more than ``goal``, at most ``most`` times, and free the positive entries.
+def sweep(iterate: Iterate, most: int, goal: float, around: np.ndarray | None = None, more: int = 0) -> bool:
+    """Sweep ``most`` times, and up to ``more`` further times if that is likely to reach the goal; then free the
+    positive entries. Stops early, and returns True, once no value changes by more than ``goal``.
 
     Nodes that have come to rest are passed over, and so at first are all but those near the slots ``around``.
     The band grows where a front presses against its rim.
     """
-    while (left := _sweep_band(iterate, most, goal, around)) is not None:
-        most, around = left + _SWEEPS_AFTER_GROWTH, None
-    iterate.free = iterate.u > 0
-
-
-def _sweep_band(iterate: Iterate, most: int, goal: float, around: np.ndarray | None) -> int | None:
-    """If the band had to grow, returns how many of the sweeps are left."""
-    band = iterate.band
-    u, load, (stride, cut) = band.linked(iterate.u), band.load_with(iterate.lam), _strides(band)
-    iterate.u, everywhere = u[: band.table.size], np.arange(len(stride), dtype=np.int32)
-    for done in range(1, most + 1):
+    band, done = None, 0
+    while True:
+        if band is not iterate.band:
+            band = iterate.band
+            u, load, (stride, cut) = band.linked(iterate.u), band.load_with(iterate.lam), _strides(band)
+            iterate.u, everywhere = u[: band.table.size], np.arange(len(stride), dtype=np.int32)
         slots = everywhere if around is None else band.hessian.around(around, cut)
         change, restless = band.hessian.sweep(u, load, stride, slots, _QUIET * goal)
         band.halo.update(u)
-        at_rest = largest(band.comm, change) <= goal
-        if (at_rest or done == most or done.bit_count() == 1) and _outgrown(iterate):  # looked at ever more rarely
-            return most - done
-        if at_rest:
-            break
+        change, done = largest(band.comm, change), done + 1
         around = restless if len(restless) < _FEW * len(everywhere) else None
-    return None
+        last = change <= goal or (done >= most and change * _RATE ** (most + more - done) > goal)
+        if (last or (done > 1 and done.bit_count() == 1)) and _outgrown(iterate):  # looked at ever more rarely
+            around, most = None, max(most, done) + _SWEEPS_AFTER_GROWTH
+        elif last:
+            iterate.free = iterate.u > 0
+            return change <= goal
 
 
 def _outgrown(iterate: Iterate) -> bool:

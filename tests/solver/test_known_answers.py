@@ -2,7 +2,7 @@
 
 import pytest
 
-from benchmarks import known_answers as known
+from benchmarks.experiments import known_answers as known
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,61 @@
+// Curvature-driven grain growth with OpenPhase's library, timed.
+//
+// usage: driver GRAINS STEPS DT
+// It reads input.opi, and state.bin with records of five doubles: i, j, k, grain, fraction.
+// It writes result.json: the seconds that the steps took, and each grain's volume before and after, in cells.
+
+#include <chrono>
+#include <fstream>
+#include <string>
+
+#include "BoundaryConditions.h"
+#include "DoubleObstacle.h"
+#include "InterfaceProperties.h"
+#include "PhaseField.h"
+#include "Settings.h"
+
+namespace op = openphase;
+
+static void write_volumes(std::ostream &out, const char *name, op::PhaseField &field, size_t grains) {
+    out << '"' << name << "\": [";
+    for (size_t grain = 0; grain < grains; grain++) out << (grain ? ", " : "") << field.FieldsProperties[grain].Volume;
+    out << "], ";
+}
+
+int main(int argc, char **argv) {
+    if (argc != 4) return 2;
+    const size_t grains = std::stoul(argv[1]), steps = std::stoul(argv[2]);
+    const double dt = std::stod(argv[3]);
+
+    const std::string input = "input.opi";
+    op::Settings settings;
+    settings.ReadInput(input);
+    op::PhaseField field(settings, input);
+    op::DoubleObstacle potential(settings, input);
+    op::InterfaceProperties interfaces(settings, input);
+    op::BoundaryConditions sides(settings, input);
+
+    for (size_t grain = 0; grain < grains; grain++) field.AddGrainInfo(0);
+    std::ifstream state("state.bin", std::ios::binary);
+    for (double record[5]; state.read(reinterpret_cast<char *>(record), sizeof record);) {
+        auto &node = field.Fields(long(record[0]), long(record[1]), long(record[2]));
+        node.set_value(size_t(record[3]), record[4]);
+        node.flag = 2;  // "in an interface": the library clears this where it is not so
+    }
+    field.FinalizeInitialization(sides);
+
+    std::ofstream result("result.json");
+    result.precision(12);
+    result << '{';
+    write_volumes(result, "before", field, grains);
+    const auto began = std::chrono::steady_clock::now();
+    for (size_t step = 0; step < steps; step++) {
+        interfaces.Set(field, sides);
+        potential.CalculatePhaseFieldIncrements(field, interfaces);
+        field.NormalizeIncrements(sides, dt);
+        field.MergeIncrements(sides, dt);
+    }
+    const std::chrono::duration<double> seconds = std::chrono::steady_clock::now() - began;
+    write_volumes(result, "after", field, grains);
+    result << "\"seconds\": " << seconds.count() << "}\n";
+}

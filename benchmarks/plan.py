@@ -1,0 +1,235 @@
+"""What is measured, in the order in which it runs. A case may use the results of earlier ones."""
+
+import re
+from collections.abc import Callable, Iterator
+from itertools import product
+from math import inf, pi, prod, sin
+from pathlib import Path
+
+from .case import Case
+from .polycrystal_plan import Polycrystals
+from .tables.printed import TABLE_1, TABLE_2, TABLE_3
+
+STOCK = ("MUMPS LU", "LSC, BoomerAMG", "LSC, CHOLMOD", "LSC, ICC(8)", "LSC, SSOR", "selfp, BoomerAMG", "selfp, ICC")
+OURS = ("NullSpace", "P3", "P3, Cholesky", "P3, ICC(8)", "P3, SSOR")
+SYSTEM_STEPS = (10, 30)  # while the phases still overlap, and once interfaces have formed
+REPEATS = 3
+BUILDS = ("scalar", "checkout", "native")
+VECTOR_CASES = ("headline, 3D", "grain growth, 2D")
+
+# name -> arguments from coarse to fine
+KNOWN_ANSWERS = {
+    "flat_profile": [(0.1, 33), (0.1, 129), (0.1, 513)],
+    "flat_energy": [(0.1, 33), (0.1, 129), (0.1, 513)],
+    "shrinking_circle": [(0.08, 33), (0.04, 101), (0.02, 301)],
+    "shrinking_sphere": [(0.08, 25), (0.056, 49), (0.04, 91)],
+    "young_angle": [(0.04, 49), (0.04, 129), (0.02, 401)],
+    "travelling_junction": [(0.05, 41), (0.035, 81), (0.025, 161)],
+    "double_bubble": [(0.025, 65), (0.0125, 161), (0.00625, 401)],
+    "honeycomb": [(0.03, 49), (0.015, 129), (0.0075, 321)],
+    "von_neumann_mullins": [(0.01, 2, 40), (0.004, 4, 100)],
+    "sphere_partition": [(4,), (6,), (12,)],
+}
+
+# With -interface_cells K: title -> the function and its arguments after K
+ON_GRIDS = {
+    "circle, R = 20": ("ball_on_grid", 2, 20),
+    "circle, R = 40": ("ball_on_grid", 2, 40),
+    "circle, R = 80": ("ball_on_grid", 2, 80),
+    "circle, R = 160": ("ball_on_grid", 2, 160),
+    "sphere, R = 24": ("ball_on_grid", 3, 24),
+    "sphere, R = 40": ("ball_on_grid", 3, 40),
+    "flat front in 1D": ("front_on_grid", 1, 0.02),
+    "flat front in 2D": ("front_on_grid", 2, 0.02),
+    "flat front in 3D": ("front_on_grid", 3, 0.02),
+    "flat front in 2D, a quarter of the force": ("front_on_grid", 2, 0.005),
+    "diagonal front in 2D": ("front_on_grid", 2, 0.02, True),
+    "diagonal front in 2D, a quarter of the force": ("front_on_grid", 2, 0.005, True),
+    "von Neumann–Mullins' slope": ("growth_on_grid", 384, 100),
+}
+CELLS_ACROSS = (3, 4, 5, 6, 7, 8)
+
+
+def grains(dim: int, level: int, phases: int, epsilon: float) -> dict:
+    return {"dim": dim, "mesh_level": level, "phases": phases, "epsilon": epsilon, "max_time": 2}
+
+
+def key(options: dict) -> str:
+    return "{dim}d-mesh{mesh_level}-n{phases}-eps{epsilon}".format(**options)
+
+
+def slug(title: str) -> str:
+    return "-".join(re.findall(r"\w+", title.lower()))
+
+
+def _longest_steps(dim: int, cells: int, phases: int, across: int, steps: int, **more: object) -> dict:
+    """Voronoi cells on a periodic grid. ε is that of -interface_cells, which release 1.0.0 does not have."""
+    epsilon = 1 / cells / (2 * sin(pi / (2 * across)))
+    options = {"problem": "voronoi", "dim": dim, "mesh_nodes": cells + 1, "periodic": True, "phases": phases}
+    return {"options": options | {"epsilon": epsilon, **more}, "taus": [1e6 * epsilon**2] * steps}
+
+
+def cold_solves(result: Callable[[str], dict], name: str, step: int) -> dict[str, dict]:
+    most, mumps = (result(f"system-{name}-{step}{more}").get("solvers", {}) for more in ("", "-mumps"))
+    return most | mumps
+
+
+def best_stock(result: Callable[[str], dict], name: str) -> str:
+    """The stock solver with the least product of times on a headline case's single systems."""
+    systems = [cold_solves(result, name, step) for step in SYSTEM_STEPS]
+    return min(STOCK, key=lambda solver: prod(system.get(solver, {}).get("best", inf) for system in systems))
+
+
+class Plan:
+    """The full plan, or with ``quick`` a few minutes' worth of the same cases on small meshes."""
+
+    def __init__(self, quick: bool) -> None:
+        self.quick = quick
+        self.headline = {
+            "2D": grains(2, 1 if quick else 3, 6, 0.02),
+            "3D": grains(3, 1 if quick else 4, 6, 0.04),
+        }
+        self.table_1 = [grains(2, level, *row) for level in ((1,) if quick else (1, 2, 3)) for row in TABLE_1]
+        self.table_2 = [] if quick else [grains(3, level, *row) for level in (2, 3, 4) for row in TABLE_2]
+        self.table_3 = [grains(3, level, n, 0.04) for level in ((1,) if quick else (1, 3, 4)) for n in TABLE_3]
+        self.histories = [] if quick else [grains(2, 4, *row) for row in ((2, 0.01), (4, 0.01), (6, 0.01), (4, 0.02))]
+        cube = {"dim": 3, "mesh_nodes": 21 if quick else 81, "epsilon": 0.04}
+        self.scenarios = {
+            "junction-2d": {"problem": "junction", "max_time": 5000}
+            | ({"mesh_level": 1, "epsilon": 0.02} if quick else {"mesh_level": 4, "epsilon": 0.005}),
+            "junction-3d": {"problem": "junction", "max_time": 5000} | cube,
+            "sphere": {"problem": "sphere", "max_time": 100} | cube,
+        }
+        half = 2 if quick else 1
+        self.on_grids = {
+            "grain growth, 2D": _longest_steps(2, 256 // half, 100 // half**2, 6, 100 // half, conserve_mass=False),
+            "grain growth, 3D": _longest_steps(3, 64 // half, 100 // half**3, 5, 8, conserve_mass=False),
+            "foam, 3D": _longest_steps(3, 64 // half, 50 // half**3, 5, 10, lloyd=5),
+        }
+        self.polycrystals = Polycrystals(quick)
+
+    def counted(self) -> Iterator[Case]:
+        """Cases that time nothing, and so may run side by side."""
+        for options in (*self.table_1, *self.table_2, *(o for o in self.table_3 if o not in self.table_2)):
+            names = ["P1", "P2", "P3"] if options["dim"] == 2 else ["P3"] * (options in self.table_2)
+            arguments = {"options": options, "names": names, "every": 5, "paper_steps": True, "exact": True}
+            yield Case(f"counts-{key(options)}", "methods.counts", arguments)
+        for options in self.histories:
+            arguments = {
+                "options": options,
+                "names": ["P1", "P3"],
+                "every": 8,
+                "paper_steps": False,
+                "exact": True,
+            }
+            yield Case(f"counts-{key(options)}", "methods.counts", arguments)
+        for name, options in self.scenarios.items():
+            arguments = {
+                "options": options,
+                "names": ["P3"],
+                "every": 10,
+                "paper_steps": False,
+                "exact": False,
+            }
+            yield Case(f"counts-{name}", "methods.counts", arguments)
+        for name, levels in KNOWN_ANSWERS.items():
+            for k, level in enumerate(levels[: 1 if self.quick else None]):
+                yield Case(f"known-{name}-{k}", "known_answers.known_answer", {"name": name, "arguments": level})
+        for across, (title, (name, *rest)) in product((4,) if self.quick else CELLS_ACROSS, ON_GRIDS.items()):
+            arguments = {"name": name, "arguments": [across, *rest]}
+            yield Case(f"cells-{across}-{slug(title)}", "known_answers.known_answer", arguments)
+        for level in (1, 2) if self.quick else (1, 2, 3, 4):
+            options = {
+                "mesh_level": level,
+                "phases": 4,
+                "epsilon": 0.02,
+                "dt": 4e-4,
+                "dt_adapt": False,
+                "max_steps": 30,
+            }
+            yield Case(f"refined-{level}", "stepping.whole_run", {"options": options})
+        for ranks in (2, 4) if self.quick else (1, 2, 4, 8, 16):
+            options = {
+                "problem": "sphere",
+                "mesh_nodes": 21 if self.quick else 41,
+                "epsilon": 0.04,
+                "max_steps": 20,
+            }
+            yield Case(f"ranks-{ranks}", "methods.many_ranks", {"options": options | {"dt_adapt": False}}, ranks)
+
+    def timed(self, result: Callable[[str], dict], scratch: Path, openphase: Path | None) -> Iterator[Case]:
+        def steps(options: dict) -> dict:
+            return {"options": options, "taus": result(f"counts-{key(options)}").get("dt", [])}
+
+        headline = {f"headline, {title}": steps(options) for title, options in self.headline.items()}
+        stepped = headline | self.on_grids
+        for turn, (title, arguments) in product(range(1 if self.quick else REPEATS), stepped.items()):
+            for name, ranks, tree in (("release", 1, "release"), ("now", 1, "checkout"), ("two", 2, "checkout")):
+                yield Case(f"steps-{slug(title)}-{name}-{turn}", "stepping.given_steps", arguments, ranks, tree=tree)
+        for turn, tree, title in product(range(0 if self.quick else REPEATS), BUILDS, VECTOR_CASES):
+            yield Case(f"vector-{slug(title)}-{tree}-{turn}", "stepping.given_steps", stepped[title], tree=tree)
+        yield from self.polycrystals.cases(openphase, scratch)
+        for options in self.headline.values():
+            yield from self._solvers(key(options), steps(options), result, scratch)
+        yield from self._sizes()
+        for options in self.table_3:
+            yield Case(f"table3-{key(options)}", "stepping.given_steps", steps(options | {"pdas_method": "paper"}))
+
+    def _solvers(self, name: str, steps: dict, result: Callable[[str], dict], scratch: Path) -> Iterator[Case]:
+        export = {"export": SYSTEM_STEPS, "folder": str(scratch / name)}
+        yield Case(f"profile-{name}", "methods.profile", steps | export)
+        for step in SYSTEM_STEPS:
+            system = {"path": str(scratch / name / f"{step}.petsc"), "turns": 5}
+            yield Case(f"system-{name}-{step}", "methods.single_system", system | {"solvers": [*OURS, *STOCK[1:]]})
+            alone = system | {"solvers": STOCK[:1], "turns": 1}  # since MUMPS may take very long, or fail
+            yield Case(f"system-{name}-{step}-mumps", "methods.single_system", alone, limit=30)
+        for solver in dict.fromkeys(("selfp, ICC", best_stock(result, name))):
+            yield Case(f"run-{name}-fast-{slug(solver)}", "methods.replay", steps | {"method": "fast", "stock": solver})
+        solver = best_stock(result, name)
+        yield Case(f"run-{name}-paper-{slug(solver)}", "methods.replay", steps | {"method": "paper", "stock": solver})
+        yield Case(f"run-{name}-paper", "methods.replay", steps | {"method": "paper"})
+        yield Case(f"run-{name}-vinewtonrsls", "methods.replay_newton", steps, limit=10 if self.quick else 60)
+
+    def _sizes(self) -> Iterator[Case]:
+        yield Case("size-sphere", "stepping.whole_run", {"options": self.scenarios["sphere"], "write": True}, ranks=2)
+        voronoi = {"problem": "voronoi", "dt_adapt": False}
+        small, large = (65, 203) if self.quick else (257, 813)
+        for name, nodes, phases in (("small", small, 8), ("large", large, 8), ("tiled", large, 80)):
+            options = voronoi | {
+                "mesh_nodes": nodes,
+                "epsilon": 2.5 / (nodes - 1),
+                "phases": phases,
+                "max_steps": 25,
+            }
+            yield Case(f"size-{name}", "stepping.whole_run", {"options": options, "skip": 5})
+        mesh = {"mesh_level": 2, "epsilon": 0.01} if self.quick else {"mesh_level": 4, "epsilon": 0.003}
+        for name, phases in (("few", 8), ("many", 40 if self.quick else 500)):
+            options = voronoi | mesh | {"phases": phases, "max_steps": 10 if self.quick else 40}
+            yield Case(f"size-phases-{name}", "stepping.whole_run", {"options": options, "skip": 5, "write": True})
+        if not self.quick:
+            foam = {
+                "problem": "voronoi",
+                "dim": 3,
+                "mesh_nodes": 101,
+                "epsilon": 0.011,
+                "phases": 200,
+                "lloyd": 5,
+                "max_steps": 100,
+            }
+            yield Case("size-foam", "stepping.whole_run", {"options": foam, "write": True}, ranks=2)
+        level, scale = (1, 2) if self.quick else (2, 1)
+        for name, options in {
+            "bubble": {"problem": "bubbles", "mesh_level": level, "epsilon": 0.0125 * scale},
+            "junction": {"problem": "junction", "mesh_level": 1, "epsilon": 0.02}
+            if self.quick
+            else {"problem": "junction", "mesh_level": 3, "epsilon": 0.005},
+            "foam": {
+                "problem": "voronoi",
+                "phases": 50,
+                "lloyd": 5,
+                "volumes": "equal",
+                "mesh_level": level,
+                "epsilon": 0.01 * scale,
+            },
+        }.items():
+            yield Case(f"steady-{name}", "methods.steady", {"options": options})
