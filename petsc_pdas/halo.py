@@ -25,9 +25,13 @@ class Halo:
     """For arrays that hold a rank's ``size`` values and then its ghosts. Ghost k is the value ``place[k]`` of the
     rank ``owner[k]``. Every method is collective."""
 
-    def __init__(self, comm: MPI.Comm, size: int, owner: np.ndarray, place: np.ndarray) -> None:
+    def __init__(
+        self, comm: MPI.Comm, size: int, owner: np.ndarray, place: np.ndarray, shared: np.ndarray | None = None
+    ) -> None:
         self.comm, self.size, self.owner, self.place = comm, size, owner, place
         self.ghosts = len(owner)
+        if shared is not None:  # that spares an exchange
+            self.shared = shared
         self._forest = None
         if comm.size > 1:
             self._forest = PETSc.SF().create(comm)

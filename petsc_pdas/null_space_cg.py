@@ -44,7 +44,8 @@ class ReducedOperator:
         if self._parallel:
             self._shared = halo.shared[reduced.place[halo.shared] >= 0]
             self._rows, self._weights = reduced.place[self._shared], reduced.weight[self._shared]
-            self._unknowns = np.zeros(len(reduced.weight))
+            self._unknowns = np.empty(len(reduced.weight))
+            self._unknowns[halo.shared] = self._unknowns[-1] = 0.0  # the last is what padding refers to
             damping = np.sqrt(_MOST_CROSSING / np.maximum(np.asarray(reduced.crossing)[self._rows], _MOST_CROSSING))
             self._damped_weights, self._factors = damping * self._weights, np.zeros(reduced.size)
             self._factors[self._rows] = -damping

@@ -1,6 +1,6 @@
 """The step's Hessian on a band, and projected over-relaxation with it."""
 
-from libc.math cimport INFINITY, fabs
+from libc.math cimport INFINITY, fabs, sqrt
 
 import numpy as np
 
@@ -276,6 +276,18 @@ cdef class Hessian:
                     size += column[size] >= 0 and other != e
             start[k + 1] = size
         return values[:size], columns[:size], starts
+
+
+def over_relaxation(const double[::1] mass, const double[::1] scale, double pull):
+    """Young's ω over the scale. It takes pull·m for the lowest eigenvalue of K, as it is across an interface."""
+    result = np.empty(mass.shape[0])
+    cdef double[::1] stride = result
+    cdef double gap  # 1 less the rate of Jacobi's method
+    cdef Py_ssize_t slot
+    for slot in range(mass.shape[0]):
+        gap = min(pull * mass[slot] / scale[slot], 1)
+        stride[slot] = 2 / ((1 + sqrt(gap * (2 - gap))) * scale[slot])
+    return result
 
 
 def onto_simplex(const int[::1] bounds, double[::1] u):

@@ -5,6 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 
+def spans(first: np.ndarray, stop: np.ndarray) -> np.ndarray:
+    """The numbers of all the ranges from ``first`` to ``stop``, one range after the other."""
+    counts = stop - first
+    return np.repeat(stop - np.cumsum(counts), counts) + np.arange(counts.sum())
+
+
 @dataclass(frozen=True)
 class Stencil:
     """A rank's rows of the stiffness L and the lumped mass.

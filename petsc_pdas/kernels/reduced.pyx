@@ -293,19 +293,35 @@ cdef class Reduced:
         _centre(x, self.wide, self.normal, 0, self.wide.shape[0])
 
 
+cdef inline int _subtract_mean(double[::1] x, Py_ssize_t first, Py_ssize_t count) except -1:
+    cdef double mean = 0
+    cdef Py_ssize_t i
+    for i in range(count):
+        mean += x[first + i]
+    mean *= 1.0 / count
+    for i in range(count):
+        x[first + i] -= mean
+    return 0
+
+
 cdef inline int _centre(
     double[::1] x, const int[:, ::1] wide, const double[::1] normal, Py_ssize_t first, Py_ssize_t stop
 ) except -1:
-    cdef Py_ssize_t k, i
+    cdef Py_ssize_t k, i, count
     cdef double excess
     if normal is None:
         for k in range(first, stop):
-            excess = 0
-            for i in range(wide[k, 0], wide[k, 1]):
-                excess += x[i]
-            excess /= wide[k, 1] - wide[k, 0]
-            for i in range(wide[k, 0], wide[k, 1]):
-                x[i] -= excess
+            i, count = wide[k, 0], wide[k, 1] - wide[k, 0]
+            if count == 3:  # a known count lets the compiler unroll the loops and multiply by its inverse
+                _subtract_mean(x, i, 3)
+            elif count == 4:
+                _subtract_mean(x, i, 4)
+            elif count == 5:
+                _subtract_mean(x, i, 5)
+            elif count == 6:
+                _subtract_mean(x, i, 6)
+            else:
+                _subtract_mean(x, i, count)
         return 0
     for k in range(first, stop):
         excess = 0

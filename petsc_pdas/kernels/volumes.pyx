@@ -17,7 +17,8 @@ cdef class Volumes:
 
     cdef int[:, ::1] pairs, wide  # the row and the two phases; the first row and the end
     cdef int[::1] phase  # of each wide node's rows, one node after the other
-    cdef readonly double[::1] volume, response
+    cdef double[::1] volume, response
+    cdef double[::1] lanes
     cdef Py_ssize_t phases
 
     def __init__(self, reduced, unknowns, table, const double[::1] mass, const double[::1] flow):
@@ -46,50 +47,90 @@ cdef class Volumes:
                 phase[size] = entry_phase[entries[i]]
                 size += 1
         self.pairs, self.wide, self.phase, self.phases = pairs, wide, phase, table.phases
-        self.volume, self.response = volume, response
+        self.volume, self.response, self.lanes = volume, response, np.zeros(table.phases * LANES)
 
-    def sums(self, const double[::1] sizes, const double[::1] x):
-        """C·x or Wᵀ·x."""
+    def sums(self, const double[::1] x, bint of_response):
+        """C·x, or Wᵀ·x."""
+        cdef const double[::1] sizes = self.response if of_response else self.volume
         cdef const int[:, ::1] pairs = self.pairs, wide = self.wide
         cdef const int[::1] phase = self.phase
-        cdef double[::1] lanes = np.zeros(self.phases * LANES)
-        cdef Py_ssize_t k, row, lane, at = 0, first = pairs.shape[0]
-        cdef double term, mean
+        cdef double[::1] lanes = self.lanes
+        cdef Py_ssize_t k, row, count, lane, at = 0, first = pairs.shape[0]
+        cdef double term
         for k in range(first):
             term, lane = sizes[k] * x[pairs[k, 0]], k & (LANES - 1)
             lanes[pairs[k, 1] * LANES + lane] += term
             lanes[pairs[k, 2] * LANES + lane] -= term
         for k in range(wide.shape[0]):
-            mean, lane, term = 0, k & (LANES - 1), sizes[first + k]
-            for row in range(wide[k, 0], wide[k, 1]):
-                mean += x[row]
-            mean /= wide[k, 1] - wide[k, 0]
-            for row in range(wide[k, 0], wide[k, 1]):
-                lanes[phase[at] * LANES + lane] += term * (x[row] - mean)
-                at += 1
+            row, count, lane = wide[k, 0], wide[k, 1] - wide[k, 0], k & (LANES - 1)
+            if count == 3:  # a known count lets the compiler unroll the loops and multiply by its inverse
+                _add_centred(lanes, lane, phase, at, x, row, 3, sizes[first + k])
+            elif count == 4:
+                _add_centred(lanes, lane, phase, at, x, row, 4, sizes[first + k])
+            elif count == 5:
+                _add_centred(lanes, lane, phase, at, x, row, 5, sizes[first + k])
+            elif count == 6:
+                _add_centred(lanes, lane, phase, at, x, row, 6, sizes[first + k])
+            else:
+                _add_centred(lanes, lane, phase, at, x, row, count, sizes[first + k])
+            at += count
         result = np.zeros(self.phases)
         cdef double[::1] out = result
         for k in range(lanes.shape[0]):
             out[k // LANES] += lanes[k]
+            lanes[k] = 0
         return result
 
-    def subtract(self, const double[::1] sizes, const double[::1] lam, const double[::1] x, double[::1] out):
-        """out = x − Cᵀ·λ or x − W·λ, centred. ``out`` may be x."""
+    def subtract(self, const double[::1] lam, const double[::1] x, double[::1] out, bint of_response):
+        """out = x − Cᵀ·λ, or x − W·λ, centred. ``out`` may be x."""
+        cdef const double[::1] sizes = self.response if of_response else self.volume
         cdef const int[:, ::1] pairs = self.pairs, wide = self.wide
         cdef const int[::1] phase = self.phase
-        cdef Py_ssize_t k, row, at = 0, first = pairs.shape[0]
-        cdef double mean, size
+        cdef Py_ssize_t k, row, count, at = 0, first = pairs.shape[0]
         for k in range(first):
             out[pairs[k, 0]] = x[pairs[k, 0]] - sizes[k] * (lam[pairs[k, 1]] - lam[pairs[k, 2]])
         for k in range(wide.shape[0]):
-            mean, size = 0, sizes[first + k]
-            for row in range(wide[k, 0], wide[k, 1]):
-                out[row] = x[row] - size * lam[phase[at]]
-                mean += out[row]
-                at += 1
-            mean /= wide[k, 1] - wide[k, 0]
-            for row in range(wide[k, 0], wide[k, 1]):
-                out[row] -= mean
+            row, count = wide[k, 0], wide[k, 1] - wide[k, 0]
+            if count == 3:
+                _subtract_and_centre(out, x, row, 3, lam, phase, at, sizes[first + k])
+            elif count == 4:
+                _subtract_and_centre(out, x, row, 4, lam, phase, at, sizes[first + k])
+            elif count == 5:
+                _subtract_and_centre(out, x, row, 5, lam, phase, at, sizes[first + k])
+            elif count == 6:
+                _subtract_and_centre(out, x, row, 6, lam, phase, at, sizes[first + k])
+            else:
+                _subtract_and_centre(out, x, row, count, lam, phase, at, sizes[first + k])
+            at += count
+
+
+cdef inline int _add_centred(
+    double[::1] lanes, Py_ssize_t lane, const int[::1] phase, Py_ssize_t at, const double[::1] x, Py_ssize_t row,
+    Py_ssize_t count, double size,
+) except -1:
+    cdef double mean = 0
+    cdef Py_ssize_t i
+    for i in range(count):
+        mean += x[row + i]
+    mean *= 1.0 / count
+    for i in range(count):
+        lanes[phase[at + i] * LANES + lane] += size * (x[row + i] - mean)
+    return 0
+
+
+cdef inline int _subtract_and_centre(
+    double[::1] out, const double[::1] x, Py_ssize_t row, Py_ssize_t count, const double[::1] lam,
+    const int[::1] phase, Py_ssize_t at, double size,
+) except -1:
+    cdef double mean = 0
+    cdef Py_ssize_t i
+    for i in range(count):
+        out[row + i] = x[row + i] - size * lam[phase[at + i]]
+        mean += out[row + i]
+    mean *= 1.0 / count
+    for i in range(count):
+        out[row + i] -= mean
+    return 0
 
 
 def groups(const double[:, ::1] joins):

@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from mpi4py import MPI
 
 from ..halo import Halo, local_columns
-from ..kernels.layout import Stencil, Table
+from ..kernels.layout import Stencil, Table, spans
 from ..parallel import largest, offset, total
 from .assemble import stiffness_rows
 from .mesh import Mesh
@@ -86,15 +86,15 @@ class Space:
         shared = row[halo.shared]
         mixed = np.flatnonzero(row[self.size :] >= first_row)
         first, stop = (halo.fetched(table.start[shared + k])[mixed] for k in (0, 1))
-        counts, slots = stop - first, len(table.nodes)
-        ends = np.cumsum(counts)
-        places = np.repeat(stop - ends, counts) + np.arange(counts.sum())
-        entries = Halo(self.comm, table.size, np.repeat(halo.owner[mixed], counts), places)
+        counts, slots, places = stop - first, len(table.nodes), spans(first, stop)
+        sent = shared[shared >= first_row]
+        sent = spans(table.start[sent], table.start[sent + 1])
+        entries = Halo(self.comm, table.size, np.repeat(halo.owner[mixed], counts), places, sent)
 
         row[self.size + mixed] = first_row + slots + np.arange(len(mixed))
         whole = Table(table.phases, row, slots + len(mixed), table.size + len(places))
         whole.nodes[:slots], whole.bounds[: slots + 1] = table.nodes, table.bounds
-        whole.bounds[slots + 1 :] = table.size + ends
+        whole.bounds[slots + 1 :] = table.size + np.cumsum(counts)
         for own, extended in ((table.phase, whole.phase), (table.value, whole.value)):
             extended[: table.size] = own[: table.size]
             entries.update(extended)

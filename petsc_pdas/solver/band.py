@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
-from ..kernels.hessian import Hessian, load, phase_sums
+from ..kernels.hessian import Hessian, load, over_relaxation, phase_sums
 from ..kernels.layout import Table
 from ..kernels.reach import Growth
 from ..kernels.tables import sampled, without_zeros
@@ -50,12 +50,24 @@ class Band:
         self.mass = np.asarray(self.hessian.mass)  # these two are for each slot
         self.scale = np.asarray(self.hessian.diagonal) + model.interaction.remainder_norm * self.mass
         self.anchor = sampled(step.anchor.table, table) if anchor is None else anchor
-        self.load = self.load_with(np.zeros(model.phases))
+        self.load = self._load(model.uniform_force)  # the linear term of the objective
+
+    def _load(self, per_phase: np.ndarray) -> np.ndarray:
+        return load(self.table, self.mass, self.anchor, self.step.pull, per_phase, self.step.model.nodal_force)
 
     def load_with(self, lam: np.ndarray) -> np.ndarray:
-        """The linear term of the objective, plus m·λ."""
-        model = self.step.model
-        return load(self.table, self.mass, self.anchor, self.step.pull, model.uniform_force + lam, model.nodal_force)
+        """The load plus m·λ."""
+        return self._load(self.step.model.uniform_force + lam) if lam.any() else self.load
+
+    @cached_property
+    def strides(self) -> tuple[np.ndarray, np.ndarray]:
+        """For over-relaxation: ω over the scale at each slot, and the slots that have ghosts for neighbours."""
+        stride = over_relaxation(self.mass, self.scale, self.step.pull)
+        slots = self.table.row[self.space.cut_nodes] - (self.table.phases + 1)
+        cut = slots[slots >= 0]
+        # Ranks sweep side by side, which converges only for ω < 2/(1 + the ghosts' share).
+        stride[cut] /= 1 + self.space.cut_shares[slots >= 0]
+        return stride, cut
 
     def linked(self, u: np.ndarray) -> np.ndarray:
         """A copy of u, followed by all that the Hessian's links can point at. Collective."""

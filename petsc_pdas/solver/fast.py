@@ -15,11 +15,13 @@ from .sweeps import room_for, sweep
 
 _PATIENCE = 60  # active sets before the safeguard
 _MOST_REFINEMENTS = 40
-_MOST_SWEEPS = 100
-_WORTH_OF_A_SOLVE = 14  # in sweeps
 _ROUGH = 1 / 100  # the reduction of the residual while the set is still changing
 _SETTLED = 100  # after so few changes, the next set is likely to be the last
-_SWEEPS_PER_CELL = 0.7  # across an interface. More find the set no better than a rough solve does
+# Sweeps for each cell across an interface. With λ to find, more of them give no better set than a rough solve.
+_SWEEPS_PER_CELL, _SWEEPS_PER_CELL_WITHOUT_LAMBDA = 0.7, 1.7
+_MOST_SWEEPS = 100
+_WORTH_OF_A_SOLVE = 14  # in sweeps over the whole band
+_WORTH_OF_A_SET = 40  # in sweeps around a few changes
 _ACCURATE_BELOW = 13  # cells across an interface; above that, a residual leaves a larger error in u
 _SMALL_MESH = 2000  # nodes; overheads set the cost there, so one more digit is all but free
 
@@ -45,13 +47,15 @@ class FastMethod:
     def minimise(self, iterate: Iterate, limit: int | None) -> Solution | None:
         step, work = iterate.step, iterate.work
         iterate.goal = _goal(step, iterate.goal)
-        sweeps = min(2 + int(_SWEEPS_PER_CELL * step.resolution), _MOST_SWEEPS)
-        if not step.model.conserved.any():  # then there is no λ to find, and sweeps alone meet a loose tolerance
-            if sweep(iterate, sweeps, iterate.goal, more=_WORTH_OF_A_SOLVE) and (solution := iterate.certified()):
+        # Sweeps hold λ fixed. Where no volume is kept there is none to find, so they can finish the step.
+        no_lambda = not step.model.conserved.any()
+        per_cell = _SWEEPS_PER_CELL_WITHOUT_LAMBDA if no_lambda else _SWEEPS_PER_CELL
+        sweeps = min(2 + int(per_cell * step.resolution), _MOST_SWEEPS)
+        if count(iterate.comm, iterate.u <= 0):
+            at_rest = sweep(iterate, sweeps, iterate.goal, more=no_lambda * _WORTH_OF_A_SOLVE)
+            if no_lambda and at_rest and (solution := iterate.certified()):
                 work.sets = 1
                 return solution
-        elif count(iterate.comm, iterate.u <= 0):
-            sweep(iterate, sweeps, iterate.goal)
 
         changes, sweeping = np.inf, True
         while work.sets < _PATIENCE:
@@ -60,18 +64,21 @@ class FastMethod:
             face = iterate.next_face()
             if face is None:
                 break
-            likely_last = changes <= _SETTLED or not count(iterate.comm, ~iterate.free)
+            likely_last = no_lambda or changes <= _SETTLED or not count(iterate.comm, ~iterate.free)
             residual, free = _solve_until_set_changes(iterate, face, likely_last)
             changed = free != iterate.free
             changes, before = count(iterate.comm, changed), changes
-            sweeping &= changes < before / 2  # sweeps hold λ fixed, so they pay only while the changes fall quickly
-            if not changes:
-                if solution := iterate.certified():
-                    return solution
-            elif sweeping:
-                sweep(iterate, sweeps, max(residual, iterate.goal), iterate.band.table.slots(np.flatnonzero(changed)))
-            else:
+            sweeping &= changes < before / 2  # sweeps pay only while the changes fall quickly
+            finished = not changes
+            if changes and sweeping:
+                around = iterate.band.table.slots(np.flatnonzero(changed))
+                may_finish = no_lambda and residual <= iterate.goal
+                at_rest = sweep(iterate, sweeps, max(residual, iterate.goal), around, may_finish * _WORTH_OF_A_SET)
+                finished = may_finish and at_rest
+            elif changes:
                 iterate.free = free
+            if finished and (solution := iterate.certified()):
+                return solution
         return descend(iterate)
 
 

@@ -101,7 +101,7 @@ class Iterate:
 
     def rtol_for(self, residual: float) -> float:
         """The reduction that should bring this residual to the goal. The solvers measure it in other norms."""
-        return min(0.1, 0.5 * self.goal / residual)
+        return min(0.1, 0.6 * self.goal / residual)
 
     def gradient_step(self) -> None:
         """A projected gradient step. From a feasible point it lowers the objective."""

@@ -23,15 +23,15 @@ class PhaseGraph:
         self.reference = groups(joins)  # the last phase of each phase's group
         self.closed = np.bincount(self.reference, ~conserved)[self.reference] == 0
         redundant = self.closed & (self.reference == np.arange(len(conserved)))
-        self.rows = np.flatnonzero(conserved & ~redundant)  # the independent volume constraints
-        self._factor = cho_factor(self.laplacian[self.rows][:, self.rows], check_finite=False)[0]
+        self._independent = conserved & ~redundant
+        self.rows = np.flatnonzero(self._independent)  # the independent volume constraints
+        matrix = self.laplacian * self._independent * self._independent[:, None]
+        np.fill_diagonal(matrix, np.where(self._independent, matrix.diagonal(), 1.0))
+        self._factor = cho_factor(matrix.T, overwrite_a=True, check_finite=False)[0]
 
     def solve(self, volumes: np.ndarray) -> np.ndarray:
         """The λ that changes the volumes by this much."""
-        lam = np.zeros(len(volumes))
-        if len(self.rows):
-            lam[self.rows] = dpotrs(self._factor, volumes[self.rows])[0]
-        return lam
+        return dpotrs(self._factor, volumes * self._independent)[0]
 
     def can_supply(self, missing: np.ndarray) -> bool:
         """Whether every closed group of phases has the right total volume."""

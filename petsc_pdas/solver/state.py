@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..kernels.layout import Table
+from ..kernels.layout import Table, spans
 from ..kernels.reach import Growth, reach
 from ..kernels.tables import sampled, volumes, without_zeros
 from ..mesh.space import Space
@@ -38,10 +38,9 @@ class State:
 
     def rows(self) -> sp.csr_matrix:
         """One sparse row for each node."""
-        table, counts = self.table, self.phases_per_node()
-        ends = np.cumsum(counts)
-        entries = np.repeat(table.start[table.row[: self.space.size] + 1] - ends, counts) + np.arange(counts.sum())
-        arrays = table.value[entries], table.phase[entries], np.r_[0, ends]
+        table, row = self.table, self.table.row[: self.space.size]
+        entries = spans(table.start[row], table.start[row + 1])
+        arrays = table.value[entries], table.phase[entries], np.r_[0, np.cumsum(self.phases_per_node())]
         return sp.csr_matrix(arrays, shape=(self.space.size, self.phases))
 
     def phases_per_node(self) -> np.ndarray:

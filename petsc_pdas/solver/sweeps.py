@@ -5,14 +5,13 @@ import numpy as np
 from ..kernels.layout import Table
 from ..parallel import largest
 from ..petsc_tools import logged
-from .band import Band
 from .iterate import Iterate
 from .step import Pairs, Step
 
 _QUIET = 0.25  # a node that changes by less than this share of the goal does not wake its neighbours
 _FEW = 0.4  # below this share of restless nodes, it pays to sweep only around them
 _NOTABLE_PRESSURE = 0.05  # a front with less is too slow to need another layer
-_BURSTING_PRESSURE = 0.5  # a phase resists with 1 in its bulk, and with about half of that in an interface
+_BURSTING_PRESSURE = 0.8  # a phase resists with 1 in its bulk and less in an interface; the certificate finds the rest
 _LAYERS_PER_ROOT_OF_PRESSURE = 1.5
 _MOST_LAYERS = 40
 _RATE = 0.55  # by which a sweep can be expected to cut the changes, on interfaces of a few cells
@@ -47,7 +46,7 @@ def sweep(iterate: Iterate, most: int, goal: float, around: np.ndarray | None = 
     while True:
         if band is not iterate.band:
             band = iterate.band
-            u, load, (stride, cut) = band.linked(iterate.u), band.load_with(iterate.lam), _strides(band)
+            u, load, (stride, cut) = band.linked(iterate.u), band.load_with(iterate.lam), band.strides
             iterate.u, everywhere = u[: band.table.size], np.arange(len(stride), dtype=np.int32)
         slots = everywhere if around is None else band.hessian.around(around, cut)
         change, restless = band.hessian.sweep(u, load, stride, slots, _QUIET * goal)
@@ -71,15 +70,3 @@ def _outgrown(iterate: Iterate) -> bool:
         return False
     iterate.grow(seeds, layers)
     return iterate.band is not band
-
-
-def _strides(band: Band) -> tuple[np.ndarray, np.ndarray]:
-    """ω over the scale at each slot, and the slots that have ghosts for neighbours."""
-    # The lowest eigenvalue of K across an interface is pull·m. That gives 1 less the rate of Jacobi's method:
-    gap = np.minimum(band.step.pull * band.mass / band.scale, 1.0)
-    omega = 2 / (1 + np.sqrt(gap * (2 - gap)))  # Young's
-    slots = band.table.row[band.space.cut_nodes] - (band.table.phases + 1)
-    cut = slots[slots >= 0]
-    # Ranks sweep side by side, which converges only for ω < 2/(1 + the ghosts' share).
-    omega[cut] /= 1 + band.space.cut_shares[slots >= 0]
-    return omega / band.scale, cut

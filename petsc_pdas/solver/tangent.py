@@ -32,13 +32,12 @@ class _KeptVolumes:
         self.rows = Volumes(reduced, face.unknowns, face.band.table, face.band.mass, face.flow)
 
     def project(self, change: np.ndarray) -> None:
-        rows = self.rows
-        rows.subtract(rows.response, self.graph.solve(total(self.comm, rows.sums(rows.volume, change))), change, change)
+        lam = self.graph.solve(total(self.comm, self.rows.sums(change, of_response=False)))
+        self.rows.subtract(lam, change, change, of_response=True)
 
     def restrict(self, residual: np.ndarray, out: np.ndarray) -> None:
-        rows = self.rows
-        lam = self.graph.solve(total(self.comm, rows.sums(rows.response, residual)))
-        rows.subtract(rows.volume, lam, residual, out)
+        lam = self.graph.solve(total(self.comm, self.rows.sums(residual, of_response=True)))
+        self.rows.subtract(lam, residual, out, of_response=False)
 
 
 class TangentSolver:
