@@ -101,3 +101,12 @@ def whole(vec):
 def owned(mat, rows):
     start, stop = mat.getOwnershipRange()
     return PETSc.IS().createGeneral(rows[(rows >= start) & (rows < stop)].astype(PETSc.IntType), mat.comm)
+
+
+def stokes(cells):
+    """A staggered grid with walls all round, so the pressure has a constant null space."""
+    gradient, each = sp.diags([-1.0, 1], [0, 1], (cells - 1, cells)), sp.identity(cells)
+    along, across = (sp.diags([-1.0, 2, -1], [-1, 0, 1], (n, n)) for n in (cells - 1, cells))
+    K = sp.block_diag([sp.kronsum(along, across), sp.kronsum(across, along)])
+    G = sp.vstack([sp.kron(each, gradient), sp.kron(gradient, each)])
+    return sp.bmat([[K, G], [-G.T, None]], format="csr"), K.shape[0]

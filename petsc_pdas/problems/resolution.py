@@ -36,7 +36,7 @@ def epsilon_and_lag(settings: Settings, mesh: Mesh, matrix: np.ndarray | None) -
         _check(epsilon, matrix, mesh)
         return epsilon, 1.0
     h = grid_spacing(mesh)
-    # At this ε, a sine that is exactly so many cells wide solves the discrete equation wherever it lies.
+    # At this ε, sin(πj/K) solves the discrete equation, so a front along the axes moves at no cost in energy.
     epsilon = (h or mesh.spacing) / (2 * sin(pi / (2 * cells)))
     if cells * (h or mesh.spacing) > size:
         raise InputError(f"-interface_cells {cells} is wider than the mesh, which is {size / mesh.spacing:.3g} cells")

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from petsc4py import PETSc
-from reference import dense_energy, dense_step
+from reference import dense_energy, dense_step, p1_matrices
 
 from petsc_pdas import Simulation, SolveError
 from petsc_pdas.solver import fast, tangent
@@ -122,6 +122,7 @@ def test_random_problems(seed):
 @pytest.mark.parametrize("seed", range(100, 115))
 def test_the_safeguard_alone_finds_the_minimiser(seed, monkeypatch):
     monkeypatch.setattr(fast, "_PATIENCE", 0)
+    monkeypatch.setattr(fast, "sweep", lambda *_, **__: False)
     options, tau, reference = random_problem(seed)
     assert check_steps(options, tau, **reference).history["safeguarded"].all()
 
@@ -129,6 +130,34 @@ def test_the_safeguard_alone_finds_the_minimiser(seed, monkeypatch):
 def test_amg_for_fine_interfaces_gives_the_same_step(monkeypatch):
     monkeypatch.setattr(tangent, "_AMG_ABOVE", 0)
     check_steps({"problem": "bubbles", "mesh_nodes": 7, "epsilon": 0.08}, 0.01)
+
+
+@pytest.mark.parametrize("conserve_mass", [True, False])
+@pytest.mark.parametrize("phases", [5, 9])
+def test_nodes_with_many_phases(phases, conserve_mass):
+    initial = np.random.default_rng(phases).dirichlet(np.full(phases, 0.5), 16)
+    options = {"mesh_nodes": 4, "initial": initial, "epsilon": 0.1, "conserve_mass": conserve_mass}
+    check_steps(options, 0.01, steps=3, conserved=[conserve_mass] * phases)
+
+
+def test_a_front_that_outruns_the_band():
+    options = {"dim": 1, "mesh_nodes": 90, "epsilon": 0.06, "initial": labels((0, 9), (1, 81)), "conserve_mass": False}
+    check_steps(options | {"force": [0.9, 0]}, 1.0, steps=3, conserved=[False] * 2, force=np.array([0.9, 0]))
+
+
+@pytest.mark.parametrize("tolerance", [1e-3, 1e-6])
+def test_a_loose_tolerance_is_met_by_the_kkt_conditions_themselves(tolerance):
+    epsilon, tau = 0.06, 0.01
+    options = {"problem": "voronoi", "phases": 5, "mesh_nodes": 20, "epsilon": epsilon, "conserve_mass": False}
+    with Simulation(**options, pdas_kkt_tol=tolerance) as simulation:
+        mass, stiffness = p1_matrices(simulation.points, simulation.cells)
+        K = epsilon**2 * (np.diag(mass) / tau + stiffness)
+        for _ in range(3):
+            old, row, u = simulation.u, simulation.step(tau), simulation.u
+            gradient = K @ u - (epsilon**2 / tau + 1) * mass[:, None] * old
+            mu = (gradient - np.mean(gradient, axis=1, where=u > 0, keepdims=True)) / K.diagonal()[:, None]
+            assert np.abs(np.minimum(u, mu)).max() == pytest.approx(row["kkt_residual"], abs=1e-14)
+            assert row["kkt_residual"] <= tolerance
 
 
 def test_a_finely_resolved_step_is_as_accurate():
@@ -152,8 +181,9 @@ def test_energy_is_the_discrete_ginzburg_landau_energy():
         assert energy == pytest.approx(dense_energy(simulation.points, simulation.cells, simulation.u, 0.25), rel=1e-12)
 
 
-def test_a_failed_solve_raises_and_leaves_the_state():
-    with Simulation(mesh_nodes=12, petsc_options="-pc_type none -ksp_max_it 2") as simulation:
+@pytest.mark.parametrize("options", ["-pc_type none -ksp_max_it 2", "-ksp_max_it 1"])
+def test_a_failed_solve_raises_and_leaves_the_state(options):
+    with Simulation(mesh_nodes=24, epsilon=0.1, petsc_options=options) as simulation:
         before = simulation.u
         with pytest.raises(SolveError, match="step 1 failed.*did not converge"):
             simulation.step()

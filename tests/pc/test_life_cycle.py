@@ -1,0 +1,145 @@
+"""The preconditioners as a host code sets them up, nests them, sees them fail and destroys them."""
+
+import gc
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from hosts import EXACT, solve
+from launch import python
+from petsc4py import PETSc
+from systems import junction, owned, stokes, to_petsc, vector
+
+import petsc_pdas
+
+any_ranks = pytest.mark.any_ranks
+
+
+@any_ranks
+@pytest.mark.parametrize("name", ["P3", "NullSpace"])
+def test_life_cycle(name, make_ksp):
+    system = junction()
+    mat = to_petsc(system.matrix)
+    ksp, other = make_ksp(mat, name), make_ksp(to_petsc(junction(8).matrix), "P2", EXACT)
+    assert system.error(solve(ksp, system.rhs)) < 1e-7
+    assert junction(8).error(solve(other, junction(8).rhs)) < 1e-7
+    iterations = ksp.its
+
+    ksp.setFromOptions()
+    assert system.error(solve(ksp, system.rhs)) < 1e-7
+    mat.scale(4.0)  # new values
+    assert system.error(4 * solve(ksp, system.rhs)) < 1e-7 and ksp.its == iterations
+    for changed in (junction(order="random"), junction(12)):  # a new pattern, then a new size
+        if changed.matrix.shape != system.matrix.shape:
+            ksp.reset()
+        ksp.setOperators(to_petsc(changed.matrix))
+        assert changed.error(solve(ksp, changed.rhs)) < 1e-7
+
+
+@any_ranks
+def test_separate_pmat_and_subcommunicator(make_ksp):
+    world = PETSc.COMM_WORLD.tompi4py()
+    comm = PETSc.Comm(world.Split(world.rank % 2))
+    system, nearby = junction(8 + world.rank % 2), junction(8 + world.rank % 2, inertia=1.5)
+    ksp = make_ksp(to_petsc(system.matrix, comm), "P3", pmat=to_petsc(nearby.matrix, comm))
+    assert system.error(solve(ksp, system.rhs)) < 1e-7
+
+
+@any_ranks
+def test_nested_in_fieldsplit(make_ksp):
+    system = junction()
+    size, heat = len(system.rhs), sp.diags([-1.0, 3, -1], [-1, 0, 1], (40, 40))
+    mat = to_petsc(sp.block_diag([system.matrix, heat], format="csr"))
+    ksp = make_ksp(
+        mat,
+        "P3",
+        "-pc_type fieldsplit -fieldsplit_a_pc_type python -fieldsplit_a_pc_python_type petsc_pdas.P3",
+    )
+    ksp.pc.setFieldSplitIS(("a", owned(mat, np.arange(size))), ("b", owned(mat, size + np.arange(40))))
+    assert system.error(solve(ksp, np.r_[system.rhs, np.ones(40)])[:size]) < 1e-7
+
+
+def refusal(ksp):
+    with pytest.raises((petsc_pdas.InputError, PETSc.Error)) as caught:
+        ksp.setUp()
+    return str(caught.value.__cause__ or caught.value)
+
+
+@any_ranks
+def test_matrices_that_cannot_be_served_say_why(make_ksp, capfd):
+    system = junction()
+    multipliers = sp.diags(1.0 * (system.matrix.diagonal() == 0))
+    coupled = sp.csr_matrix(([1.0, 1.0], (system.nodal_rows[:2], system.nodal_rows[1::-1])), system.matrix.shape)
+    shell = PETSc.Mat().createPython((12, 12), object())
+    shell.setUp()
+    for mat, name, cause in [
+        (to_petsc(system.interface_matrix), "P3", "no constraint rows"),
+        (to_petsc(system.matrix - 1e-3 * multipliers), "P3", "multiplier block is not zero"),
+        (to_petsc(system.matrix + coupled), "P3", "multiplier block is not zero"),
+        (shell, "P3", "shell matrix"),
+        (to_petsc(system.matrix), "P1", "petsc_pdas.attach"),
+        (to_petsc(stokes(12)[0]), "NullSpace", "petsc_pdas.P3 serves"),
+    ]:
+        assert cause in refusal(make_ksp(mat, name))
+        assert (cause in capfd.readouterr().err) == (PETSc.COMM_WORLD.rank == 0)
+
+
+@any_ranks
+@pytest.mark.parametrize("outer", ["gmres", "preonly"])
+def test_inner_failure_is_a_failed_solve(outer, make_ksp):
+    system = junction()
+    mat = to_petsc(system.matrix)
+    ksp = make_ksp(mat, "NullSpace", f"-ksp_type {outer} -pdas_z_ksp_max_it 1")
+    b = vector(mat, system.rhs)
+    ksp.solve(b, b.duplicate())
+    assert ksp.getConvergedReason() < 0
+
+
+def test_null_space_turns_to_amg_when_sweeps_are_slow(make_ksp, monkeypatch):
+    monkeypatch.setattr("petsc_pdas.pc.nullspace._SWEEPING_ITERATIONS", 2)
+    system = junction()
+    assert system.error(solve(make_ksp(to_petsc(system.matrix), "NullSpace"), system.rhs)) < 1e-7
+
+
+def test_view_shows_the_structure_and_inner_solver(make_ksp, tmp_path):
+    system = junction(active="identity")
+    ksp, viewer = make_ksp(to_petsc(system.matrix), "P3"), PETSc.Viewer().createASCII(str(tmp_path / "view"))
+    ksp.setUp()
+    ksp.view(viewer)
+    viewer.destroy()
+    text = (tmp_path / "view").read_text()
+    assert f"{len(junction().unknowns)} unknowns, {len(junction().nodal_rows)} nodal rows, 2 mass rows" in text
+    assert f"({ksp.getOptionsPrefix()}pdas_k_)" in text
+
+
+def test_memory_stays_flat_over_2000_cycles():
+    def resident():
+        gc.collect()
+        with open("/proc/self/statm") as file:
+            return int(file.read().split()[1]) * 4096
+
+    mat = to_petsc(junction(active="identity").matrix)
+    x, y = mat.createVecs()
+    x.set(1.0)
+    for cycle in range(2200):
+        if cycle == 200:
+            before = resident()
+        pc = PETSc.PC().create()
+        pc.setOperators(mat)
+        pc.setType("python")
+        pc.setPythonType("petsc_pdas.P3" if cycle % 4 else "petsc_pdas.NullSpace")
+        pc.apply(x, y)
+        pc.destroy()
+    assert resident() - before < 2e6
+
+
+def test_importing_is_light():
+    python(
+        "-c",
+        "import sys, petsc_pdas\n"
+        "assert not {'petsc4py', 'mpi4py', 'gmsh'} & set(sys.modules)\n"
+        "petsc_pdas.load\n"
+        "assert not {'petsc4py', 'mpi4py'} & set(sys.modules)\n"
+        "petsc_pdas.P3, petsc_pdas.NullSpace\n"
+        "assert not {'gmsh', 'matplotlib', 'petsc_pdas.solver'} & set(sys.modules)",
+    )
