@@ -80,6 +80,7 @@ class ProjectedSmoother:
 
     def __init__(self, projection: Projection, smooth: InPlace, name: str, inner: PETSc.KSP | None = None) -> None:
         self.projection, self.smooth, self.name, self.inner = projection, smooth, name, inner
+        self.failure = ""
 
     def apply(self, pc: PETSc.PC, residual: PETSc.Vec, result: PETSc.Vec) -> None:
         with residual.getBuffer(readonly=True) as view, result as x:
@@ -87,8 +88,8 @@ class ProjectedSmoother:
             try:
                 self.smooth(x)
                 self.projection.project(x)
-            except SolveError:
-                x[:] = np.inf
+            except SolveError as error:
+                x[:], self.failure = np.inf, str(error)
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
         viewer.printfASCII(f"projection onto the null space of the constraints, around {self.name}\n")

@@ -13,7 +13,7 @@ from petsc4py import PETSc
 
 from .errors import SolveError
 
-_SUBPC_ERROR_3_18 = 5
+_SUBPC_ERROR_3_18 = 6
 
 
 def indices(values: Any) -> np.ndarray:
@@ -125,7 +125,7 @@ def logged(name: str) -> Iterator[None]:
 
 @cache
 def _library() -> ctypes.CDLL:
-    """PETSc's C library, for two calls that older versions of petsc4py do not wrap."""
+    """PETSc's C library, for the few calls that older versions of petsc4py do not wrap."""
     return ctypes.CDLL(PETSc.__file__)
 
 
@@ -137,6 +137,11 @@ def set_failed(pc: PETSc.PC, failed: bool) -> None:
         _library().PCSetFailedReason(ctypes.c_void_p(pc.handle), ctypes.c_int(_SUBPC_ERROR_3_18 if failed else 0))
 
 
+def empty_pc(handle: int) -> None:
+    """Make the PC with this handle drop its implementation. It may have no Python object left."""
+    _library().PCSetType(ctypes.c_void_p(handle), b"none")
+
+
 def option_was_read(name: str) -> bool:
     database = PETSc.Options()
     if hasattr(database, "used"):
@@ -144,6 +149,14 @@ def option_was_read(name: str) -> bool:
     used = ctypes.c_int(0)
     _library().PetscOptionsUsed(None, name.encode(), ctypes.byref(used))
     return bool(used.value)
+
+
+def inner_cause(ksp: PETSc.KSP) -> str:
+    """Why the KSP's preconditioner failed, as the end of a message, if it is one of ours and did."""
+    with Owner() as own:
+        pc = own(ksp.getPC())
+        failure = getattr(pc.getPythonContext(), "failure", "") if pc.getType() == "python" else ""
+    return failure and f", because {failure}"
 
 
 def checked_solve(ksp: PETSc.KSP, rhs: PETSc.Vec, solution: PETSc.Vec, rtol: float) -> int:
@@ -154,7 +167,7 @@ def checked_solve(ksp: PETSc.KSP, rhs: PETSc.Vec, solution: PETSc.Vec, rtol: flo
     reason, iterations = ksp.getConvergedReason(), ksp.getIterationNumber()
     if reason < 0 or not np.isfinite(solution.norm()):
         cause = reason_name(reason) if reason < 0 else "a result that is not finite"
-        raise SolveError(f"the linear solver did not converge: {cause} after {iterations} iterations")
+        raise SolveError(f"the linear solver did not converge: {cause} after {iterations} iterations{inner_cause(ksp)}")
     return iterations
 
 

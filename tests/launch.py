@@ -24,3 +24,18 @@ def python(*words, ranks=1, check=True, **keywords):
 
 def cli(line, *more, **keywords):
     return python("-m", "petsc_pdas", *line.split(), *more, **keywords)
+
+
+def start(**options):
+    """A simulation at its initial state."""
+    from petsc_pdas import Simulation
+
+    with Simulation(**options) as simulation:
+        return simulation
+
+
+def run(**options):
+    from petsc_pdas import Simulation
+
+    with Simulation(**options) as simulation:
+        return simulation.run()

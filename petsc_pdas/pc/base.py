@@ -1,18 +1,29 @@
 """The life cycle of a Python PC. Subclasses hold only mathematics."""
 
+import atexit
 import sys
 from collections.abc import Callable
 from functools import partial
 
 import numpy as np
+from mpi4py import MPI
 from petsc4py import PETSc
 
 from ..errors import InputError, SolveError
 from ..parallel import total
-from ..petsc_tools import Owner, logged, set_failed
+from ..petsc_tools import Owner, empty_pc, logged, set_failed
 from .blocks import Blocks
 from .inner import InnerSolver, amg_cycles
 from .structure import Role, Structure, as_aij
+
+_alive: dict[int, int] = {}  # the handle of each context's PC, in the order of their making
+
+
+@atexit.register
+def _leave_before_python_does() -> None:
+    """PETSc ends after Python, and 3.18 then calls into it for any Python PC that the host has not destroyed."""
+    while _alive and not (PETSc.Sys.isFinalized() or MPI.Is_finalized()):
+        empty_pc(_alive.pop(next(iter(_alive))))
 
 
 class SaddlePC:
@@ -24,7 +35,10 @@ class SaddlePC:
         self._own = Owner()
         self._blocks: Blocks | None = None
         self._inner: list[PETSc.KSP] = []
-        self._failed = False
+        self.failure = ""  # why the last application failed, if it did
+
+    def create(self, pc: PETSc.PC) -> None:
+        _alive[id(self)] = pc.handle
 
     def _build(self, blocks: Blocks, structure: Structure, pc: PETSc.PC, prefix: str) -> None:
         raise NotImplementedError
@@ -38,7 +52,7 @@ class SaddlePC:
 
     def setUp(self, pc: PETSc.PC) -> None:
         self.reset(pc)
-        self._mark(pc, False)
+        self._mark(pc, "")
         try:
             with logged("PDASPCSetUp"), Owner() as scratch:
                 pmat = [*map(scratch, pc.getOperators())][1]
@@ -48,10 +62,12 @@ class SaddlePC:
                     self._build(blocks, structure, pc, pc.getOptionsPrefix() or "")
                 self._blocks = blocks
         except InputError as error:
-            message = f"petsc_pdas.{type(self).__name__}: {error}"
-            if pc.comm.rank == 0:  # a C caller is not shown the exception
-                print(message, file=sys.stderr, flush=True)
-            raise InputError(message) from None
+            raise InputError(self._tell(pc, str(error))) from None
+
+    def preSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        if self.failure:  # that was the last solve's, but PETSc has already failed this one for it
+            self._mark(pc, "")
+            ksp.setConvergedReason(PETSc.KSP.ConvergedReason.ITERATING)
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self._apply(pc, x, y, False)
@@ -65,18 +81,28 @@ class SaddlePC:
         blocks = self._blocks
         assert blocks is not None
         with x.getBuffer(readonly=True) as residual, logged("PDASPCApply"), np.errstate(all="ignore"):
+            cause = "its result is not finite"
             try:
                 result = blocks.solve(residual, partial(self._solve, blocks, transpose=transpose), transpose)
-            except SolveError:
-                result = np.full_like(residual, np.inf)
-            self._mark(pc, not np.isfinite(total(blocks.comm, result.sum())[0]))
+            except SolveError as error:
+                result, cause = np.full(len(residual) + 1, np.inf), str(error)
+            self._mark(pc, "" if np.isfinite(total(blocks.comm, result.sum())[0]) else cause)
         with y as view:
-            view[:] = np.inf if self._failed else result
+            view[:] = np.inf if self.failure else result
 
-    def _mark(self, pc: PETSc.PC, failed: bool) -> None:
-        if failed or self._failed:
-            set_failed(pc, failed)
-        self._failed = failed
+    def _mark(self, pc: PETSc.PC, failure: str) -> None:
+        if failure and not self.failure:
+            self._tell(pc, failure)
+        if failure or self.failure:
+            set_failed(pc, bool(failure))
+        self.failure = failure
+
+    def _tell(self, pc: PETSc.PC, message: str) -> str:
+        """A C caller is shown no exception, and no caller the reason for a failed solve."""
+        message = f"petsc_pdas.{type(self).__name__}: {message}"
+        if pc.comm.rank == 0:
+            print(message, file=sys.stderr, flush=True)
+        return message
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
         if viewer.getType() != "ascii":
@@ -101,6 +127,7 @@ class SaddlePC:
         self._own.destroy()
 
     def destroy(self, pc: PETSc.PC) -> None:
+        _alive.pop(id(self), None)
         self.reset(pc)
 
 

@@ -48,7 +48,7 @@ class InnerSolver:
 
     def __init__(self, mat: PETSc.Mat, prefix: str, cycles: int, kind: str = "", extra: dict | None = None) -> None:
         self._own = own = Owner()
-        self.mat, self.prefix = mat, prefix
+        self.mat, self.prefix, self._recipe = mat, prefix, (prefix, cycles, kind, extra)
         self.ksp = ksp = own(PETSc.KSP().create(mat.comm))
         self.solution, self.rhs = map(own, mat.createVecs())
         database = PETSc.Options()
@@ -73,15 +73,21 @@ class InnerSolver:
             ksp.setUpOnBlocks()
 
     @cached_property
-    def _symmetric(self) -> bool:
+    def _transposed(self) -> "InnerSolver":
+        """A solver made for Kᵀ, since PETSc's AMG and SOR cannot be trusted to apply their own transposes."""
+        turned = self._own(self.mat.copy()).transpose()
         with Owner() as own:
-            difference = own(self.mat.copy()).transpose()
+            difference = own(turned.copy())
             difference.axpy(-1.0, self.mat)
-            return difference.norm() <= 1e-12 * self.mat.norm()
+            symmetric = difference.norm() <= 1e-12 * self.mat.norm()
+        if symmetric:
+            turned.destroy()
+        return self if symmetric else self._own(InnerSolver(turned, *self._recipe))
 
     def __call__(self, rhs: np.ndarray, transpose: bool = False) -> np.ndarray:
-        solve = self.ksp.solveTranspose if transpose and not self._symmetric else self.ksp.solve
-        result = on_arrays(solve, self.rhs, self.solution, rhs)
+        if transpose:
+            return self._transposed(rhs)
+        result = on_arrays(self.ksp.solve, self.rhs, self.solution, rhs)
         reason = self.ksp.getConvergedReason()
         # Running out of iterations is how a fixed amount of smoothing ends.
         if reason < 0 and reason_name(reason) not in ("DIVERGED_ITS", "DIVERGED_MAX_IT"):

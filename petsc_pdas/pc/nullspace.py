@@ -6,7 +6,7 @@ from petsc4py import PETSc
 from ..errors import SolveError
 from ..null_space_cg import ProjectedSmoother, SymmetricProjection, projected_cg
 from ..parallel import dot, total
-from ..petsc_tools import Owner, all_options, on_arrays, reason_name
+from ..petsc_tools import Owner, all_options, inner_cause, on_arrays, reason_name
 from .base import SaddlePC
 from .blocks import Blocks
 from .gram import NodalGram
@@ -92,5 +92,5 @@ class NullSpace(SaddlePC):
             self._cg_on_k(blocks, "")
             return self._run_cg(blocks, r, rtol)
         if reason < 0:
-            raise SolveError(f"CG in the null space failed with {reason_name(reason)}")
+            raise SolveError(f"CG in the null space failed with {reason_name(reason)}{inner_cause(self._cg)}")
         return reduction.prolonged(z) if reduction else z

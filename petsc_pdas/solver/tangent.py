@@ -7,7 +7,7 @@ from petsc4py import PETSc
 
 from ..kernels.reduced import Reduced
 from ..kernels.volumes import Volumes
-from ..null_space_cg import InPlace, ProjectedSmoother, Projection, ReducedOperator, SymmetricProjection, projected_cg
+from ..null_space_cg import ProjectedSmoother, Projection, ReducedOperator, SymmetricProjection, projected_cg
 from ..parallel import total
 from ..pc.inner import InnerSolver
 from ..petsc_tools import Owner, checked_solve, logged
@@ -61,7 +61,7 @@ class TangentSolver:
         if face.graph is not None:
             projection = _KeptVolumes(face, face.graph, reduced)
         if band.step.resolution > _AMG_ABOVE:
-            smoother = ProjectedSmoother(projection, self._amg(face, reduced, own), "one AMG cycle")
+            smoother = self._amg(face, reduced, projection, own)
         else:
             smoother = ProjectedSmoother(projection, operator.ssor, f"one SSOR sweep with omega {omega:.3g}")
         mat = own(operator.mat())
@@ -77,7 +77,7 @@ class TangentSolver:
 
         return solve
 
-    def _amg(self, face: Face, reduced: Reduced, own: Owner) -> InPlace:
+    def _amg(self, face: Face, reduced: Reduced, projection: Projection, own: Owner) -> ProjectedSmoother:
         """Z⁺·K⁻¹·Z⁺ᵀ, with one cycle for K⁻¹ on the unknowns. Z⁺ is Zᵀ over the squares of its columns."""
         entries, size = face.unknowns.entries, face.band.table.size
         cycle = own(InnerSolver(own(face.band.matrix(entries)), self.prefix + "pdas_k_", 1, extra=_LIGHT_AMG))
@@ -89,4 +89,4 @@ class TangentSolver:
             values[entries] = cycle(values[entries])
             x[:] = reduced.restricted(values) / squares
 
-        return smooth
+        return ProjectedSmoother(projection, smooth, "this:", cycle.ksp)

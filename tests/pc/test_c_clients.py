@@ -71,7 +71,7 @@ def test_exported_system_from_c(client, exported, tmp_path):
         for ranks in (1, 2):
             np.testing.assert_allclose(solution(program, f"-f {path}", name, ranks), direct, atol=1e-7)
     refused = run_client(program, f"-f {path}", "P1", 2)
-    assert refused.returncode != 0 and "call petsc_pdas.attach" in refused.stderr
+    assert refused.returncode > 0 and "call petsc_pdas.attach" in refused.stderr
 
 
 @needs_headers

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from hosts import EXACT, solve
-from launch import python
+from launch import ROOT, python
 from petsc4py import PETSc
 from systems import junction, owned, stokes, to_petsc, vector
 
@@ -93,6 +93,44 @@ def test_inner_failure_is_a_failed_solve(outer, make_ksp):
     b = vector(mat, system.rhs)
     ksp.solve(b, b.duplicate())
     assert ksp.getConvergedReason() < 0
+
+
+@any_ranks
+@pytest.mark.parametrize("side", ["left", "right"])
+def test_a_good_solve_follows_a_failed_one_whose_cause_was_told(side, make_ksp, capfd):
+    system = junction()
+    mat = to_petsc(system.matrix)
+    ksp, b = make_ksp(mat, "NullSpace", f"-ksp_pc_side {side} -pdas_z_ksp_max_it 1"), vector(mat, system.rhs)
+    ksp.solve(b, b.duplicate())
+    assert ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.DIVERGED_PCSETUP_FAILED
+    assert ("CG in the null space failed with DIVERGED" in capfd.readouterr().err) == (PETSc.COMM_WORLD.rank == 0)
+    ksp.pc.getPythonContext()._cg.setTolerances(max_it=1000)
+    assert system.error(solve(ksp, system.rhs)) < 1e-7
+
+
+HOST = """
+import sys, petsc4py
+petsc4py.init(sys.argv)
+from petsc4py import PETSc
+from systems import junction, to_petsc, vector
+mat = to_petsc(junction().matrix)
+ksp, b = PETSc.KSP().create(), vector(mat, junction().rhs)
+ksp.setOperators(mat)
+ksp.setFromOptions()
+ksp.solve(b, b.duplicate())
+"""
+
+
+@pytest.mark.parametrize("name, ranks", [("P3", 1), ("NullSpace", 2)])
+def test_a_host_may_leave_its_ksp_in_a_global(name, ranks):
+    options = f"-pc_type python -pc_python_type petsc_pdas.{name} -ksp_converged_reason".split()
+    result = python("-c", HOST, *options, ranks=ranks, cwd=ROOT / "tests")
+    assert "CONVERGED_RTOL" in result.stdout and "ERROR" not in result.stderr
+
+
+def test_petsc_is_told_that_an_inner_solver_failed():
+    options = "-pc_type python -pc_python_type petsc_pdas.NullSpace -pdas_z_ksp_max_it 1 -ksp_converged_reason"
+    assert "SUBPC_ERROR" in python("-c", HOST, *options.split(), cwd=ROOT / "tests").stdout
 
 
 def test_null_space_turns_to_amg_when_sweeps_are_slow(make_ksp, monkeypatch):

@@ -6,7 +6,7 @@ import pytest
 import scipy.sparse as sp
 from hosts import EXACT, applied, solve, with_hints
 from petsc4py import PETSc
-from systems import PHASES, junction, stokes, to_petsc, vector
+from systems import PHASES, junction, stokes, to_petsc, vector, whole
 
 any_ranks = pytest.mark.any_ranks
 
@@ -99,6 +99,21 @@ def test_index_sets_replace_the_detection(make_ksp):
         applied(make_ksp(mat, "P3", EXACT), system.rhs) for mat in (to_petsc(system.matrix), with_hints(system, False))
     )
     np.testing.assert_allclose(told, found, atol=1e-10)
+
+
+@any_ranks
+@pytest.mark.parametrize("inner", ["", "-pdas_k_pc_type gamg", "-pdas_k_pc_type sor", "-pdas_k_pc_type ilu"])
+def test_transposed_solves_where_k_is_not_symmetric(inner, make_ksp):
+    system = junction(16)
+    primal = sp.diags(1.0 * (system.matrix.diagonal() != 0))
+    matrix = (system.matrix - 0.4 * sp.triu(primal @ system.matrix @ primal, 1)).tocsr()
+    mat = to_petsc(matrix)
+    ksp, b = make_ksp(mat, "P3", f"{inner} -ksp_pc_side left -ksp_rtol 1e-12"), vector(mat, system.rhs)
+    x = b.duplicate()
+    ksp.solveTranspose(b, x)
+    exact = np.linalg.solve(matrix.T.toarray(), system.rhs)
+    assert ksp.getConvergedReason() > 0
+    np.testing.assert_allclose(whole(x), exact, atol=1e-7 * np.abs(exact).max())
 
 
 def nested(matrix, size):
