@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any
 
-from .errors import InputError
+from .errors import InputError, notify
 from .limits import MAX_PHASES
 
 PROBLEMS = ("grains", "junction", "sphere", "voronoi", "bubbles")
@@ -108,8 +108,12 @@ class Settings:
     )
     seed: int = _option("Problem", _integer(0), "seed of random initial states", 0)
     initial: Any = _option(
-        "Problem", _free("SOURCE"), ".npy, table, image, FILE.py:FUNCTION, run folder, or the word groups"
+        "Problem", _free("SOURCE"), "array, table, image, voxel file, FILE.py:FUNCTION, run folder, or groups"
     )
+    initial_field: str | None = _option(
+        "Problem", Kind("NAME", "", str), "the file's array or channel that holds the labels", shown="the usual one"
+    )
+    threshold: Any = _option("Problem", _free("X,Y,...|none"), "grey values at which an image is cut into phases")
     names: Any = _option("Problem", _free("A,B,..."), "names of the phases", shown="from the data; else 0,1,...")
     lloyd: int = _option("Problem", _integer(0), "Lloyd iterations that round off Voronoi cells", 0)
 
@@ -197,6 +201,9 @@ def check_combination(given: Mapping[str, Any]) -> None:
         clash = [f"-{name}" for name in group if name in given]
         if len(clash) > 1:
             raise InputError(f"{' and '.join(clash)} cannot be used together")
+    for name in ("initial_field", "threshold"):
+        if name in given and "initial" not in given and "restart" not in given:
+            raise InputError(f"-{name} says how to read -initial, which is not given")
     if "conserve" in given and not given.get("conserve_mass", True):
         raise InputError("-conserve and -conserve_mass false cannot be used together")
     timed = [name for name in ("max_time", "max_physical_time", "output_interval", "dt") if name in given]
@@ -228,15 +235,21 @@ def recordable(value: Any) -> Any:
 
 def parse_options(words: list[str]) -> dict[str, str | None]:
     """``-name value`` and ``-flag`` as PETSc reads them. ``--name`` and ``--name=value`` are the same."""
-    options: dict[str, str | None] = {}
+    given: list[tuple[str, str | None]] = []
     name = None
     for word in words:
         if re.match(r"--?[a-zA-Z]", word) and word.lower() not in ("-inf", "-nan"):
             key, equals, value = word.lstrip("-").partition("=")
             key = key.lower().replace("-", "_")
-            options[key], name = (value, None) if equals else (None, key)
+            given.append((key, value if equals else None))
+            name = None if equals else key
         elif name is not None:
-            options[name], name = word, None
+            given[-1], name = (name, word), None
         else:
             raise InputError(f"'{word}' belongs to no option: write -name value, and lists with commas and no blanks")
+    options: dict[str, str | None] = {}
+    for key, last in given:
+        if key in OPTIONS and options.get(key, last) != last:
+            notify(f"-{key} is given twice: {last} is used, and {options[key]} is not. A list needs commas")
+        options[key] = last
     return options

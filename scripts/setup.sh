@@ -25,8 +25,8 @@ if [ -z "$python" ] || { [ "$python" = /usr/bin/python3 ] && [ -n "$(debian_pets
 fi
 command -v "${CC:-cc}" >/dev/null || apt_install gcc libc6-dev
 
-echo "Making $venv from $python; pip will add gmsh, h5py, matplotlib, meshio, pillow, tqdm and the test tools,"
-echo "and compile the kernels, which takes about a minute."
+echo "Making $venv from $python; pip will add gmsh, h5py, matplotlib, meshio, pillow, tifffile, tqdm"
+echo "and the test tools, and compile the kernels, which takes about a minute."
 "$python" -m venv --system-site-packages "$venv"
 site=$("$venv/bin/python" -c 'import sysconfig; print(sysconfig.get_path("purelib"))')
 

@@ -1,7 +1,7 @@
 """Read and check the command line, before PETSc starts."""
 
 import difflib
-import shlex
+import re
 from collections.abc import Iterable
 from itertools import groupby
 from pathlib import Path
@@ -59,6 +59,14 @@ def help_text() -> str:
     return "\n".join(lines)
 
 
+def _words(text: str) -> list[str]:
+    """As a shell splits them, except that # starts a comment, and an apostrophe a quotation, only at the start of a
+    word or a value: both occur in names."""
+    quoted = r"""\\(.)|"([^"\n]*)"|(?<![^\s=,])'([^'\n]*)'"""
+    words = (match[0] for match in re.finditer(rf"#.*|(?:{quoted}|\S)+", text.replace("\\\n", " ")))
+    return [re.sub(quoted, lambda match: match[match.lastindex or 0], word) for word in words if word[0] != "#"]
+
+
 def read_command_line(words: list[str]) -> Options:
     """The options given, over those of any options file."""
     options = parse_options(words)
@@ -67,7 +75,7 @@ def read_command_line(words: list[str]) -> Options:
             break
         path = Path(options.pop("options_file") or "")
         try:
-            options = parse_options(shlex.split(read_text(path), comments=True)) | options
+            options = parse_options(_words(read_text(path))) | options
         except ValueError as error:
             raise InputError(f"-options_file: {error}") from None
     else:

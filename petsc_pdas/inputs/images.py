@@ -1,58 +1,152 @@
-"""Label images and voxel arrays, stretched over the mesh's bounding box.
-
-Arrays are indexed as images are: [row, column] with the top row first, or [layer, row, column].
-"""
+"""Pictures and TIFF stacks as labels."""
 
 from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
 
 import numpy as np
 
 from ..errors import InputError, notify
 from ..limits import require_memory
-from ..mesh.mesh import Mesh
+from ..settings import numbers
 from ..text import require_file
+from .voxels import Voxels
 
-IMAGE_SUFFIXES = (".png", ".tif", ".tiff", ".bmp", ".gif")
+_FEW_LABELS = 8  # no more than this are never taken for shades
+# For each TIFF orientation: whether rows and columns change places, and then whether rows and columns are reversed
+_TURNS = {1: (0, 0, 0), 2: (0, 0, 1), 3: (0, 1, 1), 4: (0, 1, 0),
+          5: (1, 0, 0), 6: (1, 0, 1), 7: (1, 1, 1), 8: (1, 1, 0)}  # fmt: skip
 
 
-def read_image(path: Path) -> tuple[np.ndarray, bool]:
-    """One integer per pixel, and whether the integers are colours. The pages of a TIFF are layers."""
-    from PIL import Image, ImageOps, ImageSequence
-
+def read_image(path: Path, threshold: Any, channel: str | None) -> Voxels:
     require_file(path)
     try:
-        with Image.open(path) as image:
-            require_memory(24 * image.width * image.height * getattr(image, "n_frames", 1), f"reading {path}")
-            coloured = len(image.getbands()) > 1
-            pages = [ImageOps.exif_transpose(page) for page in ImageSequence.Iterator(image)]
-            pixels = np.array([np.asarray(page.convert("RGBA") if coloured else page) for page in pages])
+        tiff = path.suffix.lower().startswith(".tif")
+        pixels, scale = _read_tiff(path, channel) if tiff else (_read_picture(path), {})
     except InputError:
         raise
-    except (OSError, ValueError, SyntaxError, Image.DecompressionBombError) as error:
+    except Exception as error:  # the decoders raise many kinds
         raise InputError(f"{path} cannot be read as an image: {error}") from None
-    if coloured:
-        pixels = np.where(pixels[..., 3] == 0, 1 << 24, pixels[..., :3] @ np.array([1 << 16, 1 << 8, 1]))
-    return (pixels[0] if len(pixels) == 1 else pixels), coloured
+    pixels, coloured = pixels[0] if len(pixels) == 1 else pixels, pixels.shape[-1] > 1
+    if threshold not in (None, "none"):
+        grey = pixels[..., : 3 if pixels.shape[-1] > 2 else 1].mean(axis=-1)
+        return Voxels.of_image(thresholded(grey, threshold), **scale)
+    if not coloured:
+        voxels = Voxels.of_image(pixels[..., 0], **scale)
+    elif pixels.dtype.kind != "u" or pixels.itemsize > 2:
+        raise InputError(f"{path} has colours that are not 8 or 16 bits deep: choose the phases with -threshold")
+    else:
+        bits, alpha = 8 * pixels.itemsize, pixels.shape[-1] in (2, 4)
+        channels = pixels[..., [0, 1, 2] if pixels.shape[-1] > 2 else [0, 0, 0]].astype(np.int64)
+        codes = channels @ (1 << bits * np.array([2, 1, 0]))
+        codes = np.where(pixels[..., -1] == 0, 1 << 3 * bits, codes) if alpha else codes
+        voxels = Voxels.of_image(codes, **scale)
+        voxels.name = lambda code: "transparent" if code >> 3 * bits else f"#{code:0{3 * bits // 4}x}"
+    if threshold is None and (coloured or pixels.itemsize == 1):
+        _refuse_shades(voxels.labels, path)
+    return voxels
 
 
-def colour_name(code: int) -> str:
-    return "transparent" if code >> 24 else f"#{code:06x}"
+def thresholded(values: np.ndarray, threshold: Any) -> np.ndarray:
+    """0 below the lowest threshold, 1 from there to the next, and so on."""
+    return np.digitize(values, sorted(numbers("threshold", threshold)))
 
 
-def labels_at_nodes(voxels: np.ndarray, mesh: Mesh, source: str) -> np.ndarray:
-    if voxels.ndim != mesh.points.shape[1]:
-        raise InputError(f"{source} is a {voxels.ndim}D image, but the mesh lies in {mesh.points.shape[1]}D")
-    low, sides = mesh.bounds
-    by_axis = np.flip(voxels, axis=-2).T
-    where = ((mesh.points - low) / sides * by_axis.shape + 1e-9).astype(int)
-    labels = by_axis[tuple(np.minimum(where, np.array(by_axis.shape) - 1).T)]
-    _, pixels = np.unique(voxels, return_counts=True)
-    if np.count_nonzero(pixels < 0.02 * pixels.mean() + 4) > len(pixels) / 2:
-        notify(
-            f"most of the {len(pixels)} labels of {source} cover only a few pixels: is it anti-aliased, or "
-            "a photograph?"
+def _refuse_shades(labels: np.ndarray, path: Path) -> None:
+    """The shades of a soft edge or a photograph form lines and specks, and never a solid patch."""
+    corner = labels[:-2, :-2]
+    same = [labels[i : len(labels) - 2 + i, j : labels.shape[1] - 2 + j] == corner for i in range(3) for j in range(3)]
+    count, solid = len(np.unique(labels)), len(np.unique(corner[np.logical_and.reduce(same)]))
+    if count > _FEW_LABELS and solid < count / 2 and corner.size > 10 * count:
+        raise InputError(
+            f"{path} has {count} different values, of which only {solid} fill a patch: it has soft (anti-aliased) "
+            "edges, or is a photograph. Choose the phases with -threshold, such as -threshold 128; or say "
+            "-threshold none if every value is a phase"
         )
-    missed = len(pixels) - len(np.unique(labels))
-    if missed:
-        notify(f"{missed} labels of {source} fall on no node and are lost: a finer mesh keeps them")
-    return labels
+
+
+def _read_picture(path: Path) -> np.ndarray:
+    """Layers × rows × columns × channels, the right way up."""
+    from PIL import Image, ImageOps, ImageSequence
+
+    with Image.open(path) as image:
+        require_memory(24 * image.width * image.height * getattr(image, "n_frames", 1), f"reading {path}")
+        coloured = len(image.getbands()) > 1 or image.mode == "P" and getattr(image, "n_frames", 1) > 1
+        if coloured and any(";16" in str(tile[3]) for tile in image.tile):
+            notify(f"{path} has 16-bit colours, cut here to 8 bits, so labels may merge: use an uncompressed TIFF")
+        if image.mode == "P" and not coloured:
+            _note_palette(path, np.asarray(image), np.asarray(image.convert("RGB")))
+        pages = [ImageOps.exif_transpose(page) for page in ImageSequence.Iterator(image)]
+        return np.array([np.atleast_3d(page.convert("RGBA") if coloured else page) for page in pages])
+
+
+def _note_palette(path: Path, indices: np.ndarray, colours: np.ndarray) -> None:
+    used, first = np.unique(indices, return_index=True)
+    distinct = len(np.unique(colours.reshape(indices.size, -1)[first], axis=0))
+    if distinct < len(used):
+        notify(
+            f"{path} shows {distinct} colours, but its {len(used)} palette indices are used as the phases: save it "
+            "as RGB to go by colour"
+        )
+
+
+def _read_tiff(path: Path, channel: str | None) -> tuple[np.ndarray, dict]:
+    """As ``_read_picture``, and what the file says of its scale."""
+    import tifffile
+
+    with tifffile.TiffFile(path) as file:
+        series, page = file.series[0], file.pages[0]
+        stacks = [other for other in file.series if not other.keyframe.is_reduced] or [series]
+        if any((other.shape, other.dtype) != (series.shape, series.dtype) for other in stacks):
+            raise InputError(f"{path} holds {len(stacks)} images of different kinds: save the one that you want")
+        require_memory(24 * len(stacks) * np.prod(series.shape, dtype=float), f"reading {path}")
+        axes, turn = "I" + series.axes, _TURNS[int(page.tags["Orientation"].value) if "Orientation" in page.tags else 1]
+        scale = _scale(file, page, turn[0])
+        try:
+            pixels = np.array([other.asarray() for other in stacks])
+        except (ValueError, KeyError, ImportError, NotImplementedError):  # a compression that it needs help with
+            pixels, turn = _read_picture(path), _TURNS[1]
+            outer = [(name, size) for name, size in zip(axes, (len(stacks), *series.shape)) if name not in "YXS"]
+            axes = "".join(name for name, _ in outer) + "YXS"
+            pixels = pixels.reshape(*(size for _, size in outer), *pixels.shape[1:])
+        else:
+            if page.photometric == 0 and (pixels.dtype == bool or pixels.dtype == np.uint8):  # 0 is white
+                pixels = ~pixels
+            if page.photometric == 3:
+                _note_palette(path, pixels, page.colormap.T[pixels.astype(int)])
+    pixels = _layers(path, pixels, axes, channel)
+    pixels = pixels.swapaxes(1, 2) if turn[0] else pixels
+    if "spacing" in scale and len(pixels) == 1:
+        scale["spacing"] = scale["spacing"][:2]
+    return pixels[:, :: -1 if turn[1] else 1, :: -1 if turn[2] else 1], scale
+
+
+def _layers(path: Path, pixels: np.ndarray, axes: str, channel: str | None) -> np.ndarray:
+    if "C" in axes:
+        count = pixels.shape[axes.index("C")]
+        if channel is None or channel not in [str(k + 1) for k in range(count)]:
+            raise InputError(f"{path} has {count} channels: choose one with -initial_field 1 to {count}")
+        pixels, axes = pixels.take(int(channel) - 1, axes.index("C")), axes.replace("C", "")
+    if "S" not in axes:
+        pixels, axes = pixels[..., None], axes + "S"
+    pixels = np.moveaxis(pixels, [axes.index(name) for name in "YXS"], [-3, -2, -1])
+    stacked = [name for name, size in zip((name for name in axes if name not in "YXS"), pixels.shape) if size > 1]
+    if len(stacked) > 1:
+        raise InputError(f"{path} is a hyperstack with the axes {axes[1:].rstrip('S')}: save one volume of it")
+    if stacked == ["T"]:
+        notify(f"the frames of {path} are times, but are taken as layers")
+    return pixels.reshape(-1, *pixels.shape[-3:])
+
+
+def _scale(file: Any, page: Any, swapped: int) -> dict:
+    """A unit counts only from ImageJ or OME. Other programs write dots per inch, which give just the proportions."""
+    ratios = [page.tags[name].value if name in page.tags else (1, 1) for name in ("XResolution", "YResolution")]
+    spacing = [length / count if count and length else 1.0 for count, length in ratios]
+    imagej = file.imagej_metadata or {}
+    physical = imagej.get("unit", "pixel") not in ("pixel", "pixels")
+    spacing.append(imagej.get("spacing", 1.0 if physical else spacing[0]))
+    if file.is_ome:
+        about = next(node for node in ElementTree.fromstring(file.ome_metadata).iter() if node.tag.endswith("Pixels"))
+        if physical := "PhysicalSizeX" in about.attrib:
+            spacing = [float(about.get(f"PhysicalSize{axis}", about.attrib["PhysicalSizeX"])) for axis in "XYZ"]
+    return {"spacing": np.abs(spacing)[[1, 0, 2] if swapped else [0, 1, 2]], "physical": physical}

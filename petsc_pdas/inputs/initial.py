@@ -1,6 +1,8 @@
 """The initial state that a user brings."""
 
+import re
 import runpy
+from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -8,99 +10,156 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..errors import InputError
+from ..errors import InputError, notify
+from ..formats import PICTURES, refuse_unread
 from ..limits import MAX_PHASES
 from ..mesh.mesh import Mesh
 from ..rows import from_labels
+from ..settings import Settings, items
 from ..storage.run import Run, load
 from ..text import require_file
-from .images import IMAGE_SUFFIXES, colour_name, labels_at_nodes, read_image
-from .tables import is_number, read_npy, read_table, real_array
+from .images import read_image, thresholded
+from .microstructures import read_dream3d, read_tesr
+from .names import folded
+from .nodal import NodalTable, at_nodes, read_nodal_table
+from .tables import read_npy, real_array
 from .transfer import interpolation
+from .voxels import Voxels, on_mesh, shared_among_nodes
+from .vti import read_vti
 
 Phases = tuple[sp.csr_matrix, list[str] | None]  # fractions at each node, and names if the data has them
+_VOXEL_READERS = {".vti": read_vti, ".tesr": read_tesr, ".dream3d": read_dream3d}
+_SLENDER = 50  # an array of 0 and 1 with this many times more rows than columns holds fractions, and is no image
 
 
 class Source:
     """``-initial``, opened. It is read before the mesh is made, since it may decide which mesh that is."""
 
-    def __init__(self, given: Any) -> None:
+    def __init__(self, settings: Settings) -> None:
+        given, self._threshold = settings.initial, settings.threshold
         self.name = given if isinstance(given, str) else "the initial data"
         self.run: Run | None = None
         self.function: Callable[[np.ndarray], Any] | None = None
-        self.array: np.ndarray | None = None
-        self.header: list[str] | None = None
-        self.label_name: Callable[[int], str] = str
-        self.is_image = False
+        self.table: NodalTable | None = None
+        self.voxels: Voxels | None = None  # a table may be these too, until the mesh shows that it is not
+        self.groups = isinstance(given, str) and given == "groups"
         if isinstance(given, Run):
             self.run = given
         elif callable(given):
             self.function = given
         elif not isinstance(given, str):
-            self.array = real_array(given, self.name)
-        elif given != "groups":
-            self._open(given)
+            self._take(NodalTable(self.name, None, real_array(given, self.name)))
+        elif not self.groups:
+            self._open(given, settings)
+        if self._threshold is not None and self.voxels is None:
+            raise InputError(f"-threshold is for images, and {self.name} is not one")
 
-    def _open(self, given: str) -> None:
+    def _open(self, given: str, settings: Settings) -> None:
         path, (script, _, function) = Path(given), given.rpartition(":")
+        suffix = path.suffix.lower()
         if path.is_dir():
             self.run = load(path)
-        elif script.endswith(".py") or path.suffix == ".py":
+            return
+        refuse_unread(path, "-initial")
+        if script.endswith(".py") or suffix == ".py":
             self.function = _function_in(Path(script), function) if script else _function_in(path, "initial")
-        elif path.suffix.lower() == ".npy":
-            self.array = real_array(read_npy(path), given)
-        elif path.suffix.lower() in IMAGE_SUFFIXES:
-            pixels, coloured = read_image(path)
-            self.array, self.is_image = real_array(pixels, given), True
-            self.label_name = colour_name if coloured else str
+        elif suffix in PICTURES:
+            self.voxels = read_image(path, self._threshold, settings.initial_field)
+        elif suffix in _VOXEL_READERS:
+            self.voxels = self._cut(_read_voxel_file(path, settings.initial_field))
+        elif suffix == ".npy":
+            self._take(NodalTable(given, None, real_array(read_npy(path), given)))
         else:
-            self.header, self.array = read_nodal_table(path, labels=True)
+            self._take(read_nodal_table(path, True, None if settings.names is None else items(settings.names)))
 
-    @property
-    def image_shape(self) -> tuple[int, ...] | None:
-        """The shape of an image or voxel array. Fractions are never taken for one."""
-        array = self.array
-        if array is None or array.ndim not in (2, 3):
-            return None
-        labels = array.dtype.kind != "f" and min(array.shape) > 1 and not np.all(array.sum(axis=1) == 1)
-        return array.shape if self.is_image or array.ndim == 3 or labels else None
+    def _take(self, table: NodalTable) -> None:
+        """Fractions are never taken for an image."""
+        self.table, array = table, table.values
+        image = array.ndim == 3
+        if array.ndim == 2 and array.dtype.kind != "U" and min(array.shape) > 1 and table.header is None:
+            image = self._threshold is not None or _looks_like_labels(array)
+        if image:
+            self.voxels = self._cut(Voxels.of_image(array))
+
+    def _cut(self, voxels: Voxels) -> Voxels:
+        if self._threshold not in (None, "none"):
+            voxels.labels = thresholded(voxels.labels, self._threshold)
+        return voxels
 
     def on(self, mesh: Mesh, phases: int | None) -> Phases:
+        table, voxels = self.table, self.voxels
         if self.run is not None:
-            fractions = interpolation(self.run._mesh, mesh, self.name) @ self.run.sparse_u
-            return fractions, self.run.names
-        if self.function is not None:
-            try:
-                array = real_array(self.function(mesh.points.copy()), f"the result of {self.name}")
-            except InputError:
-                raise
-            except Exception as error:
-                raise InputError(f"{self.name} raised {type(error).__name__}: {error}") from error
-        elif self.array is None:
+            return interpolation(self.run._mesh, mesh, self.name) @ self.run.sparse_u, self.run.names
+        if self.groups:
             return _from_groups(mesh)
-        elif self.image_shape and (self.is_image or self.array.ndim == 3 or len(self.array) != len(mesh.points)):
-            array = labels_at_nodes(self.array, mesh, self.name)
-        else:
-            array = self.array
-        array = at_nodes(array, mesh, self.name)
+        if voxels is not None and not (table and _may_be_nodal(table.values, mesh)):
+            if table and table.values.dtype.kind == "f" and table.values.ndim == 2:
+                notify(f"{self.name} is read as an image of {len(table.values)} rows, with the top row first")
+            phase, count, names = self._numbered(voxels.labels, phases, voxels.name)
+            return on_mesh(phase, count, mesh, self.name), names
+        array = table.at_nodes(mesh) if table else at_nodes(self._called(mesh), mesh, self.name)
+        if array.dtype.kind == "U":
+            return _from_words(array.ravel(), self.name)
         if array.ndim == 2 and array.shape[1] > 1:
-            return _from_fractions(array.astype(float), self.name), self.header
-        if self.header is not None and len(self.header) > 1:  # labels that were words
-            return from_labels(array, len(self.header)), self.header
-        return self._from_labels(array.ravel(), phases)
+            header, rounding = (table.header, table.rounding) if table else (None, 0.0)
+            return _from_fractions(array.astype(float), self.name, rounding), header
+        phase, count, names = self._numbered(array.ravel(), phases, str)
+        return from_labels(phase, count), names
 
-    def _from_labels(self, labels: np.ndarray, phases: int | None) -> Phases:
-        if np.any(labels != np.round(labels.astype(float))) or labels.min() < 0:
-            raise InputError(f"{self.name} has one value per node, so these must be labels: integers from 0 up")
+    def _called(self, mesh: Mesh) -> np.ndarray:
+        assert self.function is not None
+        try:
+            return real_array(self.function(mesh.points.copy()), f"the result of {self.name}")
+        except InputError:
+            raise
+        except Exception as error:
+            raise InputError(f"{self.name} raised {type(error).__name__}: {error}") from error
+
+    def _numbered(
+        self, labels: np.ndarray, phases: int | None, name: Callable[[int], str]
+    ) -> tuple[np.ndarray, int, list[str] | None]:
+        """The phase of each label, the number of phases, and their names."""
+        if labels.dtype.kind == "f" and np.any(labels != np.round(labels)):
+            advice = "; for grey values, use -threshold" if labels.ndim > 1 else ""
+            raise InputError(f"{self.name} has one value per node or pixel, so these must be labels: integers{advice}")
         labels = labels.astype(np.int64)
-        if phases is not None and labels.max() < phases and self.label_name is str:
-            return from_labels(labels, phases), None
-        values, labels = np.unique(labels, return_inverse=True)
+        if phases is not None and 0 <= labels.min() and labels.max() < phases and name is str:
+            return labels, phases, None
+        values, phase = np.unique(labels, return_inverse=True)
         if not 2 <= len(values) <= MAX_PHASES:
             raise InputError(
                 f"{self.name} has {len(values)} different label(s); from 2 to {MAX_PHASES} phases are needed"
             )
-        return from_labels(labels, len(values)), [self.label_name(int(value)) for value in values]
+        if values[0] < 0:
+            notify(f"{self.name} has the label {values[0]}, which often means unindexed: it becomes a phase too")
+        if labels.ndim > 1 and len(values) > 8 and np.median(np.bincount(phase.ravel())) < 4:
+            notify(f"most of the {len(values)} labels of {self.name} cover only a few pixels: are they grain ids?")
+        return phase.reshape(labels.shape), len(values), [name(int(value)) for value in values]
+
+
+def _looks_like_labels(array: np.ndarray) -> bool:
+    """Real numbers that happen to be whole may also be faulty fractions, or a few columns of a table."""
+    if np.all(array.sum(axis=1) == 1):
+        return False
+    if array.dtype.kind != "f":
+        return True
+    rows, columns = array.shape
+    one_hot = rows > _SLENDER * columns and array.max() == 1
+    return bool(np.all(array == np.round(array))) and columns > 4 and not one_hot
+
+
+def _may_be_nodal(array: np.ndarray, mesh: Mesh) -> bool:
+    return array.ndim == 2 and len(array) == len(mesh.points) and (array.max() <= 1 or array.shape[1] < 3)
+
+
+def _read_voxel_file(path: Path, field: str | None) -> Voxels:
+    require_file(path)
+    try:
+        return _VOXEL_READERS[path.suffix.lower()](path, field)
+    except InputError:
+        raise
+    except Exception as error:  # parsers and decoders raise many kinds
+        raise InputError(f"{path} is damaged, or is no {path.suffix} file: {error}") from None
 
 
 def _function_in(path: Path, name: str) -> Callable[[np.ndarray], Any]:
@@ -114,50 +173,39 @@ def _function_in(path: Path, name: str) -> Callable[[np.ndarray], Any]:
     return function
 
 
-def read_nodal_table(path: Path, labels: bool = False) -> tuple[list[str] | None, np.ndarray]:
-    """The names of the columns, if any, and a row of numbers per node. A column headed ``node`` orders the
-    rows. With ``labels``, a single column of words gives their list and each node's place in it."""
-    table = read_table(path)
-    header, cells = table.split_header()
-    if header and len(header) > 1 and header[0].lower() in ("", "node", "id", "tag"):
-        tags = table.numbers(cells[:, :1])[:, 0]
-        if len(np.unique(tags)) < len(tags):
-            raise InputError(f"{path} lists a node twice")
-        header, cells = header[1:], cells[np.argsort(tags), 1:]
-    if labels and cells.shape[1] == 1 and len(cells) and not is_number(cells[-1, 0]):
-        if header and header[0] in cells:  # the first word was a label too
-            cells = table.cells
-        names, places = np.unique(cells[:, 0], return_inverse=True)
-        return names.tolist(), places
-    return header, table.numbers(cells)
+def _from_words(words: np.ndarray, source: str) -> Phases:
+    """Spellings of one name are one phase, which takes the commonest of them."""
+    spellings, spelling, counts = np.unique(words, return_inverse=True, return_counts=True)
+    if spellings[0] == "":
+        raise InputError(f"{source} has a node without a label")
+    usual = {folded(word): str(word) for word in spellings[np.argsort(counts, kind="stable")]}
+    others = [f"{word} as {usual[folded(word)]}" for word in spellings if usual[folded(word)] != word]
+    if others:
+        notify(f"{source} spells some names in several ways; read as one phase: {', '.join(others[:12])}")
+    names, phase = np.unique([usual[folded(word)] for word in spellings], return_inverse=True)
+    bare = Counter(re.sub(r"^[\s.,;:*]+|[\s.,;:*]+$", "", name) for name in names)
+    if alike := [name for name, count in bare.items() if count > 1]:
+        notify(f"{source} has labels that differ only in a mark, and are different phases: see {', '.join(alike[:12])}")
+    if len(names) < 2:
+        raise InputError(f"{source} has a single label; at least 2 phases are needed")
+    return from_labels(phase[spelling], len(names)), names.tolist()
 
 
-def at_nodes(array: np.ndarray, mesh: Mesh, source: str) -> np.ndarray:
-    """The rows for the mesh's nodes. There may also be one for each unused or higher-order node of its file."""
-    if array.ndim in (1, 2):
-        if len(array) == len(mesh.points):
-            return array
-        if mesh.kept is not None and len(array) == len(mesh.kept):
-            return array[mesh.kept]
-    raise InputError(
-        f"{source} has the shape {array.shape}, but needs one row for each of the mesh's {len(mesh.points)} nodes"
-    )
-
-
-def _from_fractions(u: np.ndarray, source: str) -> sp.csr_matrix:
+def _from_fractions(u: np.ndarray, source: str, rounding: float) -> sp.csr_matrix:
     if u.min() < -1e-9:
         raise InputError(f"{source} has negative fractions, the lowest {u.min():.3g} in row {u.min(axis=1).argmin()}")
     sums = u.sum(axis=1)
     worst = np.abs(sums - 1).argmax()
-    if abs(sums[worst] - 1) > 2e-6 * u.shape[1]:
+    if abs(sums[worst] - 1) > max(2e-6, rounding) * u.shape[1]:
         raise InputError(f"the fractions in {source} do not sum to 1: row {worst} sums to {sums[worst]:.8g}")
+    if abs(sums[worst] - 1) > 2e-6 * u.shape[1]:
+        notify(f"the fractions in {source} are rounded, and are scaled to sum to 1: row {worst} had {sums[worst]:.8g}")
     u = np.maximum(u, 0)
     sums = u.sum(axis=1, keepdims=True)
     return sp.csr_matrix(u / np.where(np.abs(sums - 1) < 1e-15, 1, sums))
 
 
 def _from_groups(mesh: Mesh) -> Phases:
-    """A node is shared among the groups in proportion to the cells around it, so each keeps its volume."""
     groups = dict(mesh.groups)
     if len(groups) > 2:
         groups = {name: cells for name, cells in groups.items() if len(cells) < len(mesh.cells)}
@@ -174,8 +222,4 @@ def _from_groups(mesh: Mesh) -> Phases:
     label = np.empty(len(mesh.cells), dtype=int)
     for phase, cells in enumerate(groups.values()):
         label[cells] = phase
-    corners = mesh.dim + 1
-    share = np.repeat(mesh.cell_measures / corners, corners)
-    sums = sp.csr_matrix((share, (mesh.site[mesh.cells.ravel()], np.repeat(label, corners))))
-    sums.data /= np.repeat(sums @ np.ones(len(groups)), np.diff(sums.indptr))
-    return sums[mesh.site], list(groups)
+    return shared_among_nodes(from_labels(label, len(groups)), mesh), list(groups)

@@ -10,27 +10,14 @@ from ..limits import MAX_COUPLED_PHASES
 from ..mesh.mesh import Mesh
 from ..settings import Settings, items, numbers
 from ..solver.model import squared_tensions
-from .initial import at_nodes, read_nodal_table
+from .names import find, order, places
+from .nodal import at_nodes, commented_header, read_nodal_table
 from .tables import Table, is_number, read_npy, read_table, real_array
 
 
 def _require_few(phases: int, feature: str) -> None:
     if phases > MAX_COUPLED_PHASES:
         raise InputError(f"{feature} work with at most {MAX_COUPLED_PHASES} phases, not {phases}")
-
-
-def _places(wanted: list[str], names: list[str], source: str) -> list[int]:
-    """Phases by name. Where no name is a number, a number is a position from 0."""
-    place = {} if any(map(is_number, names)) else {str(k): k for k in range(len(names))}
-    place |= {name: k for k, name in enumerate(names)}
-    folded = {name.casefold(): k for k, name in enumerate(names)}
-    if len(folded) == len(names):  # case does not tell the phases apart, so it need not match
-        place |= {name: folded[name.casefold()] for name in wanted if name.casefold() in folded}
-    for name in wanted:
-        if name not in place:
-            known = ", ".join(names[:12]) + (", ..." if len(names) > 12 else "")
-            raise InputError(f"{source}: there is no phase '{name}'; the phases are {known}")
-    return [place[name] for name in wanted]
 
 
 def target_volumes(given: Any, phases: int) -> np.ndarray | None:
@@ -49,7 +36,7 @@ def target_volumes(given: Any, phases: int) -> np.ndarray | None:
 def conserved_phases(settings: Settings, names: list[str]) -> np.ndarray:
     conserved = np.full(len(names), settings.conserve_mass and settings.conserve is None)
     if settings.conserve is not None:
-        conserved[_places(items(settings.conserve), names, "-conserve")] = True
+        conserved[places(items(settings.conserve), names, "-conserve")] = True
     if conserved.any():
         _require_few(len(names), "volume constraints")
     return conserved
@@ -67,7 +54,7 @@ def driving_force(given: Any, mesh: Mesh, names: list[str]) -> np.ndarray:
     elif given.lower().endswith(".npy"):
         source, force = given, real_array(read_npy(Path(given)), given)
     else:
-        source, (header, force) = given, read_nodal_table(Path(given))
+        source, (header, force) = given, _force_table(Path(given), mesh, names)
     if force.ndim == 2 and 1 in force.shape:
         force, header = force.ravel(), header if len(force) == 1 else None
     if force.ndim not in (1, 2) or force.shape[-1] != len(names):
@@ -75,16 +62,25 @@ def driving_force(given: Any, mesh: Mesh, names: list[str]) -> np.ndarray:
             f"{source} has the shape {force.shape}, but needs one value or column for each of {len(names)} phases"
         )
     if header is not None:
-        force = force[..., _order(header, names, source)]
+        force = force[..., order(header, names, source)]
     return (force if force.ndim == 1 else at_nodes(force, mesh, source)[mesh.site_node]).astype(float)
 
 
-def _order(header: list[str], names: list[str], source: str) -> np.ndarray:
-    """For each phase, the column that the header gives it."""
-    places = _places(header, names, source)
-    if sorted(places) != list(range(len(names))):
-        raise InputError(f"{source} must name each of the {len(names)} phases once")
-    return np.argsort(places)
+def _force_table(path: Path, mesh: Mesh, names: list[str]) -> tuple[list[str] | None, np.ndarray]:
+    """Rows of a phase and its force, or a table with a column for each phase."""
+    table = read_table(path)
+    if table.cells.shape[1] == 2 and len(table.cells) <= len(names) + 1:
+        if not is_number(last := table.cells[-1, 1]) and None not in find([last], names):  # the phases are on the right
+            table.cells = table.cells[:, ::-1]
+        header, cells = table.split_header(text_columns=1)
+        if not is_number(table.cells[-1, 0]) or header and None in find(header, names):
+            phases, force = places(cells[:, 0].tolist(), names, table.source), np.zeros(len(names))
+            if len(set(phases)) < len(phases):
+                raise InputError(f"{path} lists a phase twice")
+            force[phases] = table.numbers(cells[:, 1:])[:, 0]
+            return None, force
+    nodal = read_nodal_table(path, names=names)
+    return nodal.header, nodal.values if nodal.positions is None else nodal.at_nodes(mesh)
 
 
 def interaction_matrix(settings: Settings, names: list[str]) -> np.ndarray | None:
@@ -123,6 +119,8 @@ def _symmetric(given: Any, names: list[str], option: str) -> np.ndarray:
         matrix = _from_pairs(table, names) if tensions and _lists_pairs(table, names) else _from_square(table, names)
     if matrix.shape != (len(names),) * 2:
         raise InputError(f"{source} has the shape {matrix.shape}, but there are {len(names)} phases")
+    if tensions and not (np.triu(matrix, 1).any() and np.tril(matrix, -1).any()):  # only one triangle is given
+        matrix = matrix + matrix.T - np.diag(np.diag(matrix))
     gap = np.abs(matrix - matrix.T.astype(float))
     if gap.max() > 1e-12 * np.abs(matrix).max():
         i, j = np.unravel_index(gap.argmax(), gap.shape)
@@ -142,10 +140,10 @@ def _lists_pairs(table: Table, names: list[str]) -> bool:
 
 def _from_pairs(table: Table, names: list[str]) -> np.ndarray:
     """Rows of phase, phase, tension. Pairs that are not listed have the tension 1."""
-    _, cells = table.split_header(text_columns=2)
-    if not len(cells):
-        raise InputError(f"{table.source} lists no pair of phases")
-    first, second = (_places(cells[:, k].tolist(), names, table.source) for k in (0, 1))
+    header, cells = table.split_header(text_columns=2)
+    if header and None not in find(header[:2], names):  # it is a pair, with a slip in its number
+        cells = table.cells
+    first, second = (places(cells[:, k].tolist(), names, table.source) for k in (0, 1))
     values = table.numbers(cells[:, 2:])[:, 0]
     matrix = 1 - np.eye(len(names))
     low, high = np.minimum(first, second), np.maximum(first, second)
@@ -163,9 +161,13 @@ def _from_square(table: Table, names: list[str]) -> np.ndarray:
         raise InputError(
             f"{table.source} has {len(cells)} rows and {cells.shape[1]} columns, but there are {size} phases"
         )
-    labels = [cells[0, left:]] * above + [cells[above:, 0]] * left
-    orders = [_order(part.tolist(), names, table.source) for part in labels] or [np.arange(size)]
-    return table.numbers(cells[above:, left:])[np.ix_(orders[-1], orders[0])]
+    labels = [cells[0, left:].tolist()] * above + [cells[above:, 0].tolist()] * left
+    if not labels and (comment := commented_header(table, names)):
+        labels = [comment]
+    orders = [order(part, names, table.source) for part in labels] or [np.arange(size)]
+    cells = cells[above:, left:][np.ix_(orders[-1], orders[0])]
+    cells = np.where(cells == "", cells.T, cells)  # a triangle is mirrored
+    return table.numbers(np.where((cells == "") & np.eye(size, dtype=bool), "0", cells))
 
 
 def _warn_of_wetting(squares: np.ndarray, names: list[str]) -> None:

@@ -48,10 +48,18 @@ def is_number(text: str) -> bool:
 class Table:
     source: str
     cells: np.ndarray  # strings, with no blank row or column
+    comment: list[str] | None = None  # the comment above the first row, if it has a word for each column
 
     def split_header(self, text_columns: int = 0) -> tuple[list[str] | None, np.ndarray]:
         """The header, if the first row holds text beyond the first ``text_columns`` columns, and the rest."""
-        if any(re.search(r"[^-+\d.,% ]", cell) and not is_number(cell) for cell in self.cells[0, text_columns:]):
+        first = self.cells[0, text_columns:]
+        words = [cell for cell in first if re.search(r"[^-+\d.,% ]", cell) and not is_number(cell)]
+        # A number with a slip in it, among others, is no heading. pandas leaves the one above its index blank.
+        slips = all(re.match(r"[-+]?[.,]?\d", word) for word in words) and any(map(is_number, first))
+        numbered = [*first] == ["", *map(str, range(len(first) - 1))] and len(first) > 1
+        if words and not slips or numbered:
+            if len(self.cells) == 1:
+                raise InputError(f"{self.source} has a header and no rows below it")
             return [str(cell) for cell in self.cells[0]], self.cells[1:]
         return None, self.cells
 
@@ -89,7 +97,8 @@ def _separator(lines: list[str]) -> str | None:
 
 def read_table(path: Path) -> Table:
     text = read_text(path)
-    text = re.sub(r'(?m)^(#( .*)?|"?sep=."?|[ \t;,|"]*)$\n?', "", text)  # comments, Excel's hint, blank rows
+    comments = re.findall(r"(?m)^# (.*)", re.split(r"(?m)^[^#\s]|^#\S", text, maxsplit=1)[0])
+    text = re.sub(r'(?m)^(#( .*)?|```.*|"?sep=."?|[ \t;,|"]*)$\n?', "", text)  # comments, Excel's hint, blank rows
     lines = text.splitlines()
     if not lines:
         raise InputError(f"{path} is empty")
@@ -104,6 +113,7 @@ def read_table(path: Path) -> Table:
     while (
         len(lines) > 2
         and filled(lines[0]) == 1
+        and not (separator and lines[0][0] == separator and lines[0].count(separator) == 1)  # as pandas writes
         and (filled(lines[-1]) > 3 or filled(lines[1]) == 1 < filled(lines[-1]))
     ):
         lines = lines[1:]  # a title above the table
@@ -118,4 +128,6 @@ def read_table(path: Path) -> Table:
     except ValueError as error:
         raise InputError(f"{path} has rows of different lengths: {str(error).split(';')[0]}") from None
     cells = np.char.strip(cells)
-    return Table(str(path), cells[:, (cells != "").any(axis=0)])
+    cells = cells[:, (cells != "").any(axis=0)]
+    words = re.findall(r"[^\s,;|]+", comments[-1]) if comments else []  # as numpy.savetxt writes a header
+    return Table(str(path), cells, words if len(words) == cells.shape[1] > 1 else None)

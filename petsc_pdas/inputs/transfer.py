@@ -5,7 +5,7 @@ import scipy.sparse as sp
 from scipy.spatial import cKDTree
 
 from ..errors import InputError
-from ..mesh.mesh import Mesh, chunks
+from ..mesh.mesh import Mesh, barycentric, chunks
 
 
 def interpolation(old: Mesh, new: Mesh, source: str) -> sp.csr_matrix:
@@ -28,7 +28,7 @@ def interpolation(old: Mesh, new: Mesh, source: str) -> sp.csr_matrix:
         for candidate in candidates.T:
             lost = np.flatnonzero(weights.min(axis=1) < -1e-12)
             cells = old.cells[candidate[lost]]
-            found = _barycentric(old.points[cells], points[lost])
+            found = barycentric(old.points[cells], points[lost])
             better = found.min(axis=1) > weights[lost].min(axis=1)
             corners[lost[better]], weights[lost[better]] = cells[better], found[better]
         weights[weights < 1e-12] = 0.0
@@ -36,9 +36,3 @@ def interpolation(old: Mesh, new: Mesh, source: str) -> sp.csr_matrix:
         rows = np.arange(len(points) + 1) * (old.dim + 1)
         parts.append(sp.csr_matrix((weights.ravel(), corners.ravel(), rows), shape=(len(points), len(old.points))))
     return sp.vstack(parts, format="csr")
-
-
-def _barycentric(corners: np.ndarray, points: np.ndarray) -> np.ndarray:
-    edges = corners[:, 1:] - corners[:, :1]
-    rest = np.linalg.solve(edges @ edges.transpose(0, 2, 1), edges @ (points - corners[:, 0])[:, :, None])[:, :, 0]
-    return np.column_stack([1 - rest.sum(axis=1), rest])

@@ -1,14 +1,17 @@
 """From cells as a file lists them to a checked mesh of simplices."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
-from scipy.spatial import cKDTree
 
 from ..errors import InputError, notify
-from .mesh import Mesh, components
+from ..kernels.layout import spans
+from .contact import warn_of_unmerged_parts
+from .mesh import Mesh
+from .split import FACES, simplices
 
-_CORNERS = {"line": 2, "triangle": 3, "quadrilateral": 4, "tetrahedron": 4}
+_CORNERS = {"line": 2, "triangle": 3, "quadrilateral": 4, "tetrahedron": 4, "pyramid": 5, "prism": 6, "hexahedron": 8}
 
 
 @dataclass
@@ -18,7 +21,7 @@ class Block:
     shape: str
     dim: int
     tags: np.ndarray
-    groups: list[str] = field(default_factory=list)
+    groups: dict[str, Any] = field(default_factory=dict)  # name -> the rows that are in it, as an index
 
 
 def clean_mesh(source: str, tags: np.ndarray, points: np.ndarray, blocks: list[Block], twins: np.ndarray) -> Mesh:
@@ -45,12 +48,14 @@ def clean_mesh(source: str, tags: np.ndarray, points: np.ndarray, blocks: list[B
             raise InputError(f"a cell of {source} uses node {corners[tags[found] != corners][0]}, which is missing")
         return found
 
-    pieces = [_split(points, rows_of(b)) if b.shape == "quadrilateral" else rows_of(b) for b in blocks]
+    pieces, parents = zip(*(simplices(block.shape, points, rows_of(block)) for block in blocks))
     cells, cell_of = _without_copies(np.concatenate(pieces))
     members: dict[str, list[np.ndarray]] = {}
-    for block, numbers in zip(blocks, np.split(cell_of, np.cumsum([len(piece) for piece in pieces])[:-1])):
-        for name in block.groups:
-            members.setdefault(name, []).append(numbers)
+    for block, parent, first in zip(blocks, parents, np.cumsum([0, *map(len, pieces)])):
+        rows, starts = np.arange(len(block.tags)), first + np.searchsorted(parent, np.arange(len(block.tags) + 1))
+        for name, index in block.groups.items():
+            if len(chosen := rows[index]):
+                members.setdefault(name, []).append(cell_of[spans(starts[chosen], starts[chosen + 1])])
 
     used = np.zeros(len(tags), dtype=bool)
     used[cells] = True
@@ -64,7 +69,7 @@ def clean_mesh(source: str, tags: np.ndarray, points: np.ndarray, blocks: list[B
         raise InputError(f"{source} has coordinates that are not finite numbers")
     mesh = Mesh(_flattened(points[used], dim), number[cells], groups, number[pairs], used)
     _check_cells(source, mesh, tags[used])
-    _check_parts(source, mesh)
+    warn_of_unmerged_parts(source, mesh)
     return mesh
 
 
@@ -72,25 +77,14 @@ def _check_shapes(source: str, blocks: list[Block]) -> None:
     unusable = sorted({block.shape for block in blocks} - set(_CORNERS))
     if unusable:
         raise InputError(
-            f"{source} has {' and '.join(unusable)} cells, which cannot be used: remesh with tetrahedra or "
-            "triangles (in gmsh, remove Recombine from surfaces and extrusions)"
+            f"{source} has {' and '.join(unusable)} cells, which cannot be used: remesh with tetrahedra or triangles"
         )
     if any(block.tags.shape[1] > _CORNERS[block.shape] for block in blocks):
         notify(f"{source}: higher-order cells are reduced to first order; only their corners are kept")
     if any(block.shape == "quadrilateral" for block in blocks):
         notify(f"{source}: each quadrilateral is split into two triangles")
-
-
-def _split(points: np.ndarray, quads: np.ndarray) -> np.ndarray:
-    """Two triangles per quadrilateral, cut through its widest corner, which may be a reflex one."""
-    corners = np.pad(points, ((0, 0), (0, 3 - points.shape[1])))[quads]
-    ahead, behind = np.roll(corners, -1, axis=1) - corners, np.roll(corners, 1, axis=1) - corners
-    normal = np.cross(corners[:, 2] - corners[:, 0], corners[:, 3] - corners[:, 1])
-    normal /= np.maximum(np.linalg.norm(normal, axis=1, keepdims=True), np.finfo(float).tiny)
-    sine = np.einsum("qcx,qx->qc", np.cross(ahead, behind), normal)
-    angle = np.arctan2(sine, np.sum(ahead * behind, axis=2)) % (2 * np.pi)
-    turned = np.take_along_axis(quads, (angle.round(6).argmax(axis=1)[:, None] + np.arange(4)) % 4, axis=1)
-    return turned[:, [0, 1, 2, 0, 2, 3]].reshape(-1, 3)
+    if solids := sorted({block.shape for block in blocks} & set(FACES)):
+        notify(f"{source}: each {' and '.join(solids)} is split into tetrahedra")
 
 
 def _without_copies(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -121,16 +115,3 @@ def _check_cells(source: str, mesh: Mesh, tags: np.ndarray) -> None:
             f"{source} has {len(flat)} degenerate cell(s) of zero {('length', 'area', 'volume')[mesh.dim - 1]}; "
             f"the first joins nodes {', '.join(map(str, tags[mesh.cells[flat[0]]]))}"
         )
-
-
-def _check_parts(source: str, mesh: Mesh) -> None:
-    sites = mesh.site[mesh.cells]
-    parts, part = components(len(mesh.site_node), np.repeat(sites[:, 0], mesh.dim), sites[:, 1:].ravel())
-    if parts > 1:
-        pairs = part[mesh.site[cKDTree(mesh.points).query_pairs(1e-6 * mesh.spacing, output_type="ndarray")]]
-        touching = np.count_nonzero(pairs[:, 0] != pairs[:, 1])
-        if touching:
-            notify(
-                f"{source} has {parts} disconnected parts with {touching} coincident node pairs, which look like "
-                "unmerged duplicates: no interface will cross there (in gmsh, use Coherence or BooleanFragments)"
-            )

@@ -2,6 +2,8 @@
 
 import codecs
 import re
+import subprocess
+import sys
 import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -10,13 +12,13 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, notify
 from .clean import Block, clean_mesh
 from .mesh import Mesh
 
 _SECTION = re.compile(rb"\s*\$(\w+)[ \t\r]*\n")
 _READ = {b"MeshFormat", b"PhysicalNames", b"Entities", b"PartitionedEntities", b"Nodes", b"ParametricNodes",
-         b"Elements", b"Periodic"}  # fmt: skip
+         b"Elements", b"Periodic", b"Periodicity"}  # fmt: skip
 
 
 @contextmanager
@@ -57,7 +59,7 @@ def current_mesh(gmsh: Any, source: str, more_twins: Sequence = ()) -> Mesh:
         for kind, cell_tags in zip(kinds, nodes):
             name, cell_dim, _, width, _, _ = model.mesh.getElementProperties(kind)
             rows = cell_tags.astype(np.int64).reshape(-1, width)
-            block = Block(name.split()[0].lower(), cell_dim, rows, [name for _, name in groups])
+            block = Block(name.split()[0].lower(), cell_dim, rows, {name: slice(None) for _, name in groups})
             blocks.append((min(groups, default=(0, ""))[0], block))
         _, copies, originals, _ = model.mesh.getPeriodicNodes(dim, entity)
         twins.append(np.column_stack([copies, originals]).astype(np.int64))
@@ -66,41 +68,57 @@ def current_mesh(gmsh: Any, source: str, more_twins: Sequence = ()) -> Mesh:
 
 
 def read_geo(path: Path) -> Mesh:
-    """Run a gmsh script, and mesh its geometry unless it does so itself."""
-    with gmsh_session() as gmsh, tempfile.TemporaryDirectory() as folder:
-        script = path.read_bytes()
-        if _as_utf8(script) != script:
-            path_to_run = Path(folder, "script.geo")
-            path_to_run.write_bytes(_as_utf8(script))
-        else:
-            path_to_run = path
-        try:
-            gmsh.merge(str(path_to_run))
-            dim = gmsh.model.getDimension()
-            if dim > 0 and not len(gmsh.model.mesh.getElementTypes(dim)):
-                gmsh.model.mesh.generate(dim)
-        except Exception as error:  # gmsh raises nothing narrower
-            raise InputError(f"gmsh cannot mesh {path}: {error}") from None
-        return current_mesh(gmsh, str(path))
+    """Run a gmsh script, mesh its geometry unless it does so itself, and take what gmsh would save."""
+    with tempfile.TemporaryDirectory() as folder:
+        script, saved, content = path, Path(folder, "mesh.msh"), path.read_bytes()
+        plain = re.sub(rb"\bExit\s*;\s*\Z", b"", _as_utf8(content))
+        if plain != content:
+            script = Path(folder, "script.geo")
+            beside = bytes(path.resolve().parent) + b"/"
+            script.write_bytes(re.sub(rb'\b(Include|Merge) *"(?!/)', lambda match: match[0] + beside, plain))
+        program = [sys.executable, *map(str, (Path(__file__).with_name("run_geo.py"), script, saved))]
+        done = subprocess.run(program, stdin=subprocess.DEVNULL, capture_output=True, text=True, errors="replace")
+        if not saved.exists() or done.returncode:
+            ended = f"gmsh ended with the status {done.returncode}" if done.returncode else "remove its Exit command"
+            cause = done.stderr.strip().rpartition("\n")[2].replace(str(script), str(path)) or ended
+            raise InputError(f"gmsh cannot mesh {path}: {cause}")
+        for note in re.findall(r"(?m)^note: (.*)", done.stdout):
+            notify(f"{path}: {note}")
+        return read_msh(saved, str(path))
 
 
-def read_msh(path: Path) -> Mesh:
+def read_msh(path: Path, source: str = "") -> Mesh:
     """gmsh runs a file that is not a mesh as a script, and reads option files lying beside it.
     So it only ever sees a copy, in an empty folder, made of the checked mesh sections."""
-    sections = _checked_sections(path)
-    twins = []
+    sections = _checked_sections(path, source or str(path))
+    twins = re.findall(rb"(?m)^ *(\d+) +(\d+) +-?\d", sections.pop(b"Periodicity", b""))  # Neper's own section
     if sections[b"MeshFormat"].lstrip().startswith(b"2"):
         # gmsh does not report the periodic pairs of format 2, in which they are always text.
-        twins = re.findall(rb"(?m)^ *(\d+) +(\d+)[ \r]*$", sections.pop(b"Periodic", b""))
+        twins += re.findall(rb"(?m)^ *(\d+) +(\d+)[ \r]*$", sections.pop(b"Periodic", b""))
+    if b"PhysicalNames" in sections:  # gmsh drops names without quotes, which Neper writes
+        unquoted = rb'(?m)^( *\d +\d+ +)([^"\s].*?)[ \r]*$'
+        sections[b"PhysicalNames"] = re.sub(unquoted, rb'\1"\2"', sections[b"PhysicalNames"])
+    content = b"".join(b"$%s\n%s$End%s\n" % (name, body, name) for name, body in sections.items())
+    return _from_copy(content, "mesh.msh", source or str(path), twins)
+
+
+def read_med(path: Path) -> Mesh:
+    content = path.read_bytes()
+    if not content.startswith(b"\x89HDF"):
+        raise InputError(f"{path} is not a MED file: it is not HDF5")
+    return _from_copy(content, "mesh.med", str(path))
+
+
+def _from_copy(content: bytes, name: str, source: str, twins: Sequence = ()) -> Mesh:
     with gmsh_session() as gmsh, tempfile.TemporaryDirectory() as folder:
-        copy = Path(folder, "mesh.msh")
-        copy.write_bytes(b"".join(b"$%s\n%s$End%s\n" % (name, body, name) for name, body in sections.items()))
+        copy = Path(folder, name)
+        copy.write_bytes(content)
         try:
             gmsh.merge(str(copy))
-        except Exception as error:
-            cause = str(error).replace(str(copy), str(path))
-            raise InputError(f"{path} is damaged, and gmsh cannot read it: {cause}") from None
-        return current_mesh(gmsh, str(path), twins)
+        except Exception as error:  # gmsh raises nothing narrower
+            cause = str(error).replace(str(copy), source)
+            raise InputError(f"{source} is damaged, and gmsh cannot read it: {cause}") from None
+        return current_mesh(gmsh, source, twins)
 
 
 def _as_utf8(content: bytes) -> bytes:
@@ -109,8 +127,8 @@ def _as_utf8(content: bytes) -> bytes:
     return content.removeprefix(codecs.BOM_UTF8)
 
 
-def _checked_sections(path: Path) -> dict[bytes, bytes]:
-    content = _as_utf8(path.read_bytes())
+def _checked_sections(file: Path, path: str) -> dict[bytes, bytes]:
+    content = _as_utf8(file.read_bytes())
     sections: dict[bytes, bytes] = {}
     position = 0
     while opening := _SECTION.match(content, position):

@@ -31,6 +31,13 @@ def cell_measures(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
     return np.concatenate(parts) / factorial(dim)
 
 
+def barycentric(corners: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """The weights of each cell's corners at one point, or at the nearest point of the cell's plane."""
+    edges = corners[:, 1:] - corners[:, :1]
+    rest = np.linalg.solve(edges @ edges.transpose(0, 2, 1), edges @ (points - corners[:, 0])[:, :, None])[:, :, 0]
+    return np.column_stack([1 - rest.sum(axis=1), rest])
+
+
 def components(size: int, first: np.ndarray, second: np.ndarray) -> tuple[int, np.ndarray]:
     """The number of connected components of a graph, and the component of each vertex."""
     graph = sp.csr_matrix((np.ones(len(first), dtype=bool), (first, second)), shape=(size, size))

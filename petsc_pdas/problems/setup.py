@@ -10,6 +10,8 @@ import scipy.sparse as sp
 from ..errors import InputError, notify
 from ..inputs import physics
 from ..inputs.initial import Source
+from ..inputs.names import matched
+from ..inputs.voxels import Voxels
 from ..limits import require_mesh_fits
 from ..mesh.generate import grid, grid_shape, level_nodes, made_periodic, unstructured_square
 from ..mesh.mesh import Mesh
@@ -38,7 +40,7 @@ class Problem:
 
 
 def build_problem(settings: Settings, machines: int) -> Problem:
-    source = None if settings.initial is None else Source(settings.initial)
+    source = None if settings.initial is None else Source(settings)
     mesh = _mesh(settings, source)
     names = None
     if source is not None:
@@ -46,6 +48,8 @@ def build_problem(settings: Settings, machines: int) -> Problem:
         phases = fractions.shape[1]
         if settings.phases not in (None, phases):
             raise InputError(f"-phases is {settings.phases}, but {source.name} has {phases} phases")
+        if names and settings.names is not None and len(items(settings.names)) == phases:
+            fractions = fractions[:, matched(names, items(settings.names), source.name)]
         volumes = physics.target_volumes(settings.volumes, phases)
     else:
         lists = [items(given) for given in (settings.volumes, settings.names) if given is not None]
@@ -74,7 +78,7 @@ def build_problem(settings: Settings, machines: int) -> Problem:
 def _mesh(settings: Settings, source: Source | None) -> Mesh:
     built_in = any(given is not None for given in (settings.mesh_level, settings.mesh_nodes, settings.box))
     if settings.mesh is not None:
-        mesh = read_mesh(Path(settings.mesh))
+        mesh = read_mesh(Path(settings.mesh), bool(source and source.groups), settings.initial_field)
     elif source is not None and source.run is not None and not built_in:
         mesh = source.run._mesh
     else:
@@ -95,12 +99,11 @@ def _built_in_mesh(settings: Settings, source: Source | None) -> Mesh:
     dim = len(sides) if sides else settings.dim
     if source is not None and source.run is not None:
         dim = dim or source.run._mesh.dim
-    elif source is not None and source.image_shape and settings.mesh_level is None:
-        pixels = source.image_shape[::-1]  # a grid of the image's proportions, with a node for each pixel
-        sides, nodes = sides or [count / pixels[0] for count in pixels], nodes or pixels[0] + 1
-        dim = len(sides)
-    elif source is not None and source.image_shape:
-        dim = dim or len(source.image_shape)
+    elif source is not None and source.voxels is not None:
+        dim = dim or source.voxels.labels.ndim
+        if settings.mesh_level is None and sides is None:
+            return _grid_for(source.voxels, nodes, source.name)
+        nodes = nodes or (None if settings.mesh_level else source.voxels.labels.shape[0] + 1)
     dim = dim or (3 if settings.problem == "sphere" and source is None else 2)
     if sides is None and nodes is None and dim == 2:
         return unstructured_square(settings.mesh_level or 1)
@@ -109,6 +112,18 @@ def _built_in_mesh(settings: Settings, source: Source | None) -> Mesh:
     sides, nodes = sides or [1.0] * dim, nodes or level_nodes(dim, settings.mesh_level or 1)
     require_mesh_fits(prod(grid_shape(nodes, sides)), dim)
     return grid(nodes, sides)
+
+
+def _grid_for(voxels: Voxels, nodes: int | None, source: str) -> Mesh:
+    """A grid of the voxels' size, and unless ``nodes`` says otherwise, with a cell for each of them."""
+    sides, nodes = voxels.sides.tolist(), nodes or voxels.nodes_along_x
+    require_mesh_fits(prod(grid_shape(nodes, sides)), len(sides))
+    mesh = grid(nodes, sides)
+    if voxels.origin is not None:
+        return replace(mesh, points=mesh.points - mesh.bounds[0] + voxels.origin)
+    if voxels.physical:
+        notify(f"{source} gives its size as {' × '.join(f'{side:g}' for side in sides)}; -box sets another")
+    return mesh
 
 
 def _names(names: list[str] | None, phases: int) -> list[str]:

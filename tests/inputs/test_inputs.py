@@ -4,18 +4,12 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from launch import ROOT
-from PIL import Image
+from launch import ROOT, start
 
 from petsc_pdas import InputError, Simulation
-from petsc_pdas.inputs.initial import read_nodal_table
+from petsc_pdas.inputs.nodal import read_nodal_table
 from petsc_pdas.inputs.physics import interaction_matrix
 from petsc_pdas.settings import Settings
-
-
-def start(**options):
-    with Simulation(**options) as simulation:
-        return simulation
 
 
 @given(
@@ -37,8 +31,8 @@ def test_tables_read_the_same_however_they_were_saved(
     lines = [separator.join(row) + separator * trailing for row in [["α", "β"]] * header + rows]
     path = tmp_path_factory.mktemp("table") / "a.csv"
     path.write_bytes((line_end.join(lines) + line_end + separator).encode(encoding))
-    names, found = read_nodal_table(path)
-    assert (names, found.tolist()) == (["α", "β"] if header else None, values)
+    table = read_nodal_table(path)
+    assert (table.header, table.values.tolist()) == (["α", "β"] if header else None, values)
 
 
 @pytest.mark.parametrize(
@@ -48,6 +42,8 @@ def test_tables_read_the_same_however_they_were_saved(
         ("a,b\n1,0\n0,x\n", "row 2: 'x'"),
         ("1,0\n,1\n", "missing"),
         ("\n", "empty"),
+        ("x,y,grain\n", "a header and no rows"),
+        ("0.5,0.5x\n1,0\n", "row 1: '0.5x'"),
     ],
 )
 def test_bad_tables_name_the_cause(text, cause, tmp_path):
@@ -65,8 +61,14 @@ def test_bad_tables_name_the_cause(text, cause, tmp_path):
         "one,other,tension\nb,a,1.2\nb,c,0.9\n",
         "Tension,one,other,note\n1.2,B,A,x\n0.9,b,c,y\n",
         "0 1 1.2\n0 2 1\n1 2 0.9\n",
+        "# c a b\n0 1 0.9\n1 0 1.2\n0.9 1.2 0\n",
+        "# my tension table\n0 1.2 1\n1.2 0 0.9\n1 0.9 0\n",
+        ",a,b,c\na,,1.2,1\nb,,,0.9\nc,,,\n",
+        ",a,b,c\na,0\nb,1.2,0\nc,1,0.9,0\n",
+        "0,1.2,1\n0,0,0.9\n0,0,0\n",
     ],
 )
+@pytest.mark.filterwarnings("ignore:the comment")
 def test_tension_tables(text, tmp_path):
     (tmp_path / "s.csv").write_text(text)
     matrix = interaction_matrix(Settings(tensions=str(tmp_path / "s.csv")), ["a", "b", "c"])
@@ -88,26 +90,6 @@ def test_labels_from_arrays_tables_and_functions(tmp_path):
     for source in (tmp_path / "a.npy", tmp_path / "a.csv", f"{tmp_path}/a.py:grains"):
         simulation = start(mesh_nodes=2, initial=source)
         assert (simulation.names, simulation.u.argmax(axis=1).tolist()) == (["3", "7", "20"], [1, 1, 0, 2])
-
-
-@pytest.mark.parametrize("name", ["a.png", "a.tif", "a.npy"])
-def test_images_have_their_top_row_up(name, tmp_path):
-    pixels = np.zeros((8, 16), dtype=np.uint8)
-    pixels[:4, :4] = 200
-    np.save(tmp_path / name, pixels) if name == "a.npy" else Image.fromarray(pixels).convert("RGB").save(
-        tmp_path / name
-    )
-    simulation = start(initial=tmp_path / name)
-    x, y = simulation.points.T
-    assert (x.max(), y.max()) == (1, 0.5)
-    np.testing.assert_array_equal(simulation.u[:, 1], (x < 0.25) & (y >= 0.25))
-
-
-def test_tiff_pages_are_layers(tmp_path):
-    pages = [Image.fromarray(np.full((4, 4), 1000 * (k > 1), dtype=np.uint16)) for k in range(4)]
-    pages[0].save(tmp_path / "a.tif", save_all=True, append_images=pages[1:])
-    simulation = start(initial=tmp_path / "a.tif")
-    np.testing.assert_array_equal(simulation.u[:, 1], simulation.points[:, 2] >= 0)
 
 
 def test_groups_keep_their_names_and_volumes():

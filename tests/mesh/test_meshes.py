@@ -1,12 +1,12 @@
 """Meshes as people save them."""
 
-import gmsh
 import meshio
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from launch import ROOT
+from mesh_files import SQUARE, made_by_gmsh, msh, read
 from mpi4py import MPI
 from reference import p1_matrices
 
@@ -15,39 +15,6 @@ from petsc_pdas.mesh.assemble import stiffness_rows
 from petsc_pdas.mesh.generate import grid, unstructured_square
 from petsc_pdas.mesh.mesh import Mesh
 from petsc_pdas.mesh.read import read_mesh
-
-SQUARE = {10: (0, 0), 7: (1, 0), 300: (1, 1), 2: (0, 1), 55: (5, 5)}
-
-
-def msh(nodes=SQUARE, cells=((2, 1, 10, 7, 300), (2, 2, 10, 2, 300)), before=""):
-    """Format 2.2. A cell is its type, its physical group and its nodes."""
-    lines = ["$MeshFormat", "2.2 0 8", "$EndMeshFormat", "$Nodes", len(nodes)]
-    lines += [f"{tag} {x!r} {y!r} 0" for tag, (x, y) in nodes.items()]
-    lines += ["$EndNodes", "$Elements", len(cells)]
-    lines += [
-        f"{k + 1} {kind} 2 {group} {group} {' '.join(map(str, rest))}" for k, (kind, group, *rest) in enumerate(cells)
-    ]
-    return before + "\n".join(map(str, [*lines, "$EndElements", ""]))
-
-
-def read(tmp_path, content, name="a.msh"):
-    (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
-    return read_mesh(tmp_path / name)
-
-
-def made_by_gmsh(tmp_path, script, dim=2, **options):
-    (tmp_path / "s.geo").write_text(f'SetFactory("OpenCASCADE"); Mesh.MeshSizeMax = 0.4; {script}\n')
-    gmsh.initialize(interruptible=False)
-    try:
-        gmsh.option.setNumber("General.Terminal", 0)
-        gmsh.open(str(tmp_path / "s.geo"))
-        for name, value in options.items():
-            gmsh.option.setNumber(f"Mesh.{name}", value)
-        gmsh.model.mesh.generate(dim)
-        gmsh.write(str(tmp_path / "s.msh"))
-    finally:
-        gmsh.finalize()
-    return tmp_path / "s.msh"
 
 
 @given(st.integers(1, 3), st.integers(0, 2), st.integers(0, 10**6), st.integers(-9, 3))
@@ -143,12 +110,6 @@ def test_a_dart_is_split_through_its_reflex_corner(turn, tmp_path):
 def test_bad_files_name_the_cause(content, cause, tmp_path):
     with pytest.raises(InputError, match=cause):
         read(tmp_path, content)
-
-
-def test_prisms_are_named(tmp_path):
-    script = "Rectangle(1) = {0, 0, 0, 1, 1}; Extrude {0, 0, 1} { Surface{1}; Layers{1}; Recombine; }"
-    with pytest.raises(InputError, match="prism.*remesh"):
-        read_mesh(made_by_gmsh(tmp_path, script, 3))
 
 
 def test_a_msh_file_is_never_run_as_a_script(tmp_path):

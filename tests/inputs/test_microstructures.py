@@ -1,0 +1,108 @@
+"""The voxel files of Neper, DAMASK, SPPARKS and DREAM.3D, and files that are not read."""
+
+import base64
+import zlib
+
+import h5py
+import numpy as np
+import pytest
+from launch import start
+
+from petsc_pdas import InputError
+
+GRAINS = np.full((4, 3, 2), 7, dtype="<i4")  # by x, y and z
+GRAINS[:2, :1, 1:] = 12
+IN_FILE = GRAINS.ravel(order="F")
+SPACING, ORIGIN = np.array([0.8, 0.8, 1.6]), np.array([1.0, -2.0, 3.0])
+
+
+def assert_is_the_sample(path, **more):
+    simulation = start(initial=path, **more)
+    x = ((simulation.points - ORIGIN) / SPACING).round(9)
+    assert simulation.names == ["7", "12"] and (x.min(axis=0).tolist(), x.max(axis=0).tolist()) == ([0] * 3, [4, 3, 2])
+    np.testing.assert_allclose(simulation.volumes, [22 / 24, 2 / 24], atol=1e-13)
+    np.testing.assert_array_equal(simulation.u[:, 1] == 1, (x[:, 0] < 2) & (x[:, 1] < 1) & (x[:, 2] > 1))
+
+
+@pytest.mark.parametrize("kind, dtype", [("ascii", None), ("binary8", "u1"), ("binary16_big", ">u2"), ("file", "<u4")])
+def test_tesr(kind, dtype, tmp_path):
+    cells = 1 + (IN_FILE == 12)
+    data = " ".join(map(str, cells)).encode() if kind == "ascii" else cells.astype(dtype).tobytes()
+    if kind == "file":
+        (tmp_path / "a.raw").write_bytes(data)
+        kind, data = "binary32", b"  *file a.raw"
+    head = "***tesr\n **format\n 2.2\n **general\n 3\n 4 3 2\n 0.8 0.8 1.6\n *origin\n 1 -2 3\n"
+    head += " **cell\n 2\n *id\n 7 12\n"
+    (tmp_path / "a.tesr").write_bytes(f"{head} **data\n {kind}\n".encode() + data + b"\n***end\n")
+    assert_is_the_sample(tmp_path / "a.tesr")
+
+
+def vti(array, name="material", more="", after=b"", points=False):
+    extent, origin = ("0 3 0 2 0 1", ORIGIN + SPACING / 2) if points else ("0 4 0 3 0 2", ORIGIN)
+    place, origin = "PointData" if points else "CellData", " ".join(map(str, origin))
+    other = f'<DataArray type="Int32" Name="other" format="ascii">{"1 " * 24}</DataArray>'
+    text = f"""<?xml version="1.0"?><VTKFile type="ImageData" byte_order="LittleEndian" {more}>
+        <ImageData WholeExtent="{extent}" Origin="{origin}" Spacing="0.8 0.8 1.6"><Piece Extent="{extent}"><{place}>
+        {other}<DataArray type="Int32" Name="{name}" {array}</DataArray></{place}></Piece></ImageData>"""
+    return text.encode() + after + b"</VTKFile>"
+
+
+def in_base64(*parts):
+    return b"".join(base64.b64encode(bytes(part)) for part in parts).decode()
+
+
+ASCII, RAW = f'format="ascii">{" ".join(map(str, IN_FILE))}', np.array([96], "<u4").tobytes() + IN_FILE.tobytes()
+BLOCKS = [zlib.compress(part.tobytes()) for part in np.split(IN_FILE, 2)]
+ZIPPED = in_base64(np.array([2, 48, 0, *map(len, BLOCKS)], "<u8").tobytes(), b"".join(BLOCKS))
+VTI = {
+    "SPPARKS": vti(ASCII, "Spin"),
+    "at points": vti(ASCII, points=True),
+    "binary": vti(f'format="binary">{in_base64(RAW)}'),
+    "DAMASK": vti(f'format="binary">{ZIPPED}', more='header_type="UInt64" compressor="vtkZLibDataCompressor"'),
+    "appended": vti('format="appended" offset="2">', after=b'<AppendedData encoding="raw">_<<%s</AppendedData>' % RAW),
+}
+
+
+@pytest.mark.parametrize("kind", VTI)
+def test_vti(kind, tmp_path):
+    (tmp_path / "a.vti").write_bytes(VTI[kind])
+    assert_is_the_sample(tmp_path / "a.vti")
+
+
+def test_an_array_with_an_unusual_name_must_be_chosen(tmp_path):
+    (tmp_path / "a.vti").write_bytes(vti(ASCII, "mine"))
+    with pytest.raises(InputError, match="-initial_field: other, mine"):
+        start(initial=tmp_path / "a.vti")
+    assert_is_the_sample(tmp_path / "a.vti", initial_field="mine")
+
+
+@pytest.mark.parametrize("version", [7, 8])
+def test_dream3d(version, tmp_path):
+    geometry = {"DIMENSIONS": np.array([4, 3, 2]), "SPACING": SPACING.astype("f4"), "ORIGIN": ORIGIN.astype("f4")}
+    with h5py.File(tmp_path / "a.dream3d", "w") as file:
+        volume = file.create_group("DataContainers/V" if version == 7 else "DataStructure/V")
+        volume["CellData/FeatureIds"], volume["CellData/ParentIds"] = GRAINS.T[..., None], 0 * GRAINS.T[..., None]
+        for name, values in geometry.items():
+            if version == 7:
+                volume[f"_SIMPL_GEOMETRY/{name}"] = values
+            else:
+                volume.attrs[f"_{name}"] = values
+    assert_is_the_sample(tmp_path / "a.dream3d")
+
+
+@pytest.mark.parametrize(
+    "option, name, cause",
+    [
+        ("initial", "a.ang", "raw EBSD scan.*DREAM.3D"),
+        ("mesh", "a.CTF", "raw EBSD scan"),
+        ("initial", "a.tess", "neper -M"),
+        ("mesh", "a.vti", "give it to -initial"),
+        ("initial", "a.msh", "-initial groups"),
+        *(("initial", f"a.{suffix}", "damaged") for suffix in ("vti", "tesr", "dream3d")),
+        ("initial", "a.tif", "cannot be read as an image"),
+    ],
+)
+def test_other_files_are_told_what_they_are(option, name, cause, tmp_path):
+    (tmp_path / name).write_text("junk")
+    with pytest.raises(InputError, match=cause):
+        start(**{option: tmp_path / name})
