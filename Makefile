@@ -1,7 +1,7 @@
 BIN := .venv/bin
 READY := .venv/compiled
 
-.PHONY: demo test test-checked lint test-clients test-pypi test-install benchmark benchmark-full
+.PHONY: demo test test-checked lint test-clients test-pypi test-oldest test-install benchmark benchmark-full
 
 demo: $(READY)
 	$(BIN)/petsc-pdas -problem grains -phases 6 -epsilon 0.02 -max_time 0.5 -output demo -overwrite
@@ -34,6 +34,10 @@ test-clients: $(READY)
 # The whole suite against the current PETSc from PyPI, which is compiled first.
 test-pypi:
 	scripts/test-pypi.sh
+
+# The whole suite against the lowest declared version of each dependency.
+test-oldest: $(READY)
+	scripts/test-oldest.sh
 
 # An sdist, a wheel and a git URL, each installed and run outside the checkout.
 test-install: $(READY)

@@ -1,6 +1,8 @@
 """Limits on size, checked before anything large is allocated."""
 
 import os
+import resource
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
@@ -14,19 +16,41 @@ _BYTES_PER_NODE = {1: 500, 2: 700, 3: 1000}
 _BYTES_PER_UNKNOWN = 500
 
 
-def memory_size() -> float:
-    """The memory of this machine, or of the container if that is less."""
-    size = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    with suppress(OSError, ValueError):
-        size = min(size, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return size
+def _group_limits(root: Path) -> Iterator[int]:
+    """The memory limits of this process's control groups, in both versions, and of the groups around them."""
+    mounts = root / "sys/fs/cgroup"
+    groups = ["0::/", "0:memory:/"]  # a container sees its own group as the top one, whatever it is called
+    with suppress(OSError):
+        groups += (root / "proc/self/cgroup").read_text().splitlines()
+    for _, controllers, group in (line.split(":", 2) for line in groups):
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        top, name = (mounts / controllers, "memory.limit_in_bytes") if controllers else (mounts, "memory.max")
+        inner = Path(group.lstrip("/"))
+        for folder in (inner, *inner.parents):
+            with suppress(OSError, ValueError):
+                yield int((top / folder / name).read_text())
+
+
+def memory_size(root: Path = Path("/")) -> tuple[float, str]:
+    """The most memory that this process can have, and what sets that."""
+    page = os.sysconf("SC_PAGE_SIZE")
+    limits = [(page * os.sysconf("SC_PHYS_PAGES"), "this machine has")]
+    limits += [(size, "the job's control group allows") for size in _group_limits(root)]
+    used = [0] * 6
+    with suppress(OSError):
+        used = [page * int(pages) for pages in Path("/proc/self/statm").read_text().split()]
+    for kind, taken, name in ((resource.RLIMIT_AS, used[0], "-v"), (resource.RLIMIT_DATA, used[5], "-d")):
+        limit = resource.getrlimit(kind)[0]
+        if limit != resource.RLIM_INFINITY:
+            limits.append((max(limit - taken, 0), f"ulimit {name} leaves"))
+    return min(limits)
 
 
 def require_memory(size: float, purpose: str) -> None:
-    if size > memory_size():
-        raise InputError(
-            f"{purpose} needs about {size / 1e9:.3g} GB of memory, and this machine has {memory_size() / 1e9:.3g} GB"
-        )
+    limit, reason = memory_size()
+    if size > limit:
+        raise InputError(f"{purpose} needs about {size / 1e9:.3g} GB of memory, and {reason} {limit / 1e9:.3g} GB")
 
 
 def require_mesh_fits(nodes: int, dim: int) -> None:

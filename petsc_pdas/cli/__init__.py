@@ -1,7 +1,9 @@
 """The command line: options to objects, and errors to messages."""
 
+import io
 import os
 import sys
+import warnings
 
 from .. import __version__
 from ..errors import InputError
@@ -13,12 +15,15 @@ def main() -> int:
         if all(os.environ.get(name, "0") == "0" for name in ("OMPI_COMM_WORLD_RANK", "PMI_RANK")):
             print(f"petsc-pdas {__version__}" if {"-version", "--version"} & set(sys.argv) else help_text())
         return 0
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # for names that the terminal's encoding lacks
     os.environ.setdefault("OMP_NUM_THREADS", "1")  # the ranks are the parallelism; BLAS threads only contend
     options: dict[str, str | None] | InputError
-    try:
-        options = read_command_line(sys.argv[1:])
-    except InputError as error:
-        options = error
+    with warnings.catch_warnings(record=True) as notes:  # which rank is to print them is not known yet
+        try:
+            options = read_command_line(sys.argv[1:])
+        except InputError as error:
+            options = error
 
     import petsc4py
 
@@ -27,4 +32,4 @@ def main() -> int:
     )
     from .run import run
 
-    return run(options)
+    return run(options, [str(note.message) for note in notes])

@@ -12,6 +12,7 @@ from tqdm import tqdm
 from ..driver.runner import Runner
 
 _SECONDS_BETWEEN_LINES = 2.0
+_MOST_LISTED = 30
 
 
 def _on_terminal() -> bool:
@@ -21,11 +22,19 @@ def _on_terminal() -> bool:
     return os.path.realpath(f"/proc/{os.getppid()}/fd/1").startswith(("/dev/pts/", "/dev/tty"))
 
 
+def _phases(names: list[str], volumes: np.ndarray) -> str:
+    """The phases in their order, each with its share of the domain."""
+    listed = ", ".join(f"{name} = {volume:.6g}" for name, volume in zip(names[:_MOST_LISTED], volumes))
+    rest = volumes[_MOST_LISTED:]
+    more = f", and {len(rest)} more from {rest.min():.3g} to {rest.max():.3g}" if len(rest) else ""
+    return f"  volumes: {listed}{more}"
+
+
 class Display:
     def __init__(self, runner: Runner, speaking: bool) -> None:
         self.runner, self.speaking, self.settings = runner, speaking, runner.settings
         self.began, self.last_line = perf_counter(), -math.inf
-        self.bar = None
+        self.bar, volumes = None, runner.flow.state.volumes
         if speaking:
             settings, space = self.settings, runner.flow.state.space
             print(
@@ -34,6 +43,7 @@ class Display:
                 f"method {settings.pdas_method}, {space.comm.size} rank(s)",
                 flush=True,
             )
+            print(_phases(runner.names, volumes), flush=True)
             if _on_terminal():
                 layout = "{percentage:3.0f}%|{bar}| {elapsed}{postfix}"
                 self.bar = tqdm(
@@ -46,8 +56,14 @@ class Display:
 
     def update(self, row: dict[str, float]) -> None:
         steady = self.settings.steady
-        where = f"stationarity {row['stationarity']:.2e}" if steady else f"time {row['time']:.4g}"
-        text = f"step {row['step']}, {where}, energy {row['energy']:.6g}"
+        clock, now, limit = self.runner.schedule.nearest_limit()
+        if steady:
+            where = f", stationarity {row['stationarity']:.2e}"
+        elif clock == "step":
+            where = f" of {limit}, physical time {row['physical_time']:.4g}"
+        else:
+            where = f", {clock} {now:.4g} of {limit:.4g}"
+        text = f"step {row['step']}{where}, energy {row['energy']:.6g}"
         if self.bar is not None:
             done = self.runner.schedule.done()
             if steady:

@@ -10,11 +10,11 @@ from typing import Any
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from ..driver.failure import explained
 from ..driver.runner import Runner
-from ..errors import InputError, Interrupted, Notice, SolveError, notify
-from ..output.folder import unused_name
-from ..parallel import from_root, on_root
-from ..petsc_tools import all_options, option_was_read, petsc_message
+from ..errors import InputError, Interrupted, Notice, notify
+from ..parallel import on_root
+from ..petsc_tools import all_options, option_was_read
 from ..settings import OPTIONS, converted, nearest
 from .options import KNOWN, Options, check_spelling
 from .progress import Display
@@ -39,7 +39,7 @@ def _unread() -> list[str]:
     )
 
 
-def run(options: Options | InputError) -> int:
+def run(options: Options | InputError, notes: list[str]) -> int:
     """The exit status: 2 for bad input, 1 for a run that failed, and 128 plus the signal for one that was stopped."""
     usual = warnings.showwarning
 
@@ -48,6 +48,8 @@ def run(options: Options | InputError) -> int:
 
     warnings.showwarning = show  # type: ignore[assignment]
     try:
+        for note in notes:
+            notify(note)
         if isinstance(options, InputError):
             raise options
         database = PETSc.Options()  # PETSC_OPTIONS may hold ours too
@@ -64,33 +66,20 @@ def run(options: Options | InputError) -> int:
             )
             return 0
         return _simulate(given)
-    except (InputError, SolveError, OSError) as error:
-        _say(
-            "error: "
-            f"{error.strerror if isinstance(error, OSError) and not error.filename and error.strerror else error}"
-        )
-        return 2 if isinstance(error, InputError) else 1
-    except PETSc.Error as error:
-        _say(f"error: PETSc refuses the options: {petsc_message(error)}")
-        return 2
-    except BaseException as error:  # perhaps on this rank alone, so the others must not wait for it
-        if isinstance(error, (MemoryError, KeyboardInterrupt)):
-            print(
-                f"petsc-pdas: error: {'out of memory' if isinstance(error, MemoryError) else 'interrupted'}",
-                file=sys.stderr,
-            )
-        else:
+    except BaseException as error:
+        known = explained(error)
+        if known is None:
             traceback.print_exc()
-        if _COMM.size > 1:
-            _COMM.Abort(1)
-        return 1
+        else:
+            _say(f"error: {known[0]}")
+        if _COMM.size > 1 and (known is None or isinstance(error, (MemoryError, KeyboardInterrupt))):
+            _COMM.Abort(known[1] if known else 1)  # it may be this rank's alone, and the others must not wait for it
+        return known[1] if known else 1
 
 
 def _simulate(given: dict[str, Any]) -> int:
-    if "output" not in given and "restart" not in given:
-        given["output"] = from_root(_COMM, unused_name)
     # The spelling is checked once the solver has read its options, and before anything is written.
-    runner, received = Runner(given, _COMM, None, lambda: check_spelling(_unread())), [0]
+    runner, received = Runner(given, _COMM, None, True, lambda: check_spelling(_unread())), [0]
 
     def stop(number: int, _: object) -> None:
         runner.stop_wanted, received[0] = True, number
@@ -114,7 +103,8 @@ def _simulate(given: dict[str, Any]) -> int:
                 display.close()
     except Interrupted:
         folder = runner.settings.output
-        _say(f"stopped after step {runner.flow.progress.steps}, which is saved: go on with -restart {folder}")
+        saved = f", which is saved: go on with -restart {folder}" if runner.is_saved else f"; {folder} is as it was"
+        _say(f"stopped after step {runner.flow.progress.steps}{saved}")
         return 128 + _COMM.allreduce(received[0], MPI.MAX)
     display.summary()
     return 0

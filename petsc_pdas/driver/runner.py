@@ -12,68 +12,107 @@ from petsc4py import PETSc
 from ..errors import InputError, Interrupted, SolveError
 from ..output.export import export_system
 from ..output.recorder import Recorder
-from ..parallel import largest
+from ..parallel import largest, on_root
 from ..petsc_tools import petsc_message
 from ..settings import check_combination, converted
 from ..solver.flow import COLUMNS, COUNTS
+from .failure import Muster, first_cause, is_about_options
 from .schedule import Schedule, longest_tau
-from .start import PetscOptions, start
+from .start import PetscOptions, Start, start
 
 
 class Runner:
     """What the command line and ``Simulation`` both drive. Every method is collective."""
 
     def __init__(
-        self, options: dict[str, Any], comm: MPI.Comm, petsc_options: PetscOptions,
+        self, options: dict[str, Any], comm: MPI.Comm, petsc_options: PetscOptions, always_write: bool = False,
         before_output: Callable[[], None] = lambda: None,
     ) -> None:  # fmt: skip
         self.comm = comm
-        self.stop_wanted = self._closed = False
+        self.stop_wanted = self._closed = self._has_solved = self._bad_options = False
         self._recorder: Recorder | None = None
         self._saved_at: tuple[int, str] | None = None
-        with ExitStack() as cleanup:
+        self._cleanup, self._muster = cleanup, _ = ExitStack(), Muster(comm)
+        cleanup.callback(self._muster.close)
+        try:
             # While one object lives on a communicator, PETSc need not duplicate it for each of the others.
             cleanup.callback(PETSc.Vec().create(comm).destroy)
-            begun = start(converted(options), comm, petsc_options, self._poll, cleanup)
-            self.settings, self.names = settings, _ = begun.problem.settings, begun.problem.names
-            self.flow, self.mesh = flow, _ = begun.flow, begun.mesh
-            self.schedule = Schedule(settings, flow.model, flow.progress)
+            begun = start(converted(options), comm, petsc_options, self._poll, cleanup, always_write)
+            self.settings, self.names = begun.problem.settings, begun.problem.names
+            self.flow, self.mesh = begun.flow, begun.mesh
+            self.schedule = Schedule(self.settings, self.flow.model, self.flow.progress)
             self._rows = list(zip(*(begun.resumed.history[name] for name in COLUMNS))) if begun.resumed else []
-            if settings.export_systems is not None:
-                folder, progress = Path(settings.export_systems), flow.progress
-                flow.watch = lambda face, u: export_system(folder / f"step_{progress.steps + 1:06d}.petsc", face, u)
+            self._first_step = len(self._rows)
+            on_root(comm, self.schedule.warn_if_hopeless)
             before_output()
-            if settings.output is not None:
-                self._recorder = Recorder(
-                    settings, flow, self.mesh, self.names, begun.problem.matrix, begun.solver_options, self.history,
-                    begun.resumed,
-                )  # fmt: skip
-                cleanup.callback(self._recorder.close)
-            self._cleanup = cleanup.pop_all()
+            self._open_output(begun)
+        except BaseException as error:
+            self._muster.meet(error)
+            cleanup.close()
+            raise
+
+    def _open_output(self, begun: Start) -> None:
+        settings, flow = self.settings, self.flow
+        if settings.export_systems is not None:
+            folder = Path(settings.export_systems)
+            flow.watch = lambda face, u: export_system(folder / f"step_{flow.progress.steps + 1:06d}.petsc", face, u)
+        if settings.output is not None:
+            about = {"names": self.names, "options": vars(settings), "petsc_options": begun.solver_options}
+            frames = begun.resumed.record["frames"] if begun.resumed else []
+            self._recorder = Recorder(begun.claim, flow, self.mesh, begun.problem.matrix, about, self._rows, frames)
 
     @property
     def history(self) -> dict[str, np.ndarray]:
         table = np.array(self._rows, dtype=float).reshape(-1, len(COLUMNS))
         return {name: column.astype(int if name in COUNTS else float) for name, column in zip(COLUMNS, table.T)}
 
+    @property
+    def is_saved(self) -> bool:
+        return self._saved_at is not None
+
     def step(self, dt: float | None = None) -> dict[str, float]:
         if self._closed:
             raise InputError("this simulation is closed")
-        frames_before, progress = self.schedule.frames_due(), self.flow.progress
         try:
-            row = self._advance(converted({"dt": dt}))
-        except SolveError as error:
-            raise SolveError(f"step {progress.steps + 1} failed: {error}") from None
-        except PETSc.Error as error:
-            raise SolveError(f"step {progress.steps + 1} failed in PETSc: {petsc_message(error)}") from error
-        self._rows.append(tuple(row[name] for name in COLUMNS))
-        if self._recorder is not None:
-            self._recorder.row(row)
-            if self.schedule.frames_due() > frames_before:
-                self._recorder.frame()
-            if progress.steps % self.settings.checkpoint_every == 0:
-                self._recorder.checkpoint(self.history, "running")
-        return row
+            frames_before = self.schedule.frames_due()
+            row = self._whole_step(converted({"dt": dt}))
+            if self._recorder is not None:
+                self._recorder.note_row()
+                if self.schedule.frames_due() > frames_before:
+                    self._recorder.frame()
+                if self.flow.progress.steps % self.settings.checkpoint_every == 0:
+                    self._recorder.checkpoint("running")
+            return row
+        except BaseException as error:
+            self._muster.meet(error)
+            raise
+
+    def _whole_step(self, given: dict[str, float]) -> dict[str, float]:
+        """The flow and the history both have the step afterwards, or neither has."""
+        self.flow.rebalance()
+        undo, steps = self.flow.undo(), len(self._rows)
+        try:
+            row = self._advance(given)
+            self._has_solved |= row["linear_solves"] > 0
+            self._rows.append(tuple(row[name] for name in COLUMNS))
+            return row
+        except BaseException as error:
+            undo()
+            del self._rows[steps:]
+            if isinstance(error, (SolveError, PETSc.Error)):
+                raise self._told(error, steps + 1) from (error if isinstance(error, PETSc.Error) else None)
+            raise
+
+    def _told(self, error: Exception, step: int) -> BaseException:
+        """A step's error as users should see it. Inner solvers read their options only in the first solve."""
+        if isinstance(first_cause(error), KeyboardInterrupt):
+            return KeyboardInterrupt()
+        if isinstance(error, SolveError):
+            return SolveError(f"step {step} failed: {error}")
+        if is_about_options(error) and not self._has_solved:
+            self._bad_options = True
+            return InputError(f"PETSc refuses the options: {petsc_message(error)}")
+        return SolveError(f"step {step} failed in PETSc: {petsc_message(error)}")
 
     def _advance(self, given: dict[str, float]) -> dict[str, float]:
         settings = self.settings
@@ -86,24 +125,27 @@ class Runner:
         return self.flow.advance(longest, controlled=True, adapt=settings.dt_adapt, tau_max=longest_tau(settings))
 
     def __iter__(self) -> Iterator[dict[str, float]]:
-        progress = self.flow.progress
-        while not self.schedule.finished:
+        progress, stalled = self.flow.progress, False
+        while not (self.schedule.finished or stalled):
             self._poll()
             yield self.step()
+            stalled = self.schedule.stalled(self._rows)
         if self.settings.steady and not self.schedule.converged and progress.steps:
             raise SolveError(
-                f"no steady state after {progress.steps} iterations: the stationarity residual is "
-                f"{progress.stationarity:.2g}, above -steady_tol {self.settings.steady_tol:g}"
+                f"no steady state after {progress.steps} iterations: the stationarity residual "
+                f"{'has stalled at' if stalled else 'is'} {progress.stationarity:.2g}, above -steady_tol "
+                f"{self.settings.steady_tol:g}"
             )
 
     def run(self) -> None:
+        """Step to the end and save, and then leave the folder free for other runs."""
         try:
             for _ in self:
                 pass
         except BaseException as error:
-            self._save_after(error)
+            self._end(error)
             raise
-        self._save()
+        self._end(None)
 
     def _poll(self) -> None:
         if largest(self.comm, self.stop_wanted):
@@ -116,26 +158,36 @@ class Runner:
             return
         if status != "interrupted":  # a signal leaves little time, and the checkpoint comes first
             self._recorder.frame()
-        self._recorder.checkpoint(self.history, status)
+        self._recorder.checkpoint(status)
         self._saved_at = self.flow.progress.steps, status
         if (self.settings.pictures or self.settings.animate) and status not in ("interrupted", "failed"):
-            self._recorder.draw()
+            self._recorder.draw(self.settings.animate)
 
-    def _save_after(self, error: BaseException) -> None:
-        """Keep the last good step, unless other ranks may not have seen the error."""
-        if isinstance(error, (Interrupted, SolveError)) or self.comm.size == 1:
-            with suppress(OSError) if not isinstance(error, Interrupted) else ExitStack():
-                self._save("interrupted" if isinstance(error, KeyboardInterrupt) else "failed")
+    def _end(self, error: BaseException | None, if_unsaved: bool = False) -> None:
+        """Keep the last good step. A run that failed before its first step replaces no other."""
+        failed, recorder = self._muster.meet(error), self._recorder
+        if recorder is None:
+            return
+        try:
+            if self._bad_options and len(self._rows) == self._first_step:
+                return recorder.withdraw()
+            if not failed:
+                if not (if_unsaved and self._saved_at and self._saved_at[0] == self.flow.progress.steps):
+                    self._save()
+            elif recorder.has_written or len(self._rows) > self._first_step:
+                interrupted = bool(largest(self.comm, isinstance(error, KeyboardInterrupt)))
+                with ExitStack() if isinstance(error, Interrupted) else suppress(OSError, InputError):
+                    self._save("interrupted" if interrupted else "failed")
+        except BaseException as another:
+            self._muster.meet(another)
+            raise
+        recorder.let_go()
 
     def close(self, error: BaseException | None = None) -> None:
-        if self._closed:
-            return
-        self._closed = True
-        with self._cleanup:
-            if error is not None:
-                self._save_after(error)
-            elif self._saved_at is None or self._saved_at[0] != self.flow.progress.steps:
-                self._save()
+        if not self._closed:
+            self._closed = True
+            with self._cleanup:
+                self._end(error, if_unsaved=True)
 
     def __enter__(self) -> "Runner":
         return self

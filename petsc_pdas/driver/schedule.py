@@ -1,14 +1,18 @@
 """When a run ends, when a frame is due, and the step that lands there."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
+from ..errors import notify
 from ..settings import Settings
-from ..solver.flow import LONGEST_STEP, Progress
+from ..solver.flow import COLUMNS, LONGEST_STEP, Progress
 from ..solver.model import Model
 
 _STEADY_ITERATIONS = 100_000
 _STEPS_BETWEEN_FRAMES = 10
+_HOPELESS_STEPS = 1e6
+_STALLED_AFTER = 500  # iterations in which neither the energy nor the stationarity residual has fallen
 _REACHED = 1 - 1e-12  # of a limit, up to rounding
 
 
@@ -34,12 +38,50 @@ class Schedule:
     def converged(self) -> bool:
         return self.settings.steady and self.progress.stationarity <= self.settings.steady_tol
 
-    def done(self) -> float:
-        """The share of the run that is behind it, by the nearest limit."""
+    def nearest_limit(self) -> tuple[str, float, float]:
+        """The clock that is furthest on towards its limit, its reading, and the limit."""
         settings, progress = self.settings, self.progress
-        limits = settings.max_steps, settings.max_time, settings.max_physical_time
-        pairs = zip((progress.steps, progress.time, progress.physical_time), limits)
-        return max((now / limit if limit else 1.0 for now, limit in pairs if limit is not None), default=0.0)
+        clocks = [
+            ("physical time", progress.physical_time, settings.max_physical_time),
+            ("time", progress.time, settings.max_time),
+            ("step", progress.steps, settings.max_steps),
+        ]
+        limited = [(name, now, limit) for name, now, limit in clocks if limit is not None]
+        return max(limited, key=lambda c: c[1] / c[2] if c[2] else 1.0, default=("step", progress.steps, math.inf))
+
+    def done(self) -> float:
+        """The share of the run that is behind it."""
+        _, now, limit = self.nearest_limit()
+        return now / limit if limit else 1.0
+
+    def warn_if_hopeless(self) -> None:
+        """Count the steps to the nearest limit as if every one were as long as it can be."""
+        settings, progress = self.settings, self.progress
+        tau = longest_tau(settings) if settings.dt_adapt else progress.tau
+        physical = min(self.model.physical_step(tau), settings.output_interval or math.inf)
+        tau = min(tau, self.model.paper_step(physical)) if settings.output_interval else tau
+        limits = [
+            ("-max_physical_time", settings.max_physical_time, progress.physical_time, physical),
+            ("-max_time", settings.max_time, progress.time, tau),
+            ("-max_steps", settings.max_steps, progress.steps, 1),
+        ]
+        ahead = [((limit - now) / step, name, limit, step) for name, limit, now, step in limits if limit is not None]
+        steps, name, limit, step = min(ahead, default=(0, "", 0, 0))
+        if steps > _HOPELESS_STEPS and name != "-max_steps":
+            notify(
+                f"{name} {limit:g} is at least {steps:.2g} steps away, since a step adds at most {step:.3g} to that "
+                "clock. Times are in the mesh's unit of length squared, not in seconds"
+            )
+
+    def stalled(self, rows: Sequence[tuple]) -> bool:
+        """Whether a steady run with this history has stopped getting anywhere."""
+        if not self.settings.steady or len(rows) < 2 * _STALLED_AFTER or len(rows) % (_STALLED_AFTER // 5):
+            return False
+        energy, residual = (
+            [row[COLUMNS.index(name)] for row in rows[-2 * _STALLED_AFTER :]] for name in ("energy", "stationarity")
+        )
+        level = energy[-_STALLED_AFTER] - energy[-1] <= 1e-13 * abs(energy[-1])
+        return level and min(residual[-_STALLED_AFTER:]) > 0.9 * min(residual[:-_STALLED_AFTER])
 
     def frames_due(self) -> int:
         if self.settings.output_interval is None:

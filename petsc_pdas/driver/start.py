@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from mpi4py import MPI
 
 from ..mesh.space import Space
-from ..output.folder import check_available
+from ..output.claim import Claim
 from ..parallel import machines, on_root
 from ..petsc_tools import default_options
 from ..problems.setup import Problem, build_problem
@@ -35,17 +35,23 @@ _prefixes = (f"simulation{k}_" for k in itertools.count(1))
 class Start:
     problem: Problem  # without its nodal data
     mesh: Any  # on rank 0 only
+    claim: Claim | None  # likewise, if there is a run folder
     flow: Flow
     resumed: Resumption | None
     solver_options: dict[str, str | None]  # the PETSc options that a restart must keep
 
 
 def start(
-    given: dict[str, Any], comm: MPI.Comm, petsc_options: PetscOptions, poll: Callable[[], None], cleanup: ExitStack
-) -> Start:
+    given: dict[str, Any], comm: MPI.Comm, petsc_options: PetscOptions, poll: Callable[[], None], cleanup: ExitStack,
+    always_write: bool,
+) -> Start:  # fmt: skip
     """Collective. Whatever must be undone at the end of the run is left on ``cleanup``."""
     hosts = machines(comm)
     check_combination(given)
+    claim = on_root(comm, lambda: _claim(given, always_write))
+    if claim is not None:
+        cleanup.callback(claim.close)
+        given = {"output": str(claim.path)} | given
     whole, resumed, older = on_root(comm, lambda: _whole_problem(given, hosts)) or (None, None, None)
     problem, resumed, has_older = comm.bcast((whole and whole.without_nodal_data(), resumed, older is not None))
     settings, mesh = problem.settings, whole.mesh if whole else None
@@ -71,14 +77,21 @@ def start(
     if resumed:
         flow.lam = resumed.lam
         flow.older = State.from_rows(space, space.scatter(older)) if has_older else None
-    return Start(problem, mesh, flow, resumed, solver_options(prefix, shaping=True))
+    return Start(problem, mesh, claim, flow, resumed, solver_options(prefix, shaping=True))
+
+
+def _claim(given: dict[str, Any], always_write: bool) -> Claim | None:
+    restart = given.get("restart")
+    output = given.get("output", restart)
+    if output is None and not always_write:
+        return None
+    in_place = restart is not None and Path(output or restart).resolve() == Path(restart).resolve()
+    return Claim(None if output is None else Path(output), given.get("overwrite", False), in_place)
 
 
 def _whole_problem(given: dict[str, Any], hosts: int) -> tuple[Problem, Resumption | None, sp.csr_matrix | None]:
     """On rank 0: the problem, new or from a checkpoint, and then also the state before the last."""
-    output, restart = given.get("output"), given.get("restart")
-    if output is not None and (restart is None or Path(output).resolve() != Path(restart).resolve()):
-        check_available(Path(output), given.get("overwrite", False))
+    restart = given.get("restart")
     if restart is None:
         return build_problem(Settings(**given), hosts), None, None
     stored = read_checkpoint(Path(restart))

@@ -65,7 +65,7 @@ def frame_datasets(state: State, mesh: Mesh | None) -> Datasets:
         yield field(f"u/{k}", rows @ (np.arange(state.phases) == k), np.float32)
 
 
-def checkpoint_datasets(flow: Flow, matrix: np.ndarray | None, record: dict, history: dict) -> Datasets:
+def checkpoint_datasets(flow: Flow, matrix: np.ndarray | None, record: dict) -> Datasets:
     model, space = flow.model, flow.state.space
     yield "record", json.dumps(record)
     yield from {
@@ -74,7 +74,6 @@ def checkpoint_datasets(flow: Flow, matrix: np.ndarray | None, record: dict, his
         "conserved": model.conserved,
         "cuts": space.cuts,
     }.items()
-    yield from ((f"history/{name}", values) for name, values in history.items())
     if matrix is not None:
         yield "interaction", matrix
     if model.force.ndim == 1:

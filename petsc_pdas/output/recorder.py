@@ -1,82 +1,110 @@
-"""What a simulation writes, and when. Every method is collective."""
+"""What a simulation writes. Every method is collective."""
 
-from dataclasses import asdict
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from ..mesh.mesh import Mesh
 from ..parallel import on_root
 from ..petsc_tools import logged
-from ..settings import Settings
-from ..solver.flow import COLUMNS, Flow
-from ..storage.checkpoint import Resumption
+from ..solver.flow import COLUMNS, COUNTS, Flow, Progress
+from ..solver.state import State
 from ..storage.files import FORMAT_VERSION, frame_name
 from .datasets import checkpoint_datasets, frame_datasets, write_datasets
 from .folder import Folder, versions
 
 
 class Recorder:
+    """A run that is already in the folder is left alone until this one has a step, or its end, to record."""
+
     def __init__(
-        self, settings: Settings, flow: Flow, mesh: Mesh | None, names: list[str], matrix: np.ndarray | None,
-        petsc_options: dict, history: dict[str, np.ndarray], resumed: Resumption | None,
-    ) -> None:  # fmt: skip
-        self.settings, self.flow, self.mesh, self.matrix = settings, flow, mesh, matrix
-        self.comm, self.path = flow.state.space.comm, Path(settings.output)
-        self.frames: list[list] = list(resumed.record["frames"]) if resumed else []
-        self._about = {
-            "format_version": FORMAT_VERSION,
-            "versions": versions(),
-            "ranks": self.comm.size,
-            "names": names,
-            # Without the options that are unset and newer than the format, older releases can restart the run.
-            "options": {name: value for name, value in vars(settings).items() if value or name != "interface_cells"},
-            "lag": flow.model.lag,
-            "petsc_options": petsc_options,
-            "columns": COLUMNS,
-        }
-        source = None if settings.restart is None else Path(settings.restart)
-        fresh = source is None or source.resolve() != self.path.resolve()
-        self.folder: Folder = on_root(self.comm, lambda: Folder(self.path, mesh))  # type: ignore[arg-type]
-        if fresh:
-            on_root(self.comm, lambda: self.folder.start(self._record("running"), source))
-        on_root(self.comm, lambda: self.folder.rewind(history, self._record("running")))
-        if not resumed:
-            self.frame()
-        self.checkpoint(history, "running")
+        self, claim: Any, flow: Flow, mesh: Any, matrix: np.ndarray | None, about: dict, rows: list, frames: list
+    ) -> None:
+        """``claim`` and ``mesh`` are on rank 0. ``about`` has the names and options. The caller adds to ``rows``."""
+        self._claim, self.flow, self.mesh, self.matrix, self.rows = claim, flow, mesh, matrix, rows
+        self.comm, self.path, self.frames = flow.state.space.comm, Path(about["options"]["output"]), list(frames)
+        self._about = {"format_version": FORMAT_VERSION, "versions": versions(), "ranks": self.comm.size, **about}
+        self._about |= {"lag": flow.model.lag, "columns": COLUMNS, "whole_columns": sorted(COUNTS)}
+        self._folder = Folder(self.path, mesh)
+        self._start: tuple[State, Progress] | None = flow.state.lightened(), replace(flow.progress)
+        if not self.comm.bcast(claim and claim.holds_a_run):
+            self.note_row()
+
+    @property
+    def has_written(self) -> bool:
+        return self._start is None
 
     def _record(self, status: str) -> dict:
-        return self._about | {"status": status, "frames": self.frames, "progress": asdict(self.flow.progress)}
+        return self._about | {"status": status, "frame_count": len(self.frames), "progress": asdict(self.flow.progress)}
 
-    def row(self, row: dict[str, float]) -> None:
-        on_root(self.comm, lambda: self.folder.append(row[name] for name in COLUMNS))
+    def _on_root(self, work: Callable[[], object]) -> None:
+        on_root(self.comm, work)
 
-    @logged("PDASOutput")
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        self._on_root(lambda: self._claim.hold())
+        try:
+            if self._start is not None:
+                self._begin(*self._start)
+            yield
+        except OSError:
+            if self.comm.rank == 0:
+                self._folder.mark_failed()
+            raise
+
+    def _begin(self, state: State, progress: Progress) -> None:
+        restart, record = self._about["options"]["restart"], self._record("running")
+        if restart is None or Path(restart).resolve() != self.path.resolve():
+            self._on_root(lambda: self._folder.start(record, restart and Path(restart)))
+        self.frames = [] if restart is None else self.frames
+        self._on_root(lambda: self._folder.rewind(record, self.rows, self.frames))
+        if restart is None:
+            self._frame(state, progress)
+        self._checkpoint("running")
+        self._start = None
+
+    def note_row(self) -> None:
+        with self._writing():
+            self._on_root(lambda: self._folder.table.catch_up(self.rows))
+
     def frame(self) -> None:
-        progress = self.flow.progress
-        if self.frames and self.frames[-1][0] == progress.steps:
-            return
-        write_datasets(self.comm, self.path / frame_name(progress.steps), frame_datasets(self.flow.state, self.mesh))
-        self.frames.append([progress.steps, progress.time, progress.physical_time])
+        with self._writing():
+            self._frame(self.flow.state, self.flow.progress)
 
     @logged("PDASOutput")
-    def checkpoint(self, history: dict[str, np.ndarray], status: str) -> None:
-        record = self._record(status)
-        write_datasets(
-            self.comm,
-            self.path / "checkpoint.h5",
-            checkpoint_datasets(self.flow, self.matrix, record, history),
-        )
-        on_root(self.comm, lambda: (self.folder.index(record), self.folder.describe(record)))  # type: ignore[func-returns-value]
+    def _frame(self, state: State, progress: Progress) -> None:
+        if not self.frames or self.frames[-1][0] != progress.steps:
+            write_datasets(self.comm, self.path / frame_name(progress.steps), frame_datasets(state, self.mesh))
+            self.frames.append([progress.steps, progress.time, progress.physical_time])
 
-    def draw(self) -> None:
+    def checkpoint(self, status: str) -> None:
+        with self._writing():
+            self._checkpoint(status)
+
+    @logged("PDASOutput")
+    def _checkpoint(self, status: str) -> None:
+        record = self._record(status)
+        self._on_root(lambda: self._folder.log(self.rows, self.frames))
+        write_datasets(self.comm, self.path / "checkpoint.h5", checkpoint_datasets(self.flow, self.matrix, record))
+        self._on_root(lambda: self._folder.describe(record))
+
+    def draw(self, animate: bool) -> None:
         def work() -> None:
             from .report import write_report
 
-            write_report(self.path, self.settings.animate)
+            write_report(self.path, animate)
 
-        on_root(self.comm, work)
+        self._on_root(work)
 
-    def close(self) -> None:
-        if self.folder is not None:
-            self.folder.close()
+    def let_go(self) -> None:
+        """Let other runs have the folder until this one writes again."""
+        self._on_root(lambda: self._claim.let_go())
+
+    def withdraw(self) -> None:
+        """Take back what was written to a folder that held no run."""
+        if self.has_written and not self.comm.bcast(self._claim and self._claim.holds_a_run):
+            self._on_root(self._folder.clear)
+            self._start = self.flow.state.lightened(), replace(self.flow.progress)

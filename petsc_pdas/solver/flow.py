@@ -57,7 +57,7 @@ class Progress:
 
 
 class Flow:
-    """``advance`` and ``relax`` change nothing but τ unless they succeed."""
+    """If ``advance`` or ``relax`` raises, the flow may be half changed: ``undo`` is for that."""
 
     def __init__(self, model: Model, method: Method, controls: Controls, state: State, progress: Progress) -> None:
         self.model, self.method, self.controls, self.state, self.progress = model, method, controls, state, progress
@@ -66,6 +66,16 @@ class Flow:
         self.watch: Callable[[Face, np.ndarray], None] | None = None  # sees the last face of each step
         self.rebalances = state.space.comm.size > 1
         self._energy: float | None = None
+
+    def undo(self) -> Callable[[], None]:
+        """A function that puts the flow back as it is now."""
+        before, progress = dict(vars(self)), dict(vars(self.progress))
+
+        def restore() -> None:
+            vars(self).update(before)
+            vars(self.progress).update(progress)
+
+        return restore
 
     def set_force(self, force: np.ndarray) -> None:
         self.model.force, self._energy = force, None
@@ -78,7 +88,6 @@ class Flow:
         """A time step of ``longest``, or if ``controlled`` of the current τ where that is shorter.
         With ``adapt``, τ follows the paper's step control."""
         began, progress, work = perf_counter(), self.progress, Work()
-        self._rebalance()
         start = self._feasible_start()
         for rejections in range(_MAX_REJECTIONS + 1):
             tau = progress.tau if controlled and progress.tau < longest * (1 - 1e-9) else longest
@@ -104,7 +113,6 @@ class Flow:
         """One iteration towards a local minimum: the longest step, from a state extrapolated by Nesterov's
         rule. If that raises the energy, the momentum is dropped and the step is taken again."""
         began, progress, work = perf_counter(), self.progress, Work()
-        self._rebalance()
         start = self._feasible_start()
         if self._energy is None:
             self._energy = measure(self.state, self.model).energy if start is self.state else np.inf
@@ -189,7 +197,7 @@ class Flow:
         }
 
     @logged("PDASRebalance")
-    def _rebalance(self) -> None:
+    def rebalance(self) -> None:
         """Move the cuts between the ranks so that they follow the interface."""
         space = self.state.space
         if self.progress.steps % _REBALANCE_EVERY or not self.rebalances:
@@ -198,9 +206,8 @@ class Flow:
         work = 1 + _UNKNOWN_COST * present * (present > 1)
         shares = space.comm.allgather(int(work.sum()))
         if max(shares) > _REBALANCE_ABOVE * np.mean(shares):
-            old, (space, move) = space, space.rebalanced(work)
-            old.destroy()
-            self.state = self.state.moved(space, move)
-            self.older = self.older and self.older.moved(space, move)
-            if self.model.force.ndim == 2:
-                self.model.force = move(self.model.force)
+            new, move = space.rebalanced(work)
+            force = move(self.model.force) if self.model.force.ndim == 2 else self.model.force
+            moved = self.state.moved(new, move), self.older and self.older.moved(new, move), force
+            self.state, self.older, self.model.force = moved
+            space.destroy()

@@ -1,6 +1,5 @@
 """Read a checkpoint: all that a run needs to go on."""
 
-import json
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -9,6 +8,7 @@ import scipy.sparse as sp
 
 from ..mesh.mesh import Mesh
 from .files import read_mesh, read_pieces, read_state, reading
+from .logs import read_record
 
 
 @dataclass
@@ -35,14 +35,12 @@ class Checkpoint:
 
 def read_checkpoint(folder: Path) -> Checkpoint:
     with reading(folder / "checkpoint.h5") as store:
-        mesh, record = read_mesh(folder / "mesh.h5"), json.loads(store["record"][()])
-        record["progress"].pop("layers", None)  # release 1.0.0 stored the width of its band
+        mesh, (record, history) = read_mesh(folder / "mesh.h5"), read_record(store, folder)
         shape = len(mesh.site_node), len(record["names"])
         if "force" in store:
             force = store["force"][:]
         else:
             force = read_pieces(store["nodal_force"], "value")[np.argsort(read_pieces(store["nodal_force"], "site"))]
-        history = {name: store[f"history/{name}"][:] for name in record["columns"]}
         return Checkpoint(
             Resumption(record, history, store["lambda"][:], store["cuts"][:]),
             mesh,

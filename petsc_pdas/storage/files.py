@@ -14,7 +14,7 @@ import scipy.sparse as sp
 from ..errors import InputError
 from ..mesh.mesh import Mesh
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def frame_name(step: int) -> str:
@@ -44,6 +44,20 @@ class _PatientFile(io.FileIO):
             return size or 0
 
 
+def cannot_write(path: Path, error: OSError) -> OSError:
+    return OSError(error.errno, f"cannot write {path}: {error.strerror}")
+
+
+def _sync_folder(folder: Path) -> None:
+    """A new name is on the disk only once its folder is. Some file systems cannot do this, and need not."""
+    with suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
 @contextmanager
 def atomic(path: Path) -> Iterator[io.FileIO]:
     """A binary file that replaces ``path`` only once all of it is on the disk."""
@@ -57,8 +71,9 @@ def atomic(path: Path) -> Iterator[io.FileIO]:
                     raise file.failure
             os.fsync(file.fileno())
         os.replace(partial, path)
+        _sync_folder(path.parent)
     except OSError as error:
-        raise OSError(error.errno, f"cannot write {path}: {error.strerror}") from None
+        raise cannot_write(path, error) from None
     finally:
         with suppress(OSError):
             partial.unlink()

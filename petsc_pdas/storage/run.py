@@ -10,12 +10,21 @@ import scipy.sparse as sp
 
 from ..limits import require_memory
 from .files import frame_name, read_mesh, read_state, reading
+from .logs import read_record
 
 
 def dense(fractions: sp.csr_matrix) -> np.ndarray:
     nodes, phases = fractions.shape
     require_memory(8 * nodes * phases, f"a dense array of {nodes:,} nodes and {phases} phases (sparse_u is smaller)")
     return fractions.toarray()
+
+
+def _marked_failed(folder: Path) -> bool:
+    """A run that could not write another checkpoint says so in its description."""
+    try:
+        return json.loads((folder / "run.json").read_bytes())["status"] == "failed"
+    except (OSError, ValueError, KeyError):
+        return False
 
 
 class Run:
@@ -25,12 +34,13 @@ class Run:
         self._folder = folder
         with reading(folder / "checkpoint.h5") as store:
             self._mesh = read_mesh(folder / "mesh.h5")
-            record = json.loads(store["record"][()])
+            record, history = read_record(store, folder)
             self.names: list[str] = record["names"]
             self.options: dict = record["options"]
-            self.status: str = record["status"]
+            failed = record["status"] == "running" and _marked_failed(folder)
+            self.status: str = "failed" if failed else record["status"]
             self._frames: list[list] = record["frames"]
-            self.history: dict[str, np.ndarray] = {name: store[f"history/{name}"][:] for name in record["columns"]}
+            self.history: dict[str, np.ndarray] = history
             self._interaction = store["interaction"][:] if "interaction" in store else None
             self._shape = len(self._mesh.site_node), len(self.names)
             self.sparse_u: sp.csr_matrix = read_state(store["state"], self._shape)[self._mesh.site]

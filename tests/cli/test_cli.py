@@ -25,7 +25,8 @@ def test_the_main_job_on_two_ranks(tmp_path):
         "(pdas_k_)",
         "KSP Residual norm",
         "PDASCertify",
-        "step 1, time",
+        "step 1, time 0.0016 of 0.02",
+        "volumes: 0 = 0.2",
         "Finished",
     ):
         assert expected in result.stdout
@@ -55,12 +56,15 @@ def test_help_and_the_docs_list_every_option():
         ("-pc_python_type petsc_pdas.P4", "P4", 1),
         ("-pdas_amg_cycles 0", "positive integer", 1),
         ("-restart nowhere", "not a run folder", 1),
+        ("-pdas_k_pc_type choleski", "choleski", 2),
+        ("-pc_type lu -pc_factor_mat_solver_type mumsp", "mumsp", 1),
         ("-pc_type none -ksp_max_it 2 -output failed", "did not converge", 2),
     ],
 )
 def test_errors_are_one_message(line, cause, ranks, tmp_path):
     result = cli(line, ranks=ranks, check=False, cwd=tmp_path)
-    assert result.returncode != 0 and "Traceback" not in result.stderr and "PETSC ERROR" not in result.stderr
+    assert result.returncode == (1 if "failed" in line else 2)
+    assert "Traceback" not in result.stderr and "PETSC ERROR" not in result.stderr
     assert result.stderr.count("petsc-pdas: error") == 1 and cause in result.stderr
     assert [load(path).status for path in tmp_path.iterdir()] == ["failed"] * ("failed" in line)
 
@@ -82,6 +86,24 @@ def test_warnings_and_the_steady_summary(tmp_path):
 def test_a_valid_option_near_a_common_one_is_not_refused(tmp_path):
     line = "-mesh_nodes 9 -max_steps 1 -pictures false -pdas_k_ksp_type cg -pdas_k_ksp_cg_type symmetric"
     assert "Finished" in cli(line, cwd=tmp_path).stdout
+
+
+def test_progress_is_on_the_clock_of_the_limit(tmp_path):
+    line = "-mesh_nodes 9 -epsilon 0.2 -max_physical_time 0.05 -names b,a -volumes 0.25,0.75 -pictures false"
+    printed = cli(line, cwd=tmp_path).stdout
+    assert "volumes: b = 0.25, a = 0.75" in printed and "step 1, physical time 0.02 of 0.05" in printed
+
+
+def test_an_error_on_one_rank_ends_all(tmp_path):
+    result = cli("-mesh_nodes 9 -ksp_monitor ascii:absent/m.txt", ranks=2, check=False, cwd=tmp_path)
+    assert result.returncode == 2 and "absent/m.txt" in result.stderr
+
+
+def test_an_options_file_keeps_hashes_and_apostrophes_and_tells_of_repeats(tmp_path):
+    text = """-mesh_nodes 4 -max_steps 0 # it's a comment\n-names a,a',"b c" -output run#2\n-seed 1\n-seed 2"""
+    (tmp_path / "options").write_text(text)
+    assert "-seed is given twice: 2 is used" in cli("-options_file options", cwd=tmp_path).stderr
+    assert load(tmp_path / "run#2").names == ["a", "a'", "b c"]
 
 
 def test_a_terminal_gets_a_bar(tmp_path):

@@ -13,18 +13,13 @@ import h5py
 import meshio
 import numpy as np
 import pytest
-from launch import ENVIRONMENT, ROOT, cli, command
+from launch import ENVIRONMENT, ROOT, cli, command, run
 from PIL import Image
 
 from petsc_pdas import InputError, Simulation, load
 
 CASE = {"mesh_nodes": 21, "phases": 3, "epsilon": 0.06, "pictures": False}
 LINE = "-mesh_nodes 21 -phases 3 -epsilon 0.06 -pictures false"
-
-
-def run(**options):
-    with Simulation(**options) as simulation:
-        return simulation.run()
 
 
 def logged_steps(folder):
@@ -173,7 +168,8 @@ def test_signals_save_the_last_step(number, ranks, tmp_path):
     process = running(tmp_path / "run", ranks)
     process.send_signal(number)
     message = process.communicate(timeout=60)[1]
-    assert process.returncode != 0 and "Traceback" not in message
+    assert process.returncode == (128 + number if ranks == 1 else 1)  # mpiexec has its own for a signal
+    assert "Traceback" not in message
     stored = load(tmp_path / "run")
     assert stored.status == "interrupted" and logged_steps(tmp_path / "run") == list(stored.history["step"])
     check_goes_on(tmp_path / "run")
@@ -196,6 +192,8 @@ def test_a_full_disk_leaves_the_last_checkpoint(room, tmp_path):
         finally:
             resource.setrlimit(resource.RLIMIT_FSIZE, usual)
         assert len(load(tmp_path).history["step"]) == 2
+        assert load(tmp_path).status == json.loads((tmp_path / "run.json").read_text())["status"] == "failed"
+        ElementTree.parse(tmp_path / "fields.xdmf")
         raise failure
     check_goes_on(tmp_path)
 
@@ -203,15 +201,16 @@ def test_a_full_disk_leaves_the_last_checkpoint(room, tmp_path):
 def test_folders_record_their_format_and_newer_ones_are_refused(tmp_path):
     run(**CASE, max_steps=0, output=tmp_path)
     record = json.loads((tmp_path / "run.json").read_text())
-    assert (record["format_version"], record["options"]["epsilon"]) == (1, 0.06) and "petsc" in record["versions"]
+    assert (record["format_version"], record["options"]["epsilon"]) == (2, 0.06) and "petsc" in record["versions"]
     with h5py.File(tmp_path / "checkpoint.h5", "r+") as store:
-        store.attrs["format_version"] = 2
-    with pytest.raises(InputError, match="format 2"):
+        store.attrs["format_version"] = 3
+    with pytest.raises(InputError, match="format 3"):
         load(tmp_path)
 
 
-def test_a_stored_folder_of_format_1_opens_and_goes_on(tmp_path):
-    shutil.copytree(ROOT / "tests/data/format1", tmp_path / "run")
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_stored_folder_opens_and_goes_on(version, tmp_path):
+    shutil.copytree(ROOT / f"tests/data/format{version}", tmp_path / "run")
     stored = load(tmp_path / "run")
     assert stored.names == ["a", "b", "c"] and stored.frame(0).shape == stored.u.shape == (25, 3)
     options = {
@@ -223,3 +222,7 @@ def test_a_stored_folder_of_format_1_opens_and_goes_on(tmp_path):
     }
     np.testing.assert_allclose(stored.u, run(**options, max_steps=2).u, atol=1e-8)
     np.testing.assert_allclose(run(restart=tmp_path / "run", max_steps=4).u, run(**options, max_steps=4).u, atol=1e-8)
+    longer = load(tmp_path / "run")
+    assert longer.frame_steps == [0, 2, 4] and logged_steps(tmp_path / "run") == [1, 2, 3, 4]
+    for name, column in stored.history.items():
+        np.testing.assert_array_equal(longer.history[name][:2], column, strict=True)

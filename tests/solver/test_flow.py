@@ -1,16 +1,14 @@
 """Whole runs: invariants, step control, the paper's counts and steady states."""
 
+import warnings
+
 import numpy as np
 import pytest
+from launch import run
 from mpi4py import MPI
 from reference import dense_step, p1_matrices
 
 from petsc_pdas import InputError, Simulation, SolveError
-
-
-def run(**options):
-    with Simulation(**options) as simulation:
-        return simulation.run()
 
 
 def test_constraints_hold_and_energy_falls_over_1000_steps():
@@ -165,6 +163,23 @@ def test_steady_state_is_a_fixed_point_of_the_step():
     assert np.diff(history["energy"]).max() < 1e-13 and history["mass_error"].max() < 1e-10
     assert np.isnan(history["time"]).all()
     np.testing.assert_allclose(dense_step(result.points, result.cells, result.u, 0.07, 100.0), result.u, atol=1e-6)
+
+
+def test_steady_run_that_has_stalled_is_ended():
+    with pytest.raises(SolveError, match="has stalled"):
+        run(problem="bubbles", mesh_nodes=9, epsilon=0.08, steady=True, steady_tol=1e-30)
+
+
+@pytest.mark.parametrize(
+    "limits", [{"max_physical_time": 3600}, {"max_time": 3600, "dt_adapt": False}, {"output_interval": 1e-18}]
+)
+def test_a_limit_that_is_millions_of_steps_away_is_announced(limits):
+    options = {"box": [1e-4], "mesh_nodes": 20, "epsilon": 1e-5}
+    with pytest.warns(UserWarning, match="steps away"):
+        Simulation(**options, **limits).close()
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        Simulation(**options, **limits, max_steps=100).close()
 
 
 def test_steady_run_that_is_cut_short_is_an_error():
