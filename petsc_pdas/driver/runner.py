@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, suppress
 from pathlib import Path
+from time import perf_counter
 from typing import Any
 
 import numpy as np
@@ -29,7 +30,7 @@ class Runner:
         before_output: Callable[[], None] = lambda: None,
     ) -> None:  # fmt: skip
         self.comm = comm
-        self.stop_wanted = self._closed = self._has_solved = self._bad_options = False
+        self.stop_wanted = self._closed = self._has_solved = self._step_failed = self._bad_options = False
         self._recorder: Recorder | None = None
         self._saved_at: tuple[int, str] | None = None
         self._cleanup, self._muster = cleanup, _ = ExitStack(), Muster(comm)
@@ -89,16 +90,18 @@ class Runner:
 
     def _whole_step(self, given: dict[str, float]) -> dict[str, float]:
         """The flow and the history both have the step afterwards, or neither has."""
+        began = perf_counter()
         self.flow.rebalance()
         undo, steps = self.flow.undo(), len(self._rows)
         try:
-            row = self._advance(given)
+            row = self._advance(given) | {"seconds": perf_counter() - began}
             self._has_solved |= row["linear_solves"] > 0
             self._rows.append(tuple(row[name] for name in COLUMNS))
             return row
         except BaseException as error:
             undo()
             del self._rows[steps:]
+            self._step_failed = True
             if isinstance(error, (SolveError, PETSc.Error)):
                 raise self._told(error, steps + 1) from (error if isinstance(error, PETSc.Error) else None)
             raise
@@ -168,16 +171,18 @@ class Runner:
         failed, recorder = self._muster.meet(error), self._recorder
         if recorder is None:
             return
+        stepped = len(self._rows) > self._first_step
         try:
-            if self._bad_options and len(self._rows) == self._first_step:
+            if self._bad_options and not stepped:
                 return recorder.withdraw()
-            if not failed:
-                if not (if_unsaved and self._saved_at and self._saved_at[0] == self.flow.progress.steps):
-                    self._save()
-            elif recorder.has_written or len(self._rows) > self._first_step:
+            if (failed or self._step_failed) and not (stepped or recorder.has_written):
+                pass  # the folder keeps the run that it has
+            elif failed:
                 interrupted = bool(largest(self.comm, isinstance(error, KeyboardInterrupt)))
                 with ExitStack() if isinstance(error, Interrupted) else suppress(OSError, InputError):
                     self._save("interrupted" if interrupted else "failed")
+            elif not (if_unsaved and self._saved_at and self._saved_at[0] == self.flow.progress.steps):
+                self._save()
         except BaseException as another:
             self._muster.meet(another)
             raise

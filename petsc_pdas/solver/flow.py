@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from time import perf_counter
 
 import numpy as np
 
@@ -87,7 +86,7 @@ class Flow:
     ) -> dict[str, float]:
         """A time step of ``longest``, or if ``controlled`` of the current τ where that is shorter.
         With ``adapt``, τ follows the paper's step control."""
-        began, progress, work = perf_counter(), self.progress, Work()
+        progress, work = self.progress, Work()
         start = self._feasible_start()
         for rejections in range(_MAX_REJECTIONS + 1):
             tau = progress.tau if controlled and progress.tau < longest * (1 - 1e-9) else longest
@@ -106,13 +105,13 @@ class Flow:
         progress.last_physical_step = physical
         progress.stationarity = step.pull * solution.certificate.change
         clocks = {"time": progress.time, "physical_time": progress.physical_time, "dt": tau}
-        return self._accept(solution, measure(solution.state, self.model), work, rejections, began) | clocks
+        return self._accept(solution, measure(solution.state, self.model), work, rejections) | clocks
 
     @logged("PDASStep")
     def relax(self, tolerance: float) -> dict[str, float]:
         """One iteration towards a local minimum: the longest step, from a state extrapolated by Nesterov's
         rule. If that raises the energy, the momentum is dropped and the step is taken again."""
-        began, progress, work = perf_counter(), self.progress, Work()
+        progress, work = self.progress, Work()
         start = self._feasible_start()
         if self._energy is None:
             self._energy = measure(self.state, self.model).energy if start is self.state else np.inf
@@ -132,7 +131,7 @@ class Flow:
         if progress.stationarity < 1.5 * tolerance:
             progress.stationarity = self.stationarity(solution.state, solution.lam)
         clocks = dict.fromkeys(("time", "physical_time", "dt"), np.nan)
-        return self._accept(solution, measures, work, rejections, began) | clocks
+        return self._accept(solution, measures, work, rejections) | clocks
 
     def _anchors(self, rough: Controls) -> Iterator[tuple[State, int, Controls]]:
         """What to step from, with its run-up and accuracy, until the energy falls. The last always makes it."""
@@ -175,7 +174,7 @@ class Flow:
         finally:
             iterate.destroy()
 
-    def _accept(self, solution: Solution, measures: Measures, work: Work, rejections: int, began: float) -> dict:
+    def _accept(self, solution: Solution, measures: Measures, work: Work, rejections: int) -> dict:
         jumped = self.model.volume_error(self.state.volumes) > 1e-9
         self.older = None if jumped else self.state.lightened()
         self.state, self.lam, self._energy = solution.state, solution.lam, measures.energy
@@ -192,7 +191,6 @@ class Flow:
             "linear_solves": work.solves,
             "rejections": rejections,
             "safeguarded": int(work.safeguarded),
-            "seconds": perf_counter() - began,
             **vars(measures),
         }
 

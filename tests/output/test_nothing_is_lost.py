@@ -7,6 +7,7 @@ import sys
 import numpy as np
 import pytest
 from launch import ENVIRONMENT, cli, command, python, run
+from mpi4py import MPI
 
 from petsc_pdas import InputError, Simulation, SolveError, load
 
@@ -50,10 +51,14 @@ def test_a_named_folder_is_claimed_before_the_set_up(tmp_path):
 def test_an_old_run_survives_until_the_new_one_has_taken_a_step(petsc_options, error, shared_path):
     run(**CASE, max_steps=2, output=shared_path)
     before = contents(shared_path)
+    MPI.COMM_WORLD.barrier()
     for options in (CASE | {"output": shared_path, "overwrite": True}, {"restart": shared_path}):
         with pytest.raises(error):
             run(**options, max_steps=5, petsc_options=petsc_options)
+        with Simulation(**options, petsc_options=petsc_options) as simulation, pytest.raises(error):
+            simulation.step()
         assert contents(shared_path) == before
+        MPI.COMM_WORLD.barrier()
     new = run(**CASE, seed=1, max_steps=1, output=shared_path, overwrite=True)
     assert load(shared_path).frame_steps == [0, 1]
     np.testing.assert_array_equal(load(shared_path).u, new.u)
