@@ -1,5 +1,6 @@
 BIN := .venv/bin
 READY := .venv/compiled
+KERNELS := setup.py $(wildcard petsc_pdas/kernels/*.pyx)
 
 .PHONY: demo test test-checked lint test-clients test-pypi test-oldest test-install benchmark benchmark-full
 
@@ -11,9 +12,9 @@ demo: $(READY)
 	scripts/setup.sh
 
 # Set-up compiles the kernels too, so this has work to do only after one of them has changed.
-$(READY): .venv/ready setup.py $(wildcard petsc_pdas/kernels/*.pyx)
-	$(BIN)/python -W ignore setup.py -q build_ext --inplace $(if $(filter setup.py,$?),--force)
-	touch $@
+$(READY): .venv/ready $(KERNELS)
+	@[ -z "$$(find $(KERNELS) -newer $@)" ] || $(BIN)/python -W ignore setup.py -q build_ext --inplace --force
+	@touch $@
 
 test: $(READY)
 	$(BIN)/python -m pytest -q
