@@ -174,12 +174,12 @@ def _growth_slope(width: float, window: int, /, **options: object) -> Pair:
 # With -interface_cells. Lengths are in cells.
 
 
-def ball_on_grid(across: int, dim: int, radius: int) -> Pair:
+def ball_on_grid(across: int, dim: int, radius: int, tolerance: float = 1e-9) -> Pair:
     """d(R²)/dt while R² falls by a quarter, with τ = ε²."""
     cells = radius + across + 2
     limit = (radius / cells) ** 2 / (8 * (dim - 1))
     options = {"mesh_nodes": cells + 1, "interface_cells": across, "max_physical_time": limit}
-    return _shrinking_ball(dim, radius / cells, across / cells / np.pi, **options)
+    return _shrinking_ball(dim, radius / cells, across / cells / np.pi, pdas_kkt_tol=tolerance, **options)
 
 
 def front_on_grid(across: int, dim: int, force: float, diagonal: bool = False) -> Pair:
