@@ -14,7 +14,9 @@ from setuptools import Extension, setup
 CHECKED = os.environ.get("PETSC_PDAS_CHECKED") == "1"
 # -O3 also vectorises the loops over a node's few phases, which makes them slower.
 FLAGS = ["-O1" if CHECKED else "-O2", "-fpeel-loops", "-g0", "-fno-math-errno", "-fno-trapping-math", "-fno-wrapv"]
-if not CHECKED:  # a memoryview is a large argument, which stops the compiler from inlining a helper by itself
+# A memoryview is a large argument, which stops the compiler from inlining a helper by itself. Before Cython 3.3, one
+# of its own inline functions is recursive, and this flag is an error.
+if not CHECKED:
     FLAGS.append("-DCYTHON_INLINE=inline __attribute__((always_inline))")
 FLAGS += shlex.split(os.environ.get("CFLAGS", ""))  # the last flag wins
 DIRECTIVES = {
