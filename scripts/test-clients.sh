@@ -9,4 +9,4 @@ version=$(basename "$(dirname "$tree")")
 version=${version#petsc}
 apt_install "libpetsc-real$version-dev" "libpetsc$version-dev-examples" python3-dev pkg-config gcc
 PETSC_TUTORIALS=/usr/share/petsc/$version/share/petsc/examples/src PKG_CONFIG_PATH=$tree/lib/pkgconfig \
-    .venv/bin/python -m pytest -q tests/test_c_clients.py
+    .venv/bin/python -m pytest -q tests/pc/test_c_clients.py
