@@ -7,6 +7,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
 ENVIRONMENT = dict(os.environ)
+HUNG = 900  # seconds; three ranks on two busy cores can be ten times slower than on idle ones
 
 
 def command(*words, ranks=1):
@@ -16,7 +17,7 @@ def command(*words, ranks=1):
 
 def python(*words, ranks=1, check=True, **keywords):
     result = subprocess.run(
-        command(*words, ranks=ranks), env=ENVIRONMENT, capture_output=True, text=True, timeout=200, **keywords
+        command(*words, ranks=ranks), env=ENVIRONMENT, capture_output=True, text=True, timeout=HUNG, **keywords
     )
     assert not check or result.returncode == 0, result.stdout[-4000:] + result.stderr[-4000:]
     return result
