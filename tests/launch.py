@@ -7,7 +7,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
 ENVIRONMENT = dict(os.environ)
-HUNG = 900  # seconds; three ranks on two busy cores can be ten times slower than on idle ones
+HUNG = 400  # seconds
 
 
 def command(*words, ranks=1):

@@ -3,15 +3,18 @@
 import pytest
 from launch import ROOT, python
 
+# The tests drop PETSc objects at times that differ between ranks, and PETSc 3.18 can hang collecting
+# those at exit. So the ranks leave without finalising it. The package itself drops none: see below.
 RUNNER = """
-import gc, sys, pytest
+import os, sys, pytest
 from mpi4py import MPI
 options = ["-qx", "--color=no", "--tb=short", "-m", "any_ranks", "-p", "no:cacheprovider"]
 status = pytest.main([*options, f"--basetemp={sys.argv[1]}/{MPI.COMM_WORLD.rank}"])
 sys.stdout.flush()
 if status:
     MPI.COMM_WORLD.Abort(1)
-gc.collect()  # so that all ranks leave PETSc the same objects to destroy at its end
+MPI.Finalize()
+os._exit(0)
 """
 
 GARBAGE = """
