@@ -7,7 +7,6 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
 ENVIRONMENT = dict(os.environ)
-HUNG = 400  # seconds
 
 
 def command(*words, ranks=1):
@@ -17,7 +16,7 @@ def command(*words, ranks=1):
 
 def python(*words, ranks=1, check=True, **keywords):
     result = subprocess.run(
-        command(*words, ranks=ranks), env=ENVIRONMENT, capture_output=True, text=True, timeout=HUNG, **keywords
+        command(*words, ranks=ranks), env=ENVIRONMENT, capture_output=True, text=True, timeout=200, **keywords
     )
     assert not check or result.returncode == 0, result.stdout[-4000:] + result.stderr[-4000:]
     return result
