@@ -1,6 +1,6 @@
 BIN := .venv/bin
 READY := .venv/compiled
-KERNELS := setup.py $(wildcard petsc_pdas/kernels/*.pyx)
+KERNELS := setup.py $(wildcard petsc_pdas/kernels/*.p[xy][xd])
 
 .PHONY: demo test test-checked lint test-clients test-pypi test-oldest test-install benchmark benchmark-full
 
@@ -25,7 +25,7 @@ test-checked: $(READY)
 
 lint: $(READY)
 	$(BIN)/python -m ruff check .
-	PATH=$(BIN):$$PATH PYTHONWARNINGS=ignore cython-lint petsc_pdas/kernels/*.pyx
+	PATH=$(BIN):$$PATH PYTHONWARNINGS=ignore cython-lint petsc_pdas/kernels/*.pyx petsc_pdas/kernels/*.pxd
 	$(BIN)/python -m mypy
 
 # PETSc's C tutorials as clients. This installs Debian's PETSc headers, which are large.

@@ -11,6 +11,10 @@ class SolveError(RuntimeError):
     """A solve that did not converge."""
 
 
+class NotConvex(SolveError):
+    """CG met a direction of negative curvature."""
+
+
 class Interrupted(KeyboardInterrupt):
     """A signal asked the run to stop."""
 

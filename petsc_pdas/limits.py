@@ -10,7 +10,7 @@ from .errors import InputError
 
 MAX_NODES = 100_000_000  # with 32-bit indices, the stiffness matrix of a larger mesh cannot be numbered
 MAX_PHASES = 100_000
-MAX_COUPLED_PHASES = 5_000  # volume constraints and unequal tensions each need a dense N × N matrix
+MAX_COUPLED_PHASES = 5_000  # volume constraints and full tables of pairs each need a dense N × N matrix
 
 _BYTES_PER_NODE = {1: 500, 2: 700, 3: 1000}
 _BYTES_PER_UNKNOWN = 500
@@ -51,6 +51,11 @@ def require_memory(size: float, purpose: str) -> None:
     limit, reason = memory_size()
     if size > limit:
         raise InputError(f"{purpose} needs about {size / 1e9:.3g} GB of memory, and {reason} {limit / 1e9:.3g} GB")
+
+
+def require_few_kinds(phases: int, feature: str) -> None:
+    if phases > MAX_COUPLED_PHASES:
+        raise InputError(f"{feature} works with at most {MAX_COUPLED_PHASES} phases, not {phases}")
 
 
 def require_mesh_fits(nodes: int, dim: int) -> None:

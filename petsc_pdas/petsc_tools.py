@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
-from .errors import SolveError
+from .errors import NotConvex, SolveError
 
 _SUBPC_ERROR_3_18 = 6
 
@@ -167,7 +167,8 @@ def checked_solve(ksp: PETSc.KSP, rhs: PETSc.Vec, solution: PETSc.Vec, rtol: flo
     reason, iterations = ksp.getConvergedReason(), ksp.getIterationNumber()
     if reason < 0 or not np.isfinite(solution.norm()):
         cause = reason_name(reason) if reason < 0 else "a result that is not finite"
-        raise SolveError(f"the linear solver did not converge: {cause} after {iterations} iterations{inner_cause(ksp)}")
+        kind = NotConvex if reason == PETSc.KSP.ConvergedReason.DIVERGED_INDEFINITE_MAT else SolveError
+        raise kind(f"the linear solver did not converge: {cause} after {iterations} iterations{inner_cause(ksp)}")
     return iterations
 
 

@@ -16,3 +16,9 @@ def dominant(fractions: sp.csr_matrix) -> tuple[np.ndarray, np.ndarray]:
     largest = np.maximum.reduceat(fractions.data, starts)
     leads = fractions.data == np.repeat(largest, np.diff(fractions.indptr))
     return np.minimum.reduceat(np.where(leads, fractions.indices, fractions.shape[1]), starts), largest
+
+
+def openness(frozen: sp.csr_matrix) -> np.ndarray:
+    """The share of each node that these fractions of fixed phases leave: exactly 0 if it is only rounding."""
+    rest = 1 - frozen @ np.ones(frozen.shape[1])
+    return np.where(rest > 1e-12, rest, 0.0)

@@ -80,6 +80,7 @@ _POSITIVE = Kind("X", "a positive number", lambda value: _checked(float(value), 
 _DURATION = Kind(
     "T", "a number that is not negative", lambda value: _checked(float(value), 0 <= float(value) < math.inf)
 )
+_SHARE = Kind("X", "a number above 0 and below 1", lambda value: _checked(float(value), 0 < float(value) < 1))
 FLAG = Kind("true|false", "true or false", lambda value: _TRUTH[str(value).lower()])
 AXES = Kind("true|AXES", "true, false or axes such as xy", _axes)
 
@@ -126,9 +127,32 @@ class Settings:
     conserve_mass: bool = _option("Physics", FLAG, "keep the volumes of the phases", True)
     conserve: Any = _option("Physics", _free("A,B,..."), "keep the volumes of these phases only", shown="all")
     volumes: Any = _option("Physics", _free("equal|Q0,Q1,..."), "target volume fractions", shown="the initial ones")
-    tensions: Any = _option("Physics", _free("FILE|A:B=S,..."), "relative surface tensions", shown="1 each")
     interaction: Any = _option("Physics", _free("FILE"), "the symmetric matrix A", shown="the identity")
     force: Any = _option("Physics", _free("FILE|F0,F1,..."), "driving force per phase, or per node and phase")
+
+    tensions: Any = _option(
+        "Boundaries", _free("FILE|A:B=S,...|read_shockley"), "relative surface tensions", shown="1 each"
+    )
+    mobilities: Any = _option(
+        "Boundaries", _free("M|FILE|A:B=M,...|humphreys"), "relative mobilities", shown="1/tension each"
+    )
+    boundary_energy: float | None = _option("Boundaries", _POSITIVE, "J/m^2 for a tension of 1; energies are then in J")
+    boundary_mobility: float | None = _option(
+        "Boundaries", _POSITIVE, "m^4/(J s) for a mobility of 1; physical times are then in s"
+    )
+    orientations: Any = _option(
+        "Boundaries", _free("FILE|random"), "Bunge Euler angles or quaternions of the grains",
+        shown="from the data, if a law needs them",
+    )  # fmt: skip
+    crystal: str | None = _option(
+        "Boundaries", _choice("cubic", "hexagonal"), "the grains' symmetry", shown="from the data; else cubic"
+    )
+    wall_tensions: Any = _option(
+        "Boundaries", _free("[WALL:]A=S,..."), "energy of phases on all walls, or on one side or group", shown="0 each"
+    )
+    fixed: Any = _option("Boundaries", _free("A,B,..."), "phases that never move")
+    particle_radius: float | None = _option("Boundaries", _POSITIVE, "scatter inert, fixed particles of this radius")
+    particle_fraction: float | None = _option("Boundaries", _SHARE, "the share of the domain that they fill")
 
     dt: float | None = _option("Time", _POSITIVE, "the first step tau", shown="epsilon^2")
     dt_adapt: bool = _option("Time", FLAG, "use the paper's step control", True)
@@ -160,7 +184,7 @@ class Settings:
 
 OPTIONS = {option.name: option.metadata for option in fields(Settings)}
 FIXED_ON_RESTART = [
-    *(name for name, about in OPTIONS.items() if about["section"] in ("Problem", "Mesh", "Physics")),
+    *(name for name, about in OPTIONS.items() if about["section"] in ("Problem", "Mesh", "Physics", "Boundaries")),
     "steady",
 ]
 
@@ -196,7 +220,8 @@ def converted(given: Mapping[str, Any]) -> dict[str, Any]:
 def check_combination(given: Mapping[str, Any]) -> None:
     for group in (
         ("mesh", "mesh_level", "mesh_nodes"), ("tensions", "interaction"), ("box", "mesh", "mesh_level"),
-        ("output_every", "output_interval"), ("epsilon", "interface_cells"),
+        ("output_every", "output_interval"), ("epsilon", "interface_cells"), ("mobilities", "interaction"),
+        ("wall_tensions", "interaction"),
     ):  # fmt: skip
         clash = [f"-{name}" for name in group if name in given]
         if len(clash) > 1:
@@ -204,6 +229,8 @@ def check_combination(given: Mapping[str, Any]) -> None:
     for name in ("initial_field", "threshold"):
         if name in given and "initial" not in given and "restart" not in given:
             raise InputError(f"-{name} says how to read -initial, which is not given")
+    if ("particle_radius" in given) != ("particle_fraction" in given) and "restart" not in given:
+        raise InputError("particles need both -particle_radius and -particle_fraction")
     if "conserve" in given and not given.get("conserve_mass", True):
         raise InputError("-conserve and -conserve_mass false cannot be used together")
     timed = [name for name in ("max_time", "max_physical_time", "output_interval", "dt") if name in given]

@@ -8,8 +8,8 @@ import scipy.sparse as sp
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from .driver.model import shared_force
 from .driver.runner import Runner
-from .driver.start import shared_force
 from .inputs.physics import driving_force
 from .parallel import from_root, on_root
 from .storage.run import dense

@@ -38,7 +38,7 @@ class Display:
         if speaking:
             settings, space = self.settings, runner.flow.state.space
             print(
-                f"{settings.phases} phases on {space.cuts[-1]:,} nodes in {settings.dim}D, epsilon "
+                f"{len(runner.names)} phases on {space.cuts[-1]:,} nodes in {settings.dim}D, epsilon "
                 f"{settings.epsilon:.4g}, "
                 f"method {settings.pdas_method}, {space.comm.size} rank(s)",
                 flush=True,

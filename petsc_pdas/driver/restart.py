@@ -13,7 +13,7 @@ def resumed_problem(stored: Checkpoint, given: dict[str, Any]) -> Problem:
     record = stored.resumption.record
     return Problem(
         _resumed_settings(Settings(**record["options"]), given), stored.mesh, record["names"], stored.state,
-        stored.interaction, stored.volumes, stored.conserved, stored.force, record["lag"],
+        stored.interaction, stored.volumes, stored.conserved, stored.force, record["lag"], stored.boundaries,
     )  # fmt: skip
 
 

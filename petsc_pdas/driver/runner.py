@@ -60,7 +60,8 @@ class Runner:
         if settings.output is not None:
             about = {"names": self.names, "options": vars(settings), "petsc_options": begun.solver_options}
             frames = begun.resumed.record["frames"] if begun.resumed else []
-            self._recorder = Recorder(begun.claim, flow, self.mesh, begun.problem.matrix, about, self._rows, frames)
+            physics = begun.problem.matrix, begun.boundaries
+            self._recorder = Recorder(begun.claim, flow, self.mesh, physics, about, self._rows, frames)
 
     @property
     def history(self) -> dict[str, np.ndarray]:

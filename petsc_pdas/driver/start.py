@@ -8,10 +8,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import scipy.sparse as sp
 from mpi4py import MPI
 
+from ..boundaries import Boundaries
 from ..mesh.space import Space
 from ..output.claim import Claim
 from ..parallel import machines, on_root
@@ -21,9 +21,9 @@ from ..settings import Settings, check_combination, parse_options
 from ..solver.flow import Flow, Progress
 from ..solver.iterate import Controls
 from ..solver.methods import make_method, solver_options
-from ..solver.model import Interaction, Model
 from ..solver.state import State
 from ..storage.checkpoint import Resumption, read_checkpoint
+from .model import build_model
 from .restart import resumed_problem
 from .schedule import longest_tau
 
@@ -35,6 +35,7 @@ _prefixes = (f"simulation{k}_" for k in itertools.count(1))
 class Start:
     problem: Problem  # without its nodal data
     mesh: Any  # on rank 0 only
+    boundaries: Boundaries  # with their nodal data on rank 0
     claim: Claim | None  # likewise, if there is a run folder
     flow: Flow
     resumed: Resumption | None
@@ -60,16 +61,9 @@ def start(
     method, linear = make_method(settings.pdas_method, prefix, comm)
 
     same_ranks = resumed is not None and len(resumed.cuts) == comm.size + 1
-    space = Space.distribute(comm, mesh, resumed.cuts if same_ranks else None)
+    space = Space.distribute(comm, mesh, resumed.cuts if same_ranks else None, whole and whole.boundaries.frozen)
     state = State.from_rows(space, space.scatter(whole and whole.fractions))
-    model = Model(
-        settings.epsilon,
-        Interaction() if problem.matrix is None else Interaction.from_matrix(problem.matrix),
-        state.volumes if problem.volumes is None else problem.volumes,
-        problem.conserved,
-        shared_force(space, whole and whole.force),
-        problem.lag,
-    )
+    model = build_model(problem, whole, state)
     progress = Progress(**resumed.record["progress"]) if resumed else Progress(model.epsilon**2)
     progress.tau = min(given.get("dt", progress.tau), longest_tau(settings))
     flow = Flow(model, method, Controls(linear, settings.pdas_kkt_tol, poll), state, progress)
@@ -77,7 +71,7 @@ def start(
     if resumed:
         flow.lam = resumed.lam
         flow.older = State.from_rows(space, space.scatter(older)) if has_older else None
-    return Start(problem, mesh, claim, flow, resumed, solver_options(prefix, shaping=True))
+    return Start(problem, mesh, (whole or problem).boundaries, claim, flow, resumed, solver_options(prefix, shaping=True))
 
 
 def _claim(given: dict[str, Any], always_write: bool) -> Claim | None:
@@ -108,9 +102,3 @@ def _install(petsc_options: PetscOptions, resumed: Resumption | None, cleanup: E
     if resumed and not solver_options(prefix, shaping=True):
         cleanup.enter_context(default_options(prefix, resumed.record["petsc_options"]))
     return prefix
-
-
-def shared_force(space: Space, force: np.ndarray | None) -> np.ndarray:
-    """Rank 0's force: the same on every rank if it is per phase, and otherwise each rank's rows."""
-    per_phase = space.comm.bcast(force if force is not None and force.ndim == 1 else None)
-    return space.scatter(force) if per_phase is None else per_phase

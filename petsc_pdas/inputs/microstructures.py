@@ -35,8 +35,9 @@ def read_tesr(path: Path, field: str | None) -> Voxels:
     return Voxels.of_file(values, shape, spacing, np.array(fields.get("origin", [0] * int(dim)), dtype=float))
 
 
-def read_dream3d(path: Path, field: str | None) -> Voxels:
-    """DREAM.3D 6 keeps a container's geometry in a group beside its data, and DREAM3D-NX in its attributes."""
+def dream3d_labels(file: h5py.File, path: Path, field: str | None) -> list:
+    """The array of grain ids, and its shape, spacing and origin. DREAM.3D 6 keeps a container's geometry in a group
+    beside its data, and DREAM3D-NX in its attributes."""
     found: dict[str, list] = {}
 
     def look(name: str, item: object) -> None:
@@ -50,10 +51,14 @@ def read_dream3d(path: Path, field: str | None) -> Voxels:
             if geometry[1] is not None and item.shape == (*geometry[0][::-1], 1):
                 found[name.partition("/")[2]] = [item, *geometry]
 
+    file.visititems(look)
+    arrays = [name for name in found if field or name.lower().endswith("ids")]
+    return found[chosen_field(path, arrays, field, ("featureids", "grainids"))]
+
+
+def read_dream3d(path: Path, field: str | None) -> Voxels:
     with h5py.File(path, "r") as file:
-        file.visititems(look)
-        arrays = [name for name in found if field or name.lower().endswith("ids")]
-        item, shape, spacing, origin = found[chosen_field(path, arrays, field, ("featureids", "grainids"))]
+        item, shape, spacing, origin = dream3d_labels(file, path, field)
         require_memory(24 * item.size, f"reading {path}")
         values = item[()].ravel()
     _note_zeros(path, values, "in no grain")

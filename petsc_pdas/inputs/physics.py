@@ -6,18 +6,14 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, notify
-from ..limits import MAX_COUPLED_PHASES
+from ..limits import require_few_kinds
 from ..mesh.mesh import Mesh
 from ..settings import Settings, items, numbers
 from ..solver.model import squared_tensions
 from .names import find, order, places
-from .nodal import at_nodes, commented_header, read_nodal_table
-from .tables import Table, is_number, read_npy, read_table, real_array
-
-
-def _require_few(phases: int, feature: str) -> None:
-    if phases > MAX_COUPLED_PHASES:
-        raise InputError(f"{feature} work with at most {MAX_COUPLED_PHASES} phases, not {phases}")
+from .nodal import at_nodes, read_nodal_table
+from .pairs import symmetric_matrix
+from .tables import is_number, read_npy, read_table, real_array
 
 
 def target_volumes(given: Any, phases: int) -> np.ndarray | None:
@@ -33,12 +29,13 @@ def target_volumes(given: Any, phases: int) -> np.ndarray | None:
     return volumes / volumes.sum()
 
 
-def conserved_phases(settings: Settings, names: list[str]) -> np.ndarray:
+def conserved_phases(settings: Settings, names: list[str], fixed: np.ndarray) -> np.ndarray:
     conserved = np.full(len(names), settings.conserve_mass and settings.conserve is None)
     if settings.conserve is not None:
         conserved[places(items(settings.conserve), names, "-conserve")] = True
+    conserved &= ~fixed
     if conserved.any():
-        _require_few(len(names), "volume constraints")
+        require_few_kinds(len(names), "keeping volumes")
     return conserved
 
 
@@ -85,89 +82,12 @@ def _force_table(path: Path, mesh: Mesh, names: list[str]) -> tuple[list[str] | 
 
 def interaction_matrix(settings: Settings, names: list[str]) -> np.ndarray | None:
     """A, or None for the identity."""
-    if settings.tensions is None and settings.interaction is None:
+    if settings.interaction is None:
         return None
-    _require_few(len(names), "unequal tensions")
-    if settings.interaction is not None:
-        matrix = _symmetric(settings.interaction, names, "-interaction")
-    else:
-        tensions = _symmetric(settings.tensions, names, "-tensions")
-        if np.any(np.diag(tensions) != 0) or np.any(tensions + np.eye(len(names)) <= 0):
-            raise InputError("-tensions must be positive between different phases, and 0 on the diagonal")
-        matrix = -(tensions**2)
+    require_few_kinds(len(names), "-interaction")
+    matrix = symmetric_matrix(settings.interaction, names, "-interaction")
     _warn_of_wetting(squared_tensions(matrix), names)
     return matrix
-
-
-def _symmetric(given: Any, names: list[str], option: str) -> np.ndarray:
-    source, tensions = (given if isinstance(given, str) else option), option == "-tensions"
-    if not isinstance(given, str):
-        matrix = real_array(given, option)
-    elif tensions and "=" in given and not Path(given).exists():
-        rows = [[*item.rpartition("=")[0].split(":"), item.rpartition("=")[2]] for item in items(given)]
-        if any(len(row) != 3 for row in rows):
-            raise InputError(f"-tensions must look like A:B=1.2,B:C=0.9, not '{given}'")
-        matrix = _from_pairs(Table(option, np.array(rows)), names)
-    elif given.lower().endswith(".npy"):
-        matrix = real_array(read_npy(Path(given)), given)
-    else:
-        table = read_table(Path(given))
-        heads = [cell.casefold() for cell in table.cells[0]]
-        if tensions and "tension" in heads and len(heads) >= 3:  # that column, and the first two others
-            others = [k for k, head in enumerate(heads) if head != "tension"]
-            table.cells = table.cells[:, [*others[:2], heads.index("tension")]]
-        matrix = _from_pairs(table, names) if tensions and _lists_pairs(table, names) else _from_square(table, names)
-    if matrix.shape != (len(names),) * 2:
-        raise InputError(f"{source} has the shape {matrix.shape}, but there are {len(names)} phases")
-    if tensions and not (np.triu(matrix, 1).any() and np.tril(matrix, -1).any()):  # only one triangle is given
-        matrix = matrix + matrix.T - np.diag(np.diag(matrix))
-    gap = np.abs(matrix - matrix.T.astype(float))
-    if gap.max() > 1e-12 * np.abs(matrix).max():
-        i, j = np.unravel_index(gap.argmax(), gap.shape)
-        raise InputError(
-            f"{source} is not symmetric: it has {matrix[i, j]:g} and {matrix[j, i]:g} for {names[i]} and {names[j]}"
-        )
-    return (matrix + matrix.T) / 2
-
-
-def _lists_pairs(table: Table, names: list[str]) -> bool:
-    """Three columns are a list of pairs, unless they are a matrix: that ends in the 0 of its diagonal."""
-    last = table.cells[-1, -1]
-    return table.cells.shape[1] == 3 and not (
-        len(names) <= 3 and (last == "" or is_number(last) and not table.numbers(table.cells[-1:, -1:]).any())
-    )
-
-
-def _from_pairs(table: Table, names: list[str]) -> np.ndarray:
-    """Rows of phase, phase, tension. Pairs that are not listed have the tension 1."""
-    header, cells = table.split_header(text_columns=2)
-    if header and None not in find(header[:2], names):  # it is a pair, with a slip in its number
-        cells = table.cells
-    first, second = (places(cells[:, k].tolist(), names, table.source) for k in (0, 1))
-    values = table.numbers(cells[:, 2:])[:, 0]
-    matrix = 1 - np.eye(len(names))
-    low, high = np.minimum(first, second), np.maximum(first, second)
-    matrix[low, high] = matrix[high, low] = values
-    if np.any(matrix[low, high] != values):
-        raise InputError(f"{table.source} gives one pair of phases two different tensions")
-    return matrix
-
-
-def _from_square(table: Table, names: list[str]) -> np.ndarray:
-    """A matrix, with or without the names above it and to its left."""
-    size, cells = len(names), table.cells
-    above, left = len(cells) - size, cells.shape[1] - size
-    if above not in (0, 1) or left not in (0, 1):
-        raise InputError(
-            f"{table.source} has {len(cells)} rows and {cells.shape[1]} columns, but there are {size} phases"
-        )
-    labels = [cells[0, left:].tolist()] * above + [cells[above:, 0].tolist()] * left
-    if not labels and (comment := commented_header(table, names)):
-        labels = [comment]
-    orders = [order(part, names, table.source) for part in labels] or [np.arange(size)]
-    cells = cells[above:, left:][np.ix_(orders[-1], orders[0])]
-    cells = np.where(cells == "", cells.T, cells)  # a triangle is mirrored
-    return table.numbers(np.where((cells == "") & np.eye(size, dtype=bool), "0", cells))
 
 
 def _warn_of_wetting(squares: np.ndarray, names: list[str]) -> None:

@@ -2,74 +2,9 @@
 
 from libc.math cimport INFINITY, fabs, sqrt
 
+from .nodal cimport _gather, _positive, _threshold, _threshold_of_six
+
 import numpy as np
-
-
-cdef inline double _positive(double x) noexcept:
-    """max(x, 0), in a form that no compiler turns into a branch."""
-    return 0.5 * (x + fabs(x))
-
-
-cdef inline double _gather(
-    const double[::1] u, const int[::1] links, Py_ssize_t at, const double[::1] weight, Py_ssize_t w, Py_ssize_t degree
-) except? -1:
-    """Σ weight·u over the neighbours of one entry. The usual degrees are written out."""
-    cdef double total = 0
-    cdef Py_ssize_t n
-    if degree == 6 or degree == 4:
-        total = (weight[w] * u[links[at]] + weight[w + 1] * u[links[at + 1]]) + (
-            weight[w + 2] * u[links[at + 2]] + weight[w + 3] * u[links[at + 3]]
-        )
-        if degree == 6:
-            total += weight[w + 4] * u[links[at + 4]] + weight[w + 5] * u[links[at + 5]]
-        return total
-    for n in range(degree):
-        total += weight[w + n] * u[links[at + n]]
-    return total
-
-
-cdef inline (double, double) _falling(double a, double b) noexcept:
-    return max(a, b), min(b, a)
-
-
-cdef inline double _threshold_of_six(const double[::1] v) except? -1:
-    """``_threshold`` by a sorting network, which has no branch to mispredict."""
-    cdef double a, b, c, d, e, f
-    a, f = _falling(v[0], v[5])
-    b, d = _falling(v[1], v[3])
-    c, e = _falling(v[2], v[4])
-    b, c = _falling(b, c)
-    d, e = _falling(d, e)
-    a, d = _falling(a, d)
-    c, f = _falling(c, f)
-    a, b = _falling(a, b)
-    c, d = _falling(c, d)
-    e, f = _falling(e, f)
-    b, c = _falling(b, c)
-    d, e = _falling(d, e)
-    a -= 1
-    b += a
-    c += b
-    d += c
-    e += d
-    return max(max(max(a, b * 0.5), max(c * (1.0 / 3), d * 0.25)), max(e * 0.2, (e + f) * (1.0 / 6)))
-
-
-cdef inline double _threshold(const double[::1] v, Py_ssize_t count) except? -1:
-    """θ such that max(v − θ, 0) sums to 1. It is the largest, over j, of (the j largest values' sum − 1)/j."""
-    cdef double total = 0, highest = v[0], threshold
-    cdef Py_ssize_t i, above = count, before = 0
-    for i in range(count):
-        total += v[i]
-        highest = max(highest, v[i])
-    threshold = max(highest - 1, (total - 1) / count)
-    while 0 < above != before:  # Newton's method, which drops at least one phase each time until it ends
-        before, above, total = above, 0, 0
-        for i in range(count):
-            above += v[i] > threshold
-            total += (v[i] > threshold) * v[i]
-        threshold = max(threshold, (total - 1) / max(above, 1))
-    return threshold
 
 
 cdef class Hessian:
@@ -89,7 +24,8 @@ cdef class Hessian:
     cdef const int[::1] bounds, phase
     cdef const double[::1] weight
 
-    def __init__(self, stencil, table, double squared, double inertia, remainder):
+    def __init__(self, stencil, table, double squared, double inertia, remainder, const double[::1] drag=None):
+        """``drag`` adds to the inertia at each node."""
         self.stencil, self.table, self.squared, self.remainder = stencil, table, squared, remainder
         self.bounds, self.phase, self.weight = table.bounds, table.phase, stencil.weight
         cdef const int[::1] nodes = table.nodes, bounds = table.bounds, first = stencil.first
@@ -103,6 +39,8 @@ cdef class Hessian:
             weight_first[slot], degree[slot], link_first[slot] = first[node], first[node + 1] - first[node], size
             size += degree[slot] * (bounds[slot + 1] - bounds[slot])
             mass[slot], diagonal[slot] = node_mass[node], inertia * node_mass[node] + squared * node_diagonal[node]
+            if drag is not None:
+                diagonal[slot] += drag[node] * node_mass[node]
         self.weight_first, self.degree, self.link_first = weight_first, degree, link_first
         self.mass, self.diagonal = mass, diagonal
         self._link(size, np.max(degree, initial=0))
@@ -300,8 +238,9 @@ def onto_simplex(const int[::1] bounds, double[::1] u):
             u[e] = _positive(u[e] - theta)
 
 
-def load(table, const double[::1] mass, const double[::1] anchor, double pull, const double[::1] per_phase, force):
-    """m·(pull·anchor + per_phase + force) on the entries. ``force`` is per node and phase, or None."""
+def load(table, const double[::1] mass, const double[::1] anchor, double pull, const double[::1] per_phase, force,
+         double force_factor):
+    """m·(pull·anchor + per_phase + force_factor·force) on the entries. ``force`` is per node and phase, or None."""
     cdef const int[::1] nodes = table.nodes, bounds = table.bounds, phase = table.phase
     cdef const double[:, ::1] nodal = force
     result = np.empty(table.size)
@@ -311,7 +250,7 @@ def load(table, const double[::1] mass, const double[::1] anchor, double pull, c
         for e in range(bounds[slot], bounds[slot + 1]):
             out[e] = mass[slot] * (pull * anchor[e] + per_phase[phase[e]])
             if nodal is not None:
-                out[e] += mass[slot] * nodal[nodes[slot], phase[e]]
+                out[e] += mass[slot] * force_factor * nodal[nodes[slot], phase[e]]
     return result
 
 

@@ -13,6 +13,8 @@ from .split import FACES, simplices
 
 _CORNERS = {"line": 2, "triangle": 3, "quadrilateral": 4, "tetrahedron": 4, "pyramid": 5, "prism": 6, "hexahedron": 8}
 
+_FACETS = ("point", "vertex", "line", "triangle", "quadrilateral")
+
 
 @dataclass
 class Block:
@@ -26,6 +28,7 @@ class Block:
 
 def clean_mesh(source: str, tags: np.ndarray, points: np.ndarray, blocks: list[Block], twins: np.ndarray) -> Mesh:
     """The mesh made of the cells of the highest dimension. Its nodes are in the order of their tags."""
+    ends = [block for block in blocks if len(block.tags) and block.dim == 0]
     blocks = [block for block in blocks if len(block.tags) and block.dim > 0]
     if not len(tags):
         raise InputError(f"{source} has no nodes")
@@ -68,6 +71,14 @@ def clean_mesh(source: str, tags: np.ndarray, points: np.ndarray, blocks: list[B
     if not np.isfinite(points[used]).all():
         raise InputError(f"{source} has coordinates that are not finite numbers")
     mesh = Mesh(_flattened(points[used], dim), number[cells], groups, number[pairs], used)
+    for block in (block for block in (*lower, *ends) if block.dim == dim - 1 and block.shape in _FACETS):
+        corners = rows_of(block)
+        if block.shape == "quadrilateral":  # either diagonal may have been cut
+            corners = corners[:, [[0, 1, 2], [0, 2, 3], [0, 1, 3], [1, 2, 3]]]
+        for name, index in block.groups.items():
+            facets = corners[index].reshape(-1, dim)
+            before = mesh.facet_groups.get(name, number[facets[:0]])
+            mesh.facet_groups[name] = np.concatenate([before, number[facets[used[facets].all(axis=1)]]])
     _check_cells(source, mesh, tags[used])
     warn_of_unmerged_parts(source, mesh)
     return mesh

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from ..errors import notify
+from .facets import outer_facets
 from .mesh import Mesh, barycentric, chunks, components
 
 _ON_THE_CELL = 1e-6  # in units of the cell's size
@@ -11,7 +12,8 @@ _ON_THE_CELL = 1e-6  # in units of the cell's size
 
 def warn_of_unmerged_parts(source: str, mesh: Mesh) -> None:
     """A node of the boundary must not lie in or on any cell but its own."""
-    on_boundary = _boundary_nodes(mesh)
+    on_boundary = np.zeros(len(mesh.points), dtype=bool)
+    on_boundary[outer_facets(mesh)] = True
     parts = components(len(mesh.points), np.repeat(mesh.cells[:, 0], mesh.dim), mesh.cells[:, 1:].ravel())[0]
     cells = mesh.cells if parts > 1 else mesh.cells[on_boundary[mesh.cells].any(axis=1)]
     if not on_boundary.any():
@@ -33,16 +35,3 @@ def warn_of_unmerged_parts(source: str, mesh: Mesh) -> None:
             f"{len(strays)} nodes, the first at ({place}), lie on cells that they do not belong to, and no interface "
             "will cross there. In gmsh, use BooleanFragments or Coherence; in Abaqus, merge the instances"
         )
-
-
-def _boundary_nodes(mesh: Mesh) -> np.ndarray:
-    """The nodes of the facets that only one cell has. A facet is known by the sum of its nodes' random keys."""
-    keys = np.random.default_rng(0).integers(0, 2**60, len(mesh.points))[mesh.cells]
-    facets = (keys.sum(axis=1, keepdims=True) - keys).ravel()  # each is opposite one corner
-    ordered = np.sort(facets)
-    differs = np.r_[True, ordered[1:] != ordered[:-1], True]
-    single = np.r_[ordered[differs[:-1] & differs[1:]], -1]
-    outer = (single[np.searchsorted(single[:-1], facets)] == facets).reshape(mesh.cells.shape)
-    found = np.zeros(len(mesh.points), dtype=bool)
-    found[mesh.cells[outer.sum(axis=1, keepdims=True) > outer]] = True
-    return found

@@ -51,6 +51,7 @@ class Mesh:
     groups: dict[str, np.ndarray] = field(default_factory=dict)  # physical group name -> its cells
     twins: np.ndarray = field(default_factory=lambda: np.zeros((0, 2), dtype=int))  # periodic node pairs
     kept: np.ndarray | None = None  # which of its file's nodes, by ascending tag, the mesh has
+    facet_groups: dict[str, np.ndarray] = field(default_factory=dict)  # name -> the corners of its facets
 
     @property
     def dim(self) -> int:
@@ -90,6 +91,12 @@ class Mesh:
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
         """The lowest corner and the sides of the bounding box."""
         return self.points.min(axis=0), np.ptp(self.points, axis=0)
+
+    @cached_property
+    def wraps(self) -> np.ndarray:
+        """For each axis, whether the opposite sides of the bounding box are identified."""
+        sides, shifts = self.bounds[1], np.abs(self.points[self.twins[:, 0]] - self.points[self.twins[:, 1]])
+        return np.any((shifts > 0.999 * sides) & (sides > 0), axis=0)
 
     @cached_property
     def edges(self) -> tuple[np.ndarray, np.ndarray]:

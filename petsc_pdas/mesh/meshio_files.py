@@ -23,7 +23,7 @@ _EXODUS, _NASTRAN = (".e", ".exo", ".ex2"), (".bdf", ".fem", ".nas")
 _UNCHECKED = (".f3grid", ".mdpa", ".cgns", ".h5m", ".avs", ".post", ".dato", ".gz")
 
 
-def read_with_meshio(path: Path, groups: bool, field: str | None) -> Mesh:
+def read_with_meshio(path: Path, groups: bool, field: str | None, walls: bool) -> Mesh:
     suffix = path.suffix.lower()
     try:
         found = _read_obj(path) if suffix == ".obj" else _read(path)
@@ -32,7 +32,10 @@ def read_with_meshio(path: Path, groups: bool, field: str | None) -> Mesh:
             return read_med(path)
         raise
     _check_nothing_is_lost(path, suffix, found)
-    sets = _sets(path, suffix, found, field) if groups else [{}] * len(found.cells)
+    sets: list[dict[str, Any]] = [{}] * len(found.cells)
+    if groups or walls:
+        with contextlib.nullcontext() if groups else contextlib.suppress(InputError):
+            sets = _sets(path, suffix, found, field)
     blocks = []
     for cells, members in zip(found.cells, sets):
         shape = cells.type.rstrip("0123456789")

@@ -11,12 +11,13 @@ from .mesh import Mesh
 from .meshio_files import read_with_meshio
 
 
-def read_mesh(path: Path, groups: bool = False, field: str | None = None) -> Mesh:
-    """With ``groups``, the mesh's groups matter. In a file with arrays on its cells, ``field`` names the one."""
+def read_mesh(path: Path, groups: bool = False, field: str | None = None, walls: bool = False) -> Mesh:
+    """With ``groups``, the mesh's groups matter. In a file with arrays on its cells, ``field`` names the one.
+    With ``walls``, groups of facets are read too if it is clear which they are."""
     if not path.is_file():
         raise InputError(f"the mesh file {path} does not exist")
     refuse_unread(path, "-mesh")
     require_memory(8 * path.stat().st_size, f"reading {path}")
     readers = {".msh": read_msh, ".msh2": read_msh, ".msh4": read_msh, ".geo": read_geo, ".inp": read_inp}
     reader = readers.get(path.suffix.lower())
-    return reader(path) if reader else read_with_meshio(path, groups, field)
+    return reader(path) if reader else read_with_meshio(path, groups, field, walls)

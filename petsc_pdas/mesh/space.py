@@ -15,6 +15,7 @@ from mpi4py import MPI
 from ..halo import Halo, local_columns
 from ..kernels.layout import Stencil, Table, spans
 from ..parallel import largest, offset, total
+from ..rows import openness
 from .assemble import stiffness_rows
 from .mesh import Mesh
 
@@ -31,11 +32,16 @@ class Space:
 
     That division makes the solver blind to the unit of length. The columns of the stiffness are the
     rank's own nodes, then its ghosts.
+
+    With fixed phases, ``frozen`` has their fractions, and both matrices are those of the room that they leave. A node
+    that they fill keeps its mass, and has no neighbour.
     """
 
     def __init__(
-        self, comm: MPI.Comm, sites: np.ndarray, mass: np.ndarray, rows: sp.csr_matrix, measure: float
-    ) -> None:
+        self, comm: MPI.Comm, sites: np.ndarray, mass: np.ndarray, rows: sp.csr_matrix, measure: float,
+        frozen: sp.csr_matrix | None = None, frozen_volumes: np.ndarray | None = None,
+    ) -> None:  # fmt: skip
+        self.frozen, self.frozen_volumes = frozen, frozen_volumes
         self.comm, self.sites, self.mass, self.measure = comm, sites, mass, measure
         self.size = len(sites)
         self.cuts = np.cumsum([0, *comm.allgather(self.size)])
@@ -52,22 +58,30 @@ class Space:
         self.stencil = Stencil(first, neighbour, couplings.data, diagonal, mass, len(ghosts))
         self.halo = Halo.of_numbers(comm, self.cuts, ghosts)
 
-        sizes = abs(couplings)
+        sizes, linked = abs(couplings), diagonal > 0
+        diagonal = np.where(linked, diagonal, 1.0)
         # Gershgorin's bound on the eigenvalues of L relative to its diagonal
         self.stiffness_bound = 1 + largest(comm, sizes @ np.ones(shape[1]) / diagonal)
         # The spacing of a 2D grid with the same typical ratio of stiffness to mass
-        self.spacing = float(2 * np.exp(total(comm, np.log(mass / diagonal).sum())[0] / (2 * self.cuts[-1])))
+        logarithms, count = total(comm, [np.log(mass / diagonal) @ linked, linked.sum()])
+        self.spacing = float(2 * np.exp(logarithms / (2 * max(count, 1))))
         # The nodes that have ghosts for neighbours, and the ghosts' share of their rows
         across = sizes @ (np.arange(shape[1]) >= self.size) / diagonal
         self.cut_nodes = np.flatnonzero(across)
         self.cut_shares = across[self.cut_nodes]
 
     @classmethod
-    def distribute(cls, comm: MPI.Comm, mesh: Mesh | None, cuts: np.ndarray | None = None) -> "Space":
+    def distribute(
+        cls, comm: MPI.Comm, mesh: Mesh | None, cuts: np.ndarray | None = None, frozen: sp.csr_matrix | None = None
+    ) -> "Space":
         """Share out the mesh of rank 0, evenly unless ``cuts`` are given. Each rank assembles its rows."""
-        pieces = _pieces(mesh, comm.size, cuts) if mesh is not None else None
-        sites, mass, measure, *geometry = comm.scatter(pieces)
-        return cls(comm, sites, mass / measure, stiffness_rows(*geometry) / measure, measure)
+        pieces = _pieces(mesh, comm.size, cuts, frozen) if mesh is not None else None
+        sites, mass, measure, frozen, *geometry = comm.scatter(pieces)
+        mass, volumes = mass / measure, None
+        if frozen is not None:
+            volumes, room = total(comm, frozen.T @ mass), openness(frozen)
+            mass = mass * np.where(room > 0, room, 1.0)
+        return cls(comm, sites, mass, stiffness_rows(*geometry) / measure, measure, frozen, volumes)
 
     @property
     def stiffness(self) -> sp.csr_matrix:
@@ -126,7 +140,8 @@ class Space:
 
         local = self.stiffness
         rows = sp.csr_matrix((local.data, self._numbers[local.indices], local.indptr), (self.size, self.cuts[-1]))
-        return Space(comm, move(self.sites), move(self.mass), move(rows), self.measure), move
+        frozen = None if self.frozen is None else move(self.frozen)
+        return Space(comm, move(self.sites), move(self.mass), move(rows), self.measure, frozen, self.frozen_volumes), move
 
     def destroy(self) -> None:
         self.halo.destroy()
@@ -150,19 +165,20 @@ def _numbering(points: np.ndarray) -> np.ndarray:
     return np.concatenate(blocks(np.arange(len(points))))
 
 
-def _pieces(mesh: Mesh, ranks: int, cuts: np.ndarray | None) -> list[tuple]:
+def _pieces(mesh: Mesh, ranks: int, cuts: np.ndarray | None, frozen: sp.csr_matrix | None) -> list[tuple]:
     """What each rank needs to assemble its rows."""
     order = _numbering(mesh.points[mesh.site_node])
     row_of = np.argsort(order).astype(np.int32)[mesh.site]
     mass = np.bincount(row_of, mesh.lumped_mass)
     if cuts is None:
         cuts = np.arange(ranks + 1) * len(order) // ranks
-    pieces = []
+    pieces, room = [], None if frozen is None else openness(frozen)[mesh.site]
     for start, stop in zip(cuts[:-1], cuts[1:]):
         cells = mesh.cells[((row_of >= start) & (row_of < stop))[mesh.cells].any(axis=1)]
         used = np.zeros(len(row_of), dtype=bool)
         used[cells] = True
         renumbered = (np.cumsum(used, dtype=np.int32) - 1)[cells]
         geometry = mesh.points[used], renumbered, row_of[used], range(start, stop), len(order)
-        pieces.append((order[start:stop], mass[start:stop], float(mass.sum()), *geometry))
+        own, around = (None, None) if frozen is None or room is None else (frozen[order[start:stop]], room[used])
+        pieces.append((order[start:stop], mass[start:stop], float(mass.sum()), own, *geometry, around))
     return pieces

@@ -10,8 +10,9 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.tri import Triangulation
 
+from ..mesh.facets import outer_facets
 from ..mesh.mesh import Mesh
-from .surfaces import as_selection, boundary, level_set
+from .surfaces import as_selection, level_set
 
 MAX_LEGEND = 12
 
@@ -66,7 +67,7 @@ class Painter:
         low, sides = mesh.bounds
         self.points = (mesh.points - low - sides / 2) / sides.max()
         if mesh.dim > 1:
-            self.skin = as_selection(boundary(mesh) if mesh.dim == 3 else mesh.cells, len(mesh.points))
+            self.skin = as_selection(outer_facets(mesh) if mesh.dim == 3 else mesh.cells, len(mesh.points))
         if mesh.dim == 3:
             self.section = level_set(mesh, self.points[:, 2] - 1e-6)
 

@@ -6,14 +6,12 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from ..parallel import on_root
 from ..petsc_tools import logged
 from ..solver.flow import COLUMNS, COUNTS, Flow, Progress
 from ..solver.state import State
 from ..storage.files import FORMAT_VERSION, frame_name
-from .datasets import checkpoint_datasets, frame_datasets, write_datasets
+from .datasets import Physics, checkpoint_datasets, frame_datasets, write_datasets
 from .folder import Folder, versions
 
 
@@ -21,10 +19,10 @@ class Recorder:
     """A run that is already in the folder is left alone until this one has a step, or its end, to record."""
 
     def __init__(
-        self, claim: Any, flow: Flow, mesh: Any, matrix: np.ndarray | None, about: dict, rows: list, frames: list
+        self, claim: Any, flow: Flow, mesh: Any, physics: Physics, about: dict, rows: list, frames: list
     ) -> None:
         """``claim`` and ``mesh`` are on rank 0. ``about`` has the names and options. The caller adds to ``rows``."""
-        self._claim, self.flow, self.mesh, self.matrix, self.rows = claim, flow, mesh, matrix, rows
+        self._claim, self.flow, self.mesh, self.physics, self.rows = claim, flow, mesh, physics, rows
         self.comm, self.path, self.frames = flow.state.space.comm, Path(about["options"]["output"]), list(frames)
         self._about = {"format_version": FORMAT_VERSION, "versions": versions(), "ranks": self.comm.size, **about}
         self._about |= {"lag": flow.model.lag, "columns": COLUMNS, "whole_columns": sorted(COUNTS)}
@@ -88,7 +86,7 @@ class Recorder:
     def _checkpoint(self, status: str) -> None:
         record = self._record(status)
         self._on_root(lambda: self._folder.log(self.rows, self.frames))
-        write_datasets(self.comm, self.path / "checkpoint.h5", checkpoint_datasets(self.flow, self.matrix, record))
+        write_datasets(self.comm, self.path / "checkpoint.h5", checkpoint_datasets(self.flow, self.physics, record))
         self._on_root(lambda: self._folder.describe(record))
 
     def draw(self, animate: bool) -> None:

@@ -1,7 +1,5 @@
 """The triangles to draw for a mesh of tetrahedra."""
 
-from itertools import combinations
-
 import numpy as np
 import scipy.sparse as sp
 
@@ -13,22 +11,6 @@ _CUTS = {
     2: [[(0, 2), (0, 3), (1, 3)], [(0, 2), (1, 3), (1, 2)]],
     3: [[(0, 3), (1, 3), (2, 3)]],
 }
-
-
-def boundary(mesh: Mesh) -> np.ndarray:
-    """The faces that belong to a single cell, found by sorting one hash per face."""
-    code = np.random.default_rng(0).integers(0, 2**63, len(mesh.points), dtype=np.uint64)
-    faces = [list(face) for face in combinations(range(4), 3)]
-    whole = sum(code[corner] for corner in mesh.cells.T)
-    hashes = np.concatenate([whole - code[corner] for corner in mesh.cells.T])
-    hashes.sort()
-    different = hashes[1:] != hashes[:-1]
-    single = hashes[np.r_[True, different] & np.r_[different, True]]
-    parts = []
-    for face, left_out in zip(faces, mesh.cells.T[::-1]):
-        own = whole - code[left_out]
-        parts.append(mesh.cells[single[np.minimum(np.searchsorted(single, own), len(single) - 1)] == own][:, face])
-    return np.concatenate(parts)
 
 
 def as_selection(triangles: np.ndarray, nodes: int) -> sp.csr_matrix:

@@ -42,8 +42,8 @@ def epsilon_and_lag(settings: Settings, mesh: Mesh, matrix: np.ndarray | None) -
         raise InputError(f"-interface_cells {cells} is wider than the mesh, which is {size / mesh.spacing:.3g} cells")
     if matrix is not None:
         notify(
-            "-interface_cells holds for interfaces of tension 1: one of tension s is 1/s times as wide, so it may "
-            "stick, and its speed is not corrected exactly"
+            "with -interaction, -interface_cells holds for interfaces of tension 1: one of tension s is 1/s times as "
+            "wide, so it may stick, and its speed is not corrected exactly"
         )
     if h is None:
         notify(

@@ -60,9 +60,7 @@ def _voronoi(rng: np.random.Generator, mesh: Mesh, phases: int, volumes: np.ndar
         raise InputError(f"{phases} Voronoi cells need more than the mesh's {len(nodes)} nodes")
     low, sides = mesh.bounds
     points, sides = (mesh.points - low) / sides.max(), sides / sides.max()
-    shifts = np.abs(points[mesh.twins[:, 0]] - points[mesh.twins[:, 1]])
-    wraps = np.any((shifts > 0.999 * sides) & (sides > 0), axis=0)
-    periods = np.where(wraps, sides, 8.0)  # too long to matter along the other axes
+    periods = np.where(mesh.wraps, sides, 8.0)  # too long to matter along the other axes
     seeds = points[rng.choice(nodes, phases, replace=False, p=mass / mass.sum())]
     seeds += 1e-3 * mesh.spacing / mesh.bounds[1].max() * rng.random(seeds.shape)  # no node is tied between two
     weights = np.zeros(phases)

@@ -1,5 +1,6 @@
 """From the settings to a whole problem, on rank 0."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from math import prod
 from pathlib import Path
@@ -7,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import scipy.sparse as sp
 
+from ..boundaries import Boundaries
 from ..errors import InputError, notify
 from ..inputs import physics
 from ..inputs.initial import Source
@@ -17,6 +19,8 @@ from ..mesh.generate import grid, grid_shape, level_nodes, made_periodic, unstru
 from ..mesh.mesh import Mesh
 from ..mesh.read import read_mesh
 from ..settings import LIMITS, Settings, items, numbers, recordable
+from .boundaries import build_boundaries
+from .fixed import room_for_volumes, split_off, with_fixed_phases
 from .resolution import epsilon_and_lag
 from .scenarios import DEFAULT_PHASES, scenario
 
@@ -26,17 +30,19 @@ class Problem:
     settings: Settings  # with every default that depends on the data filled in
     mesh: Mesh
     names: list[str]
-    fractions: sp.csr_matrix  # by site
+    fractions: sp.csr_matrix  # by site; with fixed phases, as the solver holds them
     matrix: np.ndarray | None  # A
     volumes: np.ndarray | None  # the targets, unless they are the initial volumes
     conserved: np.ndarray
     force: np.ndarray
     lag: float  # see Model
+    boundaries: Boundaries
 
     def without_nodal_data(self) -> "Problem":
         """The part that is small enough for every rank to hold."""
         settings = replace(self.settings, **{name: recordable(value) for name, value in vars(self.settings).items()})
-        return replace(self, settings=settings, mesh=None, fractions=None, force=None)  # type: ignore[arg-type]
+        small = replace(self, settings=settings, boundaries=self.boundaries.without_nodal_data())
+        return replace(small, mesh=None, fractions=None, force=None)  # type: ignore[arg-type]
 
 
 def build_problem(settings: Settings, machines: int) -> Problem:
@@ -49,7 +55,8 @@ def build_problem(settings: Settings, machines: int) -> Problem:
         if settings.phases not in (None, phases):
             raise InputError(f"-phases is {settings.phases}, but {source.name} has {phases} phases")
         if names and settings.names is not None and len(items(settings.names)) == phases:
-            fractions = fractions[:, matched(names, items(settings.names), source.name)]
+            columns = matched(names, items(settings.names), source.name)
+            fractions, names = fractions[:, columns], [names[k] for k in columns]
         volumes = physics.target_volumes(settings.volumes, phases)
     else:
         lists = [items(given) for given in (settings.volumes, settings.names) if given is not None]
@@ -57,11 +64,20 @@ def build_problem(settings: Settings, machines: int) -> Problem:
         phases = settings.phases or next(iter(counts), DEFAULT_PHASES[settings.problem])
         volumes = physics.target_volumes(settings.volumes, phases)
         fractions = scenario(settings.problem, mesh, phases, settings.seed, volumes, settings.lloyd, machines)
+    in_data = names or [str(k) for k in range(phases)]
     names = _names(items(settings.names) if settings.names is not None else names, phases)
+    fractions, names, fixed = with_fixed_phases(settings, mesh, fractions[mesh.site_node], names)
+    frozen = None
+    if fixed.any():
+        fractions, frozen = split_off(fractions, fixed)
+        volumes = room_for_volumes(settings.volumes, volumes, frozen, mesh, fixed)
+    boundaries = build_boundaries(settings, mesh, names, in_data, fixed, source.run if source else None, frozen)
 
     matrix = physics.interaction_matrix(settings, names)
     epsilon, lag = epsilon_and_lag(settings, mesh, matrix)
     settings = replace(settings, dim=mesh.dim, phases=phases, epsilon=epsilon)
+    if boundaries.orientations is not None:
+        settings.crystal = boundaries.crystal
     if not settings.steady and all(getattr(settings, limit) is None for limit in LIMITS):
         settings.max_time = 2 * float(mesh.bounds[1].max()) ** 2
     cell = (mesh.lumped_mass.sum() / phases) ** (1 / mesh.dim)
@@ -70,15 +86,16 @@ def build_problem(settings: Settings, machines: int) -> Problem:
             f"the {phases} cells are hardly wider than an interface, so they will dissolve into a mixture, which is "
             f"slow: use a finer mesh and -epsilon {cell / 10:.2g} or less"
         )
-    conserved = physics.conserved_phases(settings, names)
+    conserved = physics.conserved_phases(settings, names, fixed)
     force = physics.driving_force(settings.force, mesh, names)
-    return Problem(settings, mesh, names, fractions[mesh.site_node], matrix, volumes, conserved, force, lag)
+    return Problem(settings, mesh, names, fractions, matrix, volumes, conserved, force, lag, boundaries)
 
 
 def _mesh(settings: Settings, source: Source | None) -> Mesh:
     built_in = any(given is not None for given in (settings.mesh_level, settings.mesh_nodes, settings.box))
     if settings.mesh is not None:
-        mesh = read_mesh(Path(settings.mesh), bool(source and source.groups), settings.initial_field)
+        named_walls = ":" in str(settings.wall_tensions) or isinstance(settings.wall_tensions, Mapping)
+        mesh = read_mesh(Path(settings.mesh), bool(source and source.groups), settings.initial_field, named_walls)
     elif source is not None and source.run is not None and not built_in:
         mesh = source.run._mesh
     else:

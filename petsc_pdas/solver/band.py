@@ -8,6 +8,8 @@ from petsc4py import PETSc
 
 from ..kernels.hessian import Hessian, load, over_relaxation, phase_sums
 from ..kernels.layout import Table
+from ..kernels.meetings import overlapped
+from ..kernels.pair_hessian import PairHessian
 from ..kernels.reach import Growth
 from ..kernels.tables import sampled, without_zeros
 from ..mesh.space import Space
@@ -46,14 +48,28 @@ class Band:
         self.step, self.space, self.comm, self.volumes = step, step.space, step.comm, volumes
         model = step.model
         self.table, self.halo = table, _ = self.space.with_ghosts(table)
-        self.hessian = Hessian(self.space.stencil, table, model.epsilon**2, step.inertia, model.interaction.remainder)
-        self.mass = np.asarray(self.hessian.mass)  # these two are for each slot
-        self.scale = np.asarray(self.hessian.diagonal) + model.interaction.remainder_norm * self.mass
-        self.anchor = sampled(step.anchor.table, table) if anchor is None else anchor
+        stencil, remainder = self.space.stencil, model.interaction.remainder
+        self.hessian = Hessian(stencil, table, model.epsilon**2, step.inertia, remainder, step.drag)
+        self.mass = np.asarray(self.hessian.mass)  # these three are for each slot
+        self.brace = np.zeros(len(self.mass)) if step.brace is None else self.mass * step.brace[table.nodes]
+        self.scale = np.asarray(self.hessian.diagonal) + model.interaction.remainder_norm * self.mass + self.brace
+        self.operator = self.hessian if model.tensions is None else PairHessian(self.hessian, model.tensions, self.brace)
+        self._pulled = self._anchor_term(sampled(step.anchor.table, table) if anchor is None else anchor)
         self.load = self._load(model.uniform_force)  # the linear term of the objective
 
+    def _anchor_term(self, anchor: np.ndarray) -> np.ndarray:
+        """What the anchor adds to the load, over m and the step's pull."""
+        step, table, tensions = self.step, self.table, self.step.model.tensions
+        term = anchor if tensions is None else overlapped(step.anchor.table, table, tensions)
+        if step.drag is not None:
+            term = term * table.on_entries(1 + step.drag[table.nodes] / step.pull)
+        if step.brace is not None:
+            term = term + anchor * table.on_entries(step.brace[table.nodes] / step.pull)
+        return term if step.wetting is None else term - step.wetting.slopes(table, anchor) / step.pull
+
     def _load(self, per_phase: np.ndarray) -> np.ndarray:
-        return load(self.table, self.mass, self.anchor, self.step.pull, per_phase, self.step.model.nodal_force)
+        model = self.step.model
+        return load(self.table, self.mass, self._pulled, self.step.pull, per_phase, model.nodal_force, 1 / model.unit)
 
     def load_with(self, lam: np.ndarray) -> np.ndarray:
         """The load plus m·λ."""
@@ -62,7 +78,10 @@ class Band:
     @cached_property
     def strides(self) -> tuple[np.ndarray, np.ndarray]:
         """For over-relaxation: ω over the scale at each slot, and the slots that have ghosts for neighbours."""
-        stride = over_relaxation(self.mass, self.scale, self.step.pull)
+        step, held = self.step, self.mass + self.brace / self.step.pull
+        if step.drag is not None:
+            held += self.mass * step.drag[self.table.nodes] / step.pull
+        stride = over_relaxation(held, self.scale, step.pull)
         slots = self.table.row[self.space.cut_nodes] - (self.table.phases + 1)
         cut = slots[slots >= 0]
         # Ranks sweep side by side, which converges only for ω < 2/(1 + the ghosts' share).
@@ -76,13 +95,13 @@ class Band:
         return whole
 
     def gradient(self, u: np.ndarray) -> np.ndarray:
-        return self.hessian.gradient(self.linked(u), self.load)
+        return self.operator.gradient(self.linked(u), self.load)
 
     def product(self, change: np.ndarray) -> np.ndarray:
         """The Hessian times a change of u."""
         whole = self.linked(change)
         whole[-self.table.phases - 1 :] = 0.0
-        return self.hessian.gradient(whole, np.zeros_like(change))
+        return self.operator.gradient(whole, np.zeros_like(change))
 
     def missing_volume(self, u: np.ndarray) -> np.ndarray:
         """How much each conserved phase lacks."""
@@ -98,13 +117,22 @@ class Band:
         number = np.full(len(self.table.value), -1, dtype=np.int64)
         number[entries] = first + np.arange(len(entries))
         self.halo.update(number)
-        arrays = self.hessian.rows(entries, number, self.step.model.interaction.centred_remainder)
+        if self.operator is self.hessian:
+            arrays = self.hessian.rows(entries, number, self.step.model.interaction.centred_remainder)
+        else:
+            arrays = self.operator.rows(entries, number)
         return sp.csr_matrix(arrays, shape=(len(entries), width))
 
     def matrix(self, entries: np.ndarray) -> PETSc.Mat:
         """The Hessian on some entries."""
         size = len(entries)
         return to_mat(self.rows(entries, offset(self.comm, size), self.comm.allreduce(size)), size, self.comm)
+
+    @cached_property
+    def bound(self) -> float:
+        """A bound on the Hessian's eigenvalues, relative to the scale. Collective."""
+        widest = 1.0 if self.operator is self.hessian else largest(self.comm, self.operator.widest_row())
+        return self.space.stiffness_bound * widest
 
     @cached_property
     def entry_mass(self) -> np.ndarray:

@@ -5,8 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..errors import NotConvex, SolveError
 from ..parallel import largest
 from ..petsc_tools import logged
+from .damping import MOST_CAUTION
 from .face import Face
 from .iterate import Controls, Iterate, Solution, Work
 from .measures import Measures, measure
@@ -21,6 +23,7 @@ _GROW_BELOW, _REJECT_ABOVE = 5, 10
 _MAX_REJECTIONS = 12  # after that the count is not τ's fault, and the step is left to converge
 _REBALANCE_EVERY, _REBALANCE_ABOVE = 5, 1.05
 _SHAKEN_ITERATIONS = 3
+_ENERGY_ROUNDING = 1e-11
 _UNKNOWN_COST = 12  # the work on one interface unknown, over that on one node
 
 COLUMNS = (
@@ -88,16 +91,24 @@ class Flow:
         With ``adapt``, τ follows the paper's step control."""
         progress, work = self.progress, Work()
         start = self._feasible_start()
-        for rejections in range(_MAX_REJECTIONS + 1):
+        halvings = caution = 0
+        while True:
             tau = progress.tau if controlled and progress.tau < longest * (1 - 1e-9) else longest
-            step, physical = Step(self.model, self.state, tau), self.model.physical_step(tau)
-            limited = adapt and start is self.state and rejections < _MAX_REJECTIONS
+            step, physical = Step(self.model, self.state, tau, caution), self.model.physical_step(tau)
+            limit = _REJECT_ABOVE if adapt and start is self.state and halvings < _MAX_REJECTIONS else None
             trend = min(physical / progress.last_physical_step, 2.0) if progress.last_physical_step else 0.0
-            solution = self._solve(step, self.controls, start, trend, _REJECT_ABOVE if limited else None, work)
-            if solution is not None:
+            try:
+                solution = self._solve(step, self.controls, start, trend, limit, work)
+            except NotConvex as error:
+                caution = self._more(caution, error)
+                continue
+            if solution is None:
+                progress.tau, halvings = tau / 2, halvings + 1
+                continue
+            measures = measure(solution.state, self.model)
+            if not self._has_risen(measures.energy, start):
                 break
-            progress.tau = tau / 2
-        assert solution is not None
+            caution = self._more(caution, SolveError("the energy rises, however much the step is damped"))
         if adapt and work.sets < _GROW_BELOW and tau >= progress.tau * (1 - 1e-9):
             progress.tau = min(1.1 * progress.tau, tau_max)
         progress.time += tau
@@ -105,7 +116,22 @@ class Flow:
         progress.last_physical_step = physical
         progress.stationarity = step.pull * solution.certificate.change
         clocks = {"time": progress.time, "physical_time": progress.physical_time, "dt": tau}
-        return self._accept(solution, measure(solution.state, self.model), work, rejections) | clocks
+        return self._accept(solution, measures, work, halvings + caution) | clocks
+
+    def _more(self, caution: int, failure: SolveError) -> int:
+        if caution == MOST_CAUTION or not self.model.may_raise_energy:
+            raise failure
+        return caution + 1
+
+    def _has_risen(self, energy: float, start: State) -> bool:
+        """Whether a step that is not sure to lower the energy has raised it. Reaching the volumes may do so."""
+        if not self.model.may_raise_energy or start is not self.state:
+            return False
+        if self._energy is None:
+            self._energy = measure(self.state, self.model).energy
+        model, space = self.model, self.state.space
+        size = max(abs(energy), model.energy_unit * model.unit * space.measure / model.epsilon / 100)
+        return energy > self._energy + size * (_ENERGY_ROUNDING + self.controls.tolerance**2)
 
     @logged("PDASStep")
     def relax(self, tolerance: float) -> dict[str, float]:
@@ -117,14 +143,21 @@ class Flow:
             self._energy = measure(self.state, self.model).energy if start is self.state else np.inf
         rough = self._rough(min(progress.stationarity, 1.0))
         rejections = -1
-        for anchor, run_up, controls in self._anchors(rough):
+        for anchor, run_up, controls, caution in self._anchors(rough):
             rejections += 1
-            step = Step(self.model, anchor, LONGEST_STEP * self.model.epsilon**2)
-            solution = self._solve(step, controls, start, 1.0 if run_up else 0.0, None, work)
+            step = Step(self.model, anchor, LONGEST_STEP * self.model.epsilon**2, caution)
+            try:
+                solution = self._solve(step, controls, start, 1.0 if run_up else 0.0, None, work)
+            except NotConvex as error:
+                self._more(caution, error)
+                continue
             assert solution is not None
             measures = measure(solution.state, self.model)
-            if measures.energy <= self._energy:
+            exact = anchor is self.state and controls is self.controls
+            if measures.energy <= self._energy or exact and not self._has_risen(measures.energy, start):
                 break
+        else:
+            raise SolveError("the energy rises, however much the step is damped")
         assert solution is not None
         progress.run_up = run_up + 1 if start is self.state else 0
         progress.stationarity = step.pull * solution.certificate.change
@@ -133,16 +166,17 @@ class Flow:
         clocks = dict.fromkeys(("time", "physical_time", "dt"), np.nan)
         return self._accept(solution, measures, work, rejections) | clocks
 
-    def _anchors(self, rough: Controls) -> Iterator[tuple[State, int, Controls]]:
-        """What to step from, with its run-up and accuracy, until the energy falls. The last always makes it."""
-        run_up = self.progress.run_up
+    def _anchors(self, rough: Controls) -> Iterator[tuple[State, int, Controls, int]]:
+        """What to step from, with its run-up, accuracy and caution, until the energy falls."""
+        run_up, caution = self.progress.run_up, int(self.model.walls is not None)  # no clock minds the brace
         if self.progress.steps < _SHAKEN_ITERATIONS:  # symmetric data would otherwise end on a saddle point
-            yield self.state.shaken(0.2), 0, rough
+            yield self.state.shaken(0.2), 0, rough, caution
         elif run_up and self.older is not None:
             momentum = run_up / (run_up + 3)
-            yield self.state.extrapolated(self.older, momentum), run_up, rough
-        yield self.state, 0, rough
-        yield self.state, 0, self.controls
+            yield self.state.extrapolated(self.older, momentum), run_up, rough, caution
+        yield self.state, 0, rough, caution
+        for more in range(caution, MOST_CAUTION + 1):
+            yield self.state, 0, self.controls, more
 
     def stationarity(self, state: State, lam: np.ndarray) -> float:
         """The KKT residual of the energy itself."""
@@ -207,5 +241,6 @@ class Flow:
             new, move = space.rebalanced(work)
             force = move(self.model.force) if self.model.force.ndim == 2 else self.model.force
             moved = self.state.moved(new, move), self.older and self.older.moved(new, move), force
-            self.state, self.older, self.model.force = moved
+            walls = self.model.walls and self.model.walls.moved(move)
+            self.state, self.older, self.model.force, self.model.walls = *moved, walls
             space.destroy()

@@ -105,7 +105,7 @@ class Iterate:
 
     def gradient_step(self) -> None:
         """A projected gradient step. From a feasible point it lowers the objective."""
-        band, bound = self.band, self.band.space.stiffness_bound
+        band, bound = self.band, self.band.bound
         slope = band.gradient(self.u) - band.entry_mass * self.lam[band.phase]
         self.u, change = project(band, self.u - slope / (bound * band.entry_scale))
         self.lam, self.free = self.lam + bound * change, self.u > 0

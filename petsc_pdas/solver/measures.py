@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..kernels.meetings import pair_energies
 from ..kernels.tables import mixing, work_of
 from ..parallel import largest, total
 from ..petsc_tools import logged
@@ -24,14 +25,20 @@ class Measures:
 def measure(state: State, model: Model) -> Measures:
     space, table, epsilon = state.space, state.table, model.epsilon
     potential, width = mixing(table, space.mass, model.interaction.concavity, model.interaction.remainder)
-    if model.nodal_force is not None:
-        potential -= 2 * work_of(table, space.mass, model.nodal_force)
     near, product = state.reach
-    local = epsilon / 2 * (near.own @ product) + potential / (2 * epsilon), len(table.nodes), width, table.size
+    if model.tensions is None:
+        gradient = near.own @ product
+    else:
+        gradient, potential = pair_energies(near, product, space.mass, model.tensions)
+    if model.nodal_force is not None:
+        potential -= 2 * work_of(table, space.mass, model.nodal_force) / model.unit
+    if model.walls is not None:
+        potential += 2 * space.mass[model.walls.nodes] @ model.walls.at(state).values
+    local = epsilon / 2 * gradient + potential / (2 * epsilon), len(table.nodes), width, table.size
     energy, nodes, width, unknowns = total(space.comm, local)
     energy -= np.sum(model.uniform_force * state.volumes) / epsilon
     return Measures(
-        energy=float(energy * space.measure),
+        energy=float(model.energy_unit * (energy * space.measure * model.unit + model.wall_constant)),
         interface_fraction=float(nodes / space.cuts[-1]),
         interface_measure=float(4 * width * space.measure / (np.pi * epsilon)),  # exact for the sine profile
         unknowns=int(unknowns),

@@ -1,8 +1,13 @@
-"""The physical problem: ε, the matrix A, driving forces and volume constraints."""
+"""The physical problem: ε, the matrix A or the tensions, mobilities, walls, forces and volume constraints."""
 
 from dataclasses import dataclass
 
 import numpy as np
+
+from ..kernels.laws import PairLaw
+from .walls import Walls
+
+FLAT_ENERGY = np.pi / 4  # of an interface of tension 1, for each unit of its length or area
 
 
 @dataclass(frozen=True)
@@ -48,7 +53,17 @@ class Model:
     volumes: np.ndarray  # target fractions of the domain
     conserved: np.ndarray  # which phases must meet their target
     force: np.ndarray  # per phase, or local nodes × phases; it adds −(1/ε)∫ force·u to the energy
+    fixed: np.ndarray  # which phases never move. The space leaves their share of each node out
     lag: float = 1.0  # how fast interfaces move on this mesh, over their true speed; physical time allows for it
+    rate: float = 1.0  # the speed of the quickest pair, over its curvature
+    energy_unit: float = 1.0
+    unit: float = 1.0  # the largest tension. The solver divides the energy by it, and so the forces and λ
+    tensions: PairLaw | None = None  # over the unit; None if all are equal
+    definite: bool = True  # see Boundaries
+    mobilities: PairLaw | None = None  # None if all pairs move with their curvature alike
+    top_speed: float = 1.0  # the largest product of ``mobilities`` and ``tensions``
+    walls: Walls | None = None
+    wall_constant: float = 0.0  # the part of the walls' energy that no state changes
 
     @property
     def phases(self) -> int:
@@ -56,8 +71,14 @@ class Model:
 
     @property
     def uniform_force(self) -> np.ndarray:
-        """The part of the force on each phase that is the same at every node."""
-        return (self.force if self.force.ndim == 1 else np.zeros(self.phases)) + self.interaction.bias
+        """The part of the force on each phase that is the same at every node, over the unit."""
+        return (self.force / self.unit if self.force.ndim == 1 else np.zeros(self.phases)) + self.interaction.bias
+
+    @property
+    def may_raise_energy(self) -> bool:
+        """Walls are taken explicitly, and only a definite table of tensions is known to keep a step convex."""
+        unproven = self.tensions is not None and not (self.definite and self.tensions.seen_from_afar)
+        return unproven or self.walls is not None
 
     @property
     def nodal_force(self) -> np.ndarray | None:
@@ -68,10 +89,10 @@ class Model:
 
     def physical_step(self, tau: float) -> float:
         """The paper's step τ, which takes a·u explicitly, is a backward Euler step of this length."""
-        return self.lag * tau / (1 + self.interaction.concavity * tau / self.epsilon**2)
+        return self.lag / self.rate * tau / (1 + self.interaction.concavity * tau / self.epsilon**2)
 
     def paper_step(self, physical: float) -> float:
         """The inverse of ``physical_step``; infinite if no τ is long enough."""
-        physical /= self.lag
+        physical /= self.lag / self.rate
         rest = 1 - self.interaction.concavity * physical / self.epsilon**2
         return physical / rest if rest > 0 else np.inf

@@ -68,10 +68,10 @@ def with_target_volumes(state: State, model: Model) -> State:
     """A state that meets the volume constraints: phases that have too much give a share of it away."""
     have = state.volumes
     want = np.where(model.conserved, model.volumes, have)
-    loose = ~model.conserved
+    loose = ~model.conserved & ~model.fixed
     if loose.any():
         weights = have[loose] if have[loose].sum() > 0 else np.ones(loose.sum())
-        want[loose] = max(1 - want[model.conserved].sum(), 0.0) * weights / weights.sum()
+        want[loose] = max(1 - want[~loose].sum(), 0.0) * weights / weights.sum()
     # Lay the surpluses and the deficits along one line each, and match what overlaps.
     surplus, deficit = np.cumsum(np.maximum(have - want, 0)), np.cumsum(np.maximum(want - have, 0))
     marks = np.unique(np.minimum(np.r_[0.0, surplus, deficit], min(surplus[-1], deficit[-1])))

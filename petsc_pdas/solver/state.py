@@ -12,6 +12,7 @@ from ..kernels.reach import Growth, reach
 from ..kernels.tables import sampled, volumes, without_zeros
 from ..mesh.space import Space
 from ..parallel import total
+from ..rows import openness
 
 
 class State:
@@ -43,6 +44,14 @@ class State:
         arrays = table.value[entries], table.phase[entries], np.r_[0, np.cumsum(self.phases_per_node())]
         return sp.csr_matrix(arrays, shape=(self.space.size, self.phases))
 
+    def fractions(self) -> sp.csr_matrix:
+        """The rows as users see them. In ``rows``, the phases that move share out what the fixed ones leave."""
+        frozen, rows = self.space.frozen, self.rows()
+        if frozen is None:
+            return rows
+        rows.data *= np.repeat(openness(frozen), np.diff(rows.indptr))
+        return rows + frozen
+
     def phases_per_node(self) -> np.ndarray:
         counts = np.ones(self.space.size, dtype=np.int64)
         counts[self.table.nodes] = np.diff(self.table.bounds)
@@ -51,7 +60,8 @@ class State:
     @cached_property
     def volumes(self) -> np.ndarray:
         """Each phase's fraction of the domain."""
-        return total(self.space.comm, volumes(self.table, self.space.mass)).sum(axis=1)
+        result, frozen = total(self.space.comm, volumes(self.table, self.space.mass)).sum(axis=1), self.space.frozen_volumes
+        return result if frozen is None else np.where(frozen > 0, frozen, result)
 
     @cached_property
     def reach(self) -> tuple[Table, np.ndarray]:
@@ -85,7 +95,7 @@ class State:
 
     def gathered(self) -> sp.csr_matrix:
         """On rank 0, the whole state by site."""
-        return self.space.gather(self.rows())
+        return self.space.gather(self.fractions())
 
     def moved(self, space: Space, move: Callable[[Any], Any]) -> "State":
         return State.from_rows(space, move(self.rows()))

@@ -4,7 +4,8 @@ With A = a·I − R, the step minimises, over the simplex and under the volume c
 
     Σ_i ½ u_iᵀ K u_i + ½ Σ_j m_j u_jᵀ R u_j − (ε²/τ + a)·(v, u) − (force, u),     K = ε²/τ·M + ε²·L,
 
-where the anchor v is the last state. For A = I this is the paper's step.
+where the anchor v is the last state. For A = I this is the paper's step. Unequal tensions couple the phases of K and
+of the anchor's term by 1 − s_ij. Mobilities add a *drag* to ε²/τ at each node. Walls add their slope at the anchor.
 """
 
 from dataclasses import dataclass
@@ -14,6 +15,7 @@ import numpy as np
 from ..kernels.certificate import check
 from ..parallel import each_largest
 from ..petsc_tools import logged
+from .damping import brace, drag
 from .model import Model
 from .state import State
 
@@ -29,7 +31,8 @@ class Certificate:
 
 
 class Step:
-    def __init__(self, model: Model, anchor: State, tau: float) -> None:
+    def __init__(self, model: Model, anchor: State, tau: float, caution: int = 0) -> None:
+        """Collective."""
         self.model, self.anchor, self.space = model, anchor, anchor.space
         self.comm = self.space.comm
         self.inertia = model.epsilon**2 / tau
@@ -37,6 +40,16 @@ class Step:
         # The scale of a node is the Hessian's diagonal there: a gradient divided by it is a change of u.
         self.scale_of_mass = self.inertia + model.interaction.remainder_norm
         self.scale_of_stiffness = model.epsilon**2
+        self.wetting = model.walls and model.walls.at(anchor)
+        self.drag, self.brace = self._damping(caution)
+
+    def _damping(self, caution: int) -> tuple[np.ndarray | None, np.ndarray | None]:
+        """With equal tensions, a brace is just more drag."""
+        slowing = drag(self.model, self.anchor, self.pull)
+        holding = brace(self.model, self.anchor, self.pull + (0 if slowing is None else slowing), caution)
+        if holding is None or self.model.tensions is not None:
+            return slowing, holding
+        return holding if slowing is None else slowing + holding, None
 
     @property
     def resolution(self) -> float:
@@ -61,3 +74,6 @@ class Stationarity(Step):
     def __init__(self, model: Model, state: State) -> None:
         super().__init__(model, state, np.inf)
         self.scale_of_mass, self.scale_of_stiffness = 1.0, 0.0
+
+    def _damping(self, caution: int) -> tuple[None, None]:
+        return None, None

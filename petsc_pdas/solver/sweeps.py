@@ -49,7 +49,7 @@ def sweep(iterate: Iterate, most: int, goal: float, around: np.ndarray | None = 
             u, load, (stride, cut) = band.linked(iterate.u), band.load_with(iterate.lam), band.strides
             iterate.u, everywhere = u[: band.table.size], np.arange(len(stride), dtype=np.int32)
         slots = everywhere if around is None else band.hessian.around(around, cut)
-        change, restless = band.hessian.sweep(u, load, stride, slots, _QUIET * goal)
+        change, restless = band.operator.sweep(u, load, stride, slots, _QUIET * goal)
         band.halo.update(u)
         change, done = largest(band.comm, change), done + 1
         around = restless if len(restless) < _FEW * len(everywhere) else None

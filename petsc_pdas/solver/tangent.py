@@ -11,6 +11,7 @@ from ..null_space_cg import ProjectedSmoother, Projection, ReducedOperator, Symm
 from ..parallel import total
 from ..pc.inner import InnerSolver
 from ..petsc_tools import Owner, checked_solve, logged
+from .exchange_space import ExchangeSpace
 from .face import Face
 from .iterate import FaceSolve
 from .phase_graph import PhaseGraph
@@ -52,15 +53,19 @@ class TangentSolver:
     def on(self, face: Face, own: Owner) -> FaceSolve:
         band, unknowns = face.band, face.unknowns
         omega = float(np.interp(band.step.resolution, *_RELAXATION))
-        scale = band.scale.take(unknowns.slots)
-        reduced = Reduced(unknowns.bounds, unknowns.entries, len(band.table.value), scale, omega)
-        band.halo.update(reduced.weight)
-        reduced.fill_from_band(band.hessian, unknowns.slots, band.step.model.interaction.centred_remainder)
+        projection: Projection
+        if band.step.model.tensions is not None:
+            basis = projection = ExchangeSpace(face, omega)
+            reduced = basis.reduced
+        else:
+            scale = band.scale.take(unknowns.slots)
+            basis = reduced = Reduced(unknowns.bounds, unknowns.entries, len(band.table.value), scale, omega)
+            band.halo.update(reduced.weight)
+            reduced.fill_from_band(band.hessian, unknowns.slots, band.step.model.interaction.centred_remainder)
+            graph = face.graph
+            projection = SymmetricProjection(reduced.centre) if graph is None else _KeptVolumes(face, graph, reduced)
         operator = ReducedOperator(reduced, band.halo)
-        projection: Projection = SymmetricProjection(reduced.centre)
-        if face.graph is not None:
-            projection = _KeptVolumes(face, face.graph, reduced)
-        if band.step.resolution > _AMG_ABOVE:
+        if band.step.resolution > _AMG_ABOVE and basis is reduced:
             smoother = self._amg(face, reduced, projection, own)
         else:
             smoother = ProjectedSmoother(projection, operator.ssor, f"one SSOR sweep with omega {omega:.3g}")
@@ -69,10 +74,10 @@ class TangentSolver:
         ksp = own(projected_cg(mat, self.prefix, smoother, 1e-2, 10_000))
 
         def solve(u: np.ndarray, slope: np.ndarray, rtol: float, whole: bool) -> tuple[np.ndarray, int]:
-            rhs.array[:] = -reduced.restricted(slope)
+            rhs.array[:] = -basis.restricted(slope)
             iterations = checked_solve(ksp, rhs, change, rtol)
             u = u.copy()
-            reduced.add_prolonged(change.array, u)
+            basis.add_prolonged(change.array, u)
             return u, iterations
 
         return solve

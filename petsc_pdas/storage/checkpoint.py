@@ -6,7 +6,9 @@ from pathlib import Path
 import numpy as np
 import scipy.sparse as sp
 
+from ..boundaries import Boundaries
 from ..mesh.mesh import Mesh
+from .boundaries import read_boundaries
 from .files import read_mesh, read_pieces, read_state, reading
 from .logs import read_record
 
@@ -25,12 +27,13 @@ class Resumption:
 class Checkpoint:
     resumption: Resumption
     mesh: Mesh
-    state: sp.csr_matrix  # by site
+    state: sp.csr_matrix  # by site, as the solver holds it
     older_state: sp.csr_matrix | None
     interaction: np.ndarray | None
     volumes: np.ndarray
     conserved: np.ndarray
     force: np.ndarray
+    boundaries: Boundaries
 
 
 def read_checkpoint(folder: Path) -> Checkpoint:
@@ -44,10 +47,11 @@ def read_checkpoint(folder: Path) -> Checkpoint:
         return Checkpoint(
             Resumption(record, history, store["lambda"][:], store["cuts"][:]),
             mesh,
-            read_state(store["state"], shape),
+            read_state(store.get("open_state", store["state"]), shape),
             read_state(store["older_state"], shape) if "older_state" in store else None,
             store["interaction"][:] if "interaction" in store else None,
             store["volumes"][:],
             store["conserved"][:],
             force,
+            read_boundaries(store),
         )

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..limits import require_memory
+from .boundaries import read_boundaries
 from .files import frame_name, read_mesh, read_state, reading
 from .logs import read_record
 
@@ -42,6 +43,7 @@ class Run:
             self._frames: list[list] = record["frames"]
             self.history: dict[str, np.ndarray] = history
             self._interaction = store["interaction"][:] if "interaction" in store else None
+            self._boundaries = read_boundaries(store)
             self._shape = len(self._mesh.site_node), len(self.names)
             self.sparse_u: sp.csr_matrix = read_state(store["state"], self._shape)[self._mesh.site]
         self.points, self.cells = self._mesh.points, self._mesh.cells

@@ -8,8 +8,7 @@ from launch import ROOT, start
 
 from petsc_pdas import InputError, Simulation
 from petsc_pdas.inputs.nodal import read_nodal_table
-from petsc_pdas.inputs.physics import interaction_matrix
-from petsc_pdas.settings import Settings
+from petsc_pdas.inputs.pairs import pair_table
 
 
 @given(
@@ -71,14 +70,18 @@ def test_bad_tables_name_the_cause(text, cause, tmp_path):
 @pytest.mark.filterwarnings("ignore:the comment")
 def test_tension_tables(text, tmp_path):
     (tmp_path / "s.csv").write_text(text)
-    matrix = interaction_matrix(Settings(tensions=str(tmp_path / "s.csv")), ["a", "b", "c"])
-    np.testing.assert_allclose(matrix, -np.array([[0, 1.44, 1], [1.44, 0, 0.81], [1, 0.81, 0]]))
+    found = pair_table(str(tmp_path / "s.csv"), ["a", "b", "c"], "-tensions")
+    matrix = np.nan_to_num(found.table[np.ix_(found.kind, found.kind)])
+    np.testing.assert_allclose(matrix, [[0, 1.2, 1], [1.2, 0, 0.9], [1, 0.9, 0]])
 
 
-def test_a_third_phase_is_announced_and_does_enter():
+@pytest.mark.parametrize(
+    "physics", [{"tensions": "0:1=2.6"}, {"tensions": "0:1=50"}, {"interaction": [[0, -3.2, -1], [-3.2, 0, -1], [-1, -1, 0]]}]
+)
+def test_a_third_phase_is_announced_and_does_enter(physics):
     options = {"dim": 1, "mesh_nodes": 101, "epsilon": 0.05, "phases": 3, "conserve_mass": False, "max_steps": 30}
     with pytest.warns(UserWarning, match="third phase, 2, will enter"):
-        simulation = Simulation(initial=lambda x: x[:, 0] > 0.5, tensions="0:1=1.8", **options)
+        simulation = Simulation(initial=lambda x: x[:, 0] > 0.5, **physics, **options)
     with simulation:
         assert simulation.run().u[:, 2].max() > 0.1
 

@@ -217,7 +217,7 @@ def test_a_stored_folder_opens_and_goes_on(version, tmp_path):
         "problem": "bubbles",
         "mesh_nodes": 5,
         "epsilon": 0.15,
-        "tensions": "0:1=1.2",
+        "interaction": -np.square([[0, 1.2, 1], [1.2, 0, 1], [1, 1, 0]]),  # what -tensions meant to these runs
         "dt_adapt": False,
     }
     np.testing.assert_allclose(stored.u, run(**options, max_steps=2).u, atol=1e-8)

@@ -1,0 +1,99 @@
+"""What the pairs of phases that meet at a node make of it: its speed, its energy, and whether that is convex."""
+
+from libc.math cimport fabs
+
+from .laws cimport PairLaw
+
+import numpy as np
+
+cdef double PRESENT = 0.02  # a phase with this fraction at or around a node counts in full
+cdef double FIRST_SHIFT = 1.0 / 64
+
+
+def speeds(reach, const double[::1] product, const double[::1] diagonal, PairLaw tensions, PairLaw mobilities):
+    """At each node of ``reach``, mobility times tension for the quickest pair that meets there. A mean over the
+    pairs would let a slow boundary hold its junctions back."""
+    cdef const int[::1] nodes = reach.nodes, bounds = reach.bounds, phase = reach.phase
+    cdef const double[::1] u = reach.value
+    result = np.empty(nodes.shape[0])
+    cdef double[::1] out = result, presence = np.empty(reach.phases)
+    cdef Py_ssize_t slot, e, other, first
+    cdef double quickest, most, both, speed
+    for slot in range(nodes.shape[0]):
+        first, quickest, most = bounds[slot], 0, 0
+        for e in range(first, bounds[slot + 1]):
+            presence[e - first] = min(u[e] + fabs(product[e]) / (diagonal[nodes[slot]] + 1e-300), PRESENT) + 1e-100
+            for other in range(first, e):
+                both, speed = presence[e - first] * presence[other - first], mobilities.of(phase[e], phase[other])
+                if tensions is not None:
+                    speed *= tensions.of(phase[e], phase[other])
+                quickest, most = max(quickest, both * speed), max(most, both)
+        out[slot] = quickest / most
+    return result
+
+
+def pair_energies(reach, const double[::1] product, const double[::1] mass, PairLaw tensions):
+    """−Σ s_ij·u_i·(L·u)_j and ∫ Σ s_ij·u_i·u_j, over ordered pairs."""
+    cdef const int[::1] nodes = reach.nodes, bounds = reach.bounds, phase = reach.phase
+    cdef const double[::1] u = reach.value
+    cdef Py_ssize_t slot, e, other
+    cdef double tension, gradient = 0, potential = 0
+    for slot in range(nodes.shape[0]):
+        for e in range(bounds[slot], bounds[slot + 1]):
+            for other in range(bounds[slot], e):
+                tension = tensions.of(phase[e], phase[other])
+                gradient -= tension * (u[e] * product[other] + u[other] * product[e])
+                potential += 2 * tension * mass[nodes[slot]] * u[e] * u[other]
+    return gradient, potential
+
+
+def overlapped(table, at, PairLaw tensions):
+    """Σ_j (1 − s_ij)·u_j on the entries of ``at``, for the values u of ``table``."""
+    cdef const int[::1] row = table.row, start = table.start, phase = table.phase
+    cdef const int[::1] nodes = at.nodes, bounds = at.bounds, wanted = at.phase
+    cdef const double[::1] u = table.value
+    result = np.zeros(at.size)
+    cdef double[::1] out = result
+    cdef Py_ssize_t slot, e, other
+    for slot in range(nodes.shape[0]):
+        for other in range(start[row[nodes[slot]]], start[row[nodes[slot]] + 1]):
+            for e in range(bounds[slot], bounds[slot + 1]):
+                out[e] += (1 - tensions.of(wanted[e], phase[other])) * u[other]
+    return result
+
+
+def shortfalls(reach, PairLaw tensions):
+    """At each node of ``reach``, what all tensions would have to gain for the phases there to have a convex gradient
+    energy, to within a factor of 2."""
+    cdef const int[::1] bounds = reach.bounds, phase = reach.phase
+    result = np.zeros(bounds.shape[0] - 1)
+    cdef double[::1] out = result
+    most = np.max(np.diff(bounds), initial=1)
+    cdef double[:, ::1] work = np.empty((most, most))
+    cdef Py_ssize_t slot, e, count
+    cdef bint repeated
+    for slot in range(out.shape[0]):
+        count = bounds[slot + 1] - bounds[slot]
+        repeated = slot > 0 and count == bounds[slot] - bounds[slot - 1]
+        for e in range(bounds[slot], bounds[slot + 1]):
+            repeated = repeated and phase[e] == phase[e - count]
+        if repeated:
+            out[slot] = out[slot - 1]
+            continue
+        while not _is_definite(tensions, phase[bounds[slot]:bounds[slot + 1]], out[slot], work):
+            out[slot] = max(2 * out[slot], FIRST_SHIFT)
+    return result
+
+
+cdef bint _is_definite(PairLaw tensions, const int[::1] phase, double shift, double[:, ::1] work) except -1:
+    """Eliminate in the basis of the differences from the first phase."""
+    cdef Py_ssize_t i, j, k
+    for i in range(1, phase.shape[0]):
+        work[i, 0] = tensions.of(phase[i], phase[0])
+        for j in range(1, i + 1):
+            work[i, j] = work[i, 0] + work[j, 0] - tensions.of(phase[i], phase[j]) + shift * (1 + (i == j))
+            for k in range(1, j):
+                work[i, j] -= work[i, k] * work[j, k] / work[k, k]
+        if work[i, i] <= 0:
+            return False
+    return True

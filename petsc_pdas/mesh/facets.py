@@ -1,0 +1,40 @@
+"""The facets on a mesh's boundary. A facet is known by the sum of its nodes' random keys."""
+
+import numpy as np
+
+from .mesh import Mesh, cell_measures
+
+
+def node_keys(count: int) -> np.ndarray:
+    return np.random.default_rng(0).integers(0, 2**60, count)
+
+
+def outer_facets(mesh: Mesh) -> np.ndarray:
+    """The corners of the facets that only one cell has."""
+    keys = node_keys(len(mesh.points))
+    whole = sum(keys[corner] for corner in mesh.cells.T)
+    single = np.r_[_met_once(np.concatenate([whole - keys[corner] for corner in mesh.cells.T])), -1]
+    parts = []
+    for k, opposite in enumerate(mesh.cells.T):
+        own = whole - keys[opposite]
+        parts.append(np.delete(mesh.cells[single[np.searchsorted(single[:-1], own)] == own], k, axis=1))
+    return np.concatenate(parts)
+
+
+def wall_facets(mesh: Mesh) -> np.ndarray:
+    """The outer facets, without those that periodicity joins to others."""
+    facets = outer_facets(mesh)
+    twinned = np.isin(facets, mesh.twins).all(axis=1)
+    keys = node_keys(len(mesh.points))[mesh.site[facets]].sum(axis=1)
+    return facets[~twinned | np.isin(keys, _met_once(keys.copy()))]
+
+
+def facet_measures(mesh: Mesh, facets: np.ndarray) -> np.ndarray:
+    return np.ones(len(facets)) if mesh.dim == 1 else cell_measures(mesh.points, facets)
+
+
+def _met_once(keys: np.ndarray) -> np.ndarray:
+    """This sorts its argument."""
+    keys.sort()
+    differs = np.r_[True, keys[1:] != keys[:-1], True][: len(keys) + 1]
+    return keys[differs[:-1] & differs[1:]]

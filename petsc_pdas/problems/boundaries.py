@@ -1,0 +1,144 @@
+"""From the options to a problem's ``Boundaries``, on rank 0."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..boundaries import HUMPHREYS, READ_SHOCKLEY, Boundaries, Law, PairTable
+from ..errors import InputError, notify
+from ..formats import refuse_unread
+from ..inputs.orientation_files import HOLDERS, held_orientations
+from ..inputs.orientations import Orientations, given_orientations, random_orientations
+from ..inputs.pairs import pair_table
+from ..inputs.walls import wall_energies
+from ..mesh.mesh import Mesh
+from ..rows import openness
+from ..settings import Settings, nearest
+from ..storage.run import Run
+from .fixed import surface_areas
+from .triangles import checked_tensions
+
+_STEEPEST = 0.95  # |cos θ|, above which the wall's cubic lets a film run ahead of a drop
+
+
+def build_boundaries(
+    settings: Settings, mesh: Mesh, names: list[str], in_data: list[str], fixed: np.ndarray, run: Run | None,
+    frozen: sp.csr_matrix | None,
+) -> Boundaries:  # fmt: skip
+    tensions = _law(settings.tensions, names, "-tensions", READ_SHOCKLEY)
+    mobilities = _law(settings.mobilities, names, "-mobilities", HUMPHREYS)
+    result = Boundaries(tensions, mobilities, fixed=None if frozen is None else fixed, frozen=frozen)
+    result = _with_walls(result, settings.wall_tensions, mesh, names, fixed)
+    if isinstance(tensions, PairTable):
+        if np.nanmin(tensions.table) <= 0:
+            raise InputError("-tensions must be positive between different phases, and 0 on the diagonal")
+        table, definite, wetting = checked_tensions(tensions.among(~fixed), names, ~fixed)
+        result = replace(result, tensions=table, definite=definite, wetting=wetting)
+    if isinstance(mobilities, PairTable):
+        mobilities = mobilities.among(~fixed)
+        if np.nanmin(mobilities.table) < 0 or mobilities.largest == 0:
+            raise InputError("-mobilities must not be negative, and some pair must be able to move")
+        result = replace(result, mobilities=mobilities)
+    _check_units(settings)
+    law = next((law for law in (tensions, mobilities) if isinstance(law, str)), None)
+    if law is None and settings.orientations is None:
+        if settings.crystal is not None:
+            notify("-crystal does nothing without -orientations, -tensions read_shockley or -mobilities humphreys")
+        return result
+    found = _orientations(settings, len(in_data), run, law)
+    crystal = settings.crystal or found.crystal or "cubic"
+    return replace(result, orientations=found.of_phases(names, in_data, fixed), crystal=crystal)
+
+
+def _law(given: Any, names: list[str], option: str, of_angle: str) -> Law:
+    if isinstance(given, str) and not Path(given).exists():
+        if given.lower().replace("-", "_") == of_angle:
+            return of_angle
+        if given.replace("_", "").replace("-", "").isalpha() and nearest(given.lower(), [READ_SHOCKLEY, HUMPHREYS]):
+            raise InputError(f"{option}: the file {given} does not exist; did you mean {of_angle}?")
+    return None if given is None else pair_table(given, names, option)
+
+
+def _check_units(settings: Settings) -> None:
+    if settings.boundary_mobility is not None and settings.boundary_energy is None:
+        notify("-boundary_mobility is given without -boundary_energy, so the tensions are taken to be in J/m²")
+    elif settings.boundary_energy is not None and settings.boundary_mobility is None and not settings.steady:
+        notify("-boundary_energy is given without -boundary_mobility: times are as for 1 m⁴/(J·s), not real seconds")
+    if settings.boundary_mobility is not None and settings.tensions is not None and settings.mobilities is None:
+        notify("without -mobilities, each pair has the mobility 1/tension; -mobilities 1 gives all the same one")
+    for name in ("max_time", "dt", "dt_max"):
+        if settings.boundary_mobility is not None and getattr(settings, name) is not None:
+            notify(f"-{name} is on the paper's clock, in m². Seconds go to -max_physical_time and -output_interval")
+
+
+def _orientations(settings: Settings, grains: int, run: Run | None, law: str | None) -> Orientations:
+    given = settings.orientations
+    if isinstance(given, str) and given.lower() == "random":
+        return random_orientations(grains, settings.seed)
+    if given is None and run is not None and run._boundaries.orientations is not None:
+        values, crystal = run._boundaries.orientations, run._boundaries.crystal
+        has = ~np.isnan(values[:, 0])
+        return Orientations("the earlier run", values[has], np.array(run.names)[has].tolist(), crystal, True)
+    files = [Path(path) for path in ([settings.initial, settings.mesh] if given is None else [given]) if isinstance(path, str)]
+    for path in files:
+        if path.suffix.lower() in HOLDERS and (found := held_orientations(path, settings.initial_field, settings.crystal)):
+            return found
+    if given is None:
+        raise InputError(f"{law} needs the grains' orientations, and the data has none: give -orientations FILE or random")
+    for path in files:
+        if path.suffix.lower() in HOLDERS:
+            raise InputError(f"{path} holds no orientations of grains")
+        if path.suffix.lower() == ".ori":
+            raise InputError(f"{path} does not say how it describes orientations: give Neper's .tess, .tesr or .msh file")
+        refuse_unread(path, "-orientations")
+    return given_orientations(given)
+
+
+def _with_walls(boundaries: Boundaries, given: Any, mesh: Mesh, names: list[str], fixed: np.ndarray) -> Boundaries:
+    """The mesh's walls, and the surfaces of the fixed phases, on which the tensions are the wall's energies."""
+    areas, energies = [], []  # sites × sorts of wall, and sorts × phases
+    tensions, frozen = boundaries.tensions, boundaries.frozen
+    if given is not None:
+        area, energy, kind = wall_energies(given, mesh, names)
+        areas, energies = [area if frozen is None else sp.diags(openness(frozen)) @ area], [energy[:, kind]]
+    if frozen is not None:
+        rows, sort = np.ones((1, np.sum(~fixed))), np.zeros(fixed.sum(), dtype=int)
+        if isinstance(tensions, PairTable):
+            kinds, sort = np.unique(tensions.kind[fixed], return_inverse=True)
+            rows, alike = np.unique(tensions.table[np.ix_(kinds, tensions.kind[~fixed])], axis=0, return_inverse=True)
+            sort = alike.ravel()[sort]
+        for k, row in enumerate(rows):
+            chosen, energy = fixed.copy(), np.zeros((1, len(names)))
+            chosen[fixed], energy[0, ~fixed] = sort == k, row
+            areas, energies = [*areas, sp.csr_matrix(surface_areas(mesh, frozen, chosen)[:, None])], [*energies, energy]
+    if not areas:
+        return boundaries
+    area, energy = sp.hstack(areas, format="csr"), np.vstack(energies)[:, ~fixed]
+    _warn_of_films(energy, tensions, np.flatnonzero(~fixed), names)
+    least = energy.min(axis=1)
+    boundaries = replace(boundaries, wall_constant=float((area @ least).sum()))
+    columns, moving_kind = np.unique(energy - least[:, None], axis=1, return_inverse=True)
+    if not columns.any():
+        return boundaries
+    kind = np.zeros(len(names), dtype=np.int32)
+    kind[~fixed] = moving_kind.ravel()
+    return replace(boundaries, wall_kind=kind, walls=area @ sp.csr_matrix(columns))
+
+
+def _warn_of_films(energy: np.ndarray, tensions: Law, phases: np.ndarray, names: list[str]) -> None:
+    """Compare the phase that likes each wall best with all the others."""
+    for row in energy:
+        best, tension = row.argmin(), 1.0
+        if isinstance(tensions, PairTable):
+            tension = np.nan_to_num(tensions.table[tensions.kind[phases[best]], tensions.kind[phases]], nan=1.0)
+        cosine = (row - row[best]) / np.maximum(tension, 1e-300)
+        if cosine.max() > _STEEPEST:
+            pair = f"{names[phases[best]]} against {names[phases[cosine.argmax()]]}"
+            notify(
+                f"on a wall or a fixed phase, Young's law gives {pair} a cosine of {cosine.max():.3g}: "
+                + ("it will spread into a film" if cosine.max() >= 1 else "angles below 18° are not met exactly")
+            )
+            return

@@ -1,0 +1,51 @@
+"""A face's null space for unequal tensions, in the form that projected CG takes."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..kernels.exchanges import Exchanges
+from ..kernels.reduced import Reduced
+from ..parallel import total
+from .face import Face
+from .phase_graph import PhaseGraph
+
+
+class ExchangeSpace:
+    """The nodal sums hold by the choice of basis. The volumes are kept by Π = I − W·(C·W)⁻¹·C."""
+
+    def __init__(self, face: Face, omega: float) -> None:
+        band, model = face.band, face.band.step.model
+        self._exchanges = basis = Exchanges(band.hessian, face.unknowns, model.tensions, band.brace)
+        size = len(basis.owners)
+        each = np.arange(size + 1, dtype=np.int32)
+        self.reduced = Reduced(each, basis.owners, len(band.table.value), basis.diagonal, omega)
+        band.halo.update(self.reduced.weight)
+        band.halo.update(basis.partner_phase)
+        self.reduced.fill_from_rows(*basis.lower_rows(), 1.0)
+        self._scale, self._comm, self._graph = self.reduced.weight[basis.owners], band.comm, None
+        if face.graph is not None:
+            ends = np.column_stack([band.phase[basis.owners], band.phase[basis.partners]])
+            mass, flow = band.mass[basis.slots], np.repeat(face.flow, np.diff(face.unknowns.bounds) - 1)
+
+            def rows(sizes: np.ndarray) -> sp.csr_matrix:
+                return sp.csr_matrix((np.outer(sizes, [1, -1]).ravel(), ends.ravel(), 2 * each), (size, model.phases))
+
+            self._volume, self._response = rows(mass * self._scale), rows(flow / self._scale)
+            self._volume_sums, self._response_sums = self._volume.T, self._response.T
+            joins = sp.coo_matrix((mass * flow, (ends.max(axis=1), ends.min(axis=1))), (model.phases,) * 2)
+            self._graph = PhaseGraph(total(band.comm, joins.toarray()), model.conserved)
+
+    def restricted(self, values: np.ndarray) -> np.ndarray:
+        return self._exchanges.restricted(values, self._scale)
+
+    def add_prolonged(self, x: np.ndarray, u: np.ndarray) -> None:
+        self._exchanges.add_prolonged(x, u, self._scale)
+
+    def project(self, change: np.ndarray) -> None:
+        if self._graph is not None:
+            change -= self._response @ self._graph.solve(total(self._comm, self._volume_sums @ change))
+
+    def restrict(self, residual: np.ndarray, out: np.ndarray) -> None:
+        out[:] = residual
+        if self._graph is not None:
+            out -= self._volume @ self._graph.solve(total(self._comm, self._response_sums @ residual))
