@@ -6,6 +6,7 @@ from itertools import product
 from math import inf, pi, prod, sin
 from pathlib import Path
 
+from .answers_plan import annealing_cases, known_cases
 from .case import Case
 from .polycrystal_plan import Polycrystals
 from .tables.printed import TABLE_1, TABLE_2, TABLE_3
@@ -138,6 +139,7 @@ class Plan:
         for name, levels in KNOWN_ANSWERS.items():
             for k, level in enumerate(levels[: 1 if self.quick else None]):
                 yield Case(f"known-{name}-{k}", "known_answers.known_answer", {"name": name, "arguments": level})
+        yield from known_cases(self.quick)
         for across, (title, (name, *rest)) in product((4,) if self.quick else CELLS_ACROSS, ON_GRIDS.items()):
             arguments = {"name": name, "arguments": [across, *rest]}
             yield Case(f"cells-{across}-{slug(title)}", "known_answers.known_answer", arguments)
@@ -175,6 +177,7 @@ class Plan:
         for options in self.headline.values():
             yield from self._solvers(key(options), steps(options), result, scratch)
         yield from self._sizes()
+        yield from annealing_cases(self.quick)
         for options in self.table_3:
             yield Case(f"table3-{key(options)}", "stepping.given_steps", steps(options | {"pdas_method": "paper"}))
 

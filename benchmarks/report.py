@@ -3,14 +3,14 @@
 from pathlib import Path
 
 from .plan import Plan, key
-from .tables import paper, polycrystal, scaling, speed
+from .tables import answers, paper, polycrystal, scaling, speed
 from .tables.markdown import Store, fill
 from .tables.paper import draw_histories
 
 
 def write_report(plan: Plan, store: Store, folder: Path) -> None:
     tables = {}
-    for make in (*speed.TABLES, *polycrystal.TABLES, *scaling.TABLES, *paper.TABLES):
+    for make in (*speed.TABLES, *polycrystal.TABLES, *scaling.TABLES, *paper.TABLES, *answers.TABLES):
         try:
             tables[make.__name__] = make(plan, store)
         except (KeyError, IndexError, ValueError):

@@ -1,5 +1,6 @@
 """Independent answers, in dense linear algebra. Nothing here uses the package."""
 
+from itertools import combinations
 from math import factorial
 
 import numpy as np
@@ -49,11 +50,16 @@ def dense_step(points, cells, old, epsilon, tau, volumes=None, conserved=None, m
     over the physical time ``tau``."""
     mass, stiffness = p1_matrices(points, cells)
     mass, stiffness = mass / mass.sum(), stiffness / mass.sum()
-    nodes, phases = old.shape
+    phases = old.shape[1]
     hessian = np.kron(epsilon**2 * (np.diag(mass) / tau + stiffness), np.eye(phases))
     load = mass[:, None] * (epsilon**2 / tau * old + force + (old if matrix is None else 0))
     if matrix is not None:
         hessian -= np.kron(np.diag(mass), matrix)
+    return constrained_minimiser(hessian, load, mass, old, volumes, conserved)
+
+
+def constrained_minimiser(hessian, load, mass, old, volumes=None, conserved=None):
+    nodes, phases = old.shape
     conserved = np.ones(phases, dtype=bool) if conserved is None else np.asarray(conserved)
     volumes = mass @ old if volumes is None else np.asarray(volumes)
     # A phase that must have no volume is left out, and so is a redundant constraint.
@@ -74,3 +80,33 @@ def dense_step(points, cells, old, epsilon, tau, volumes=None, conserved=None, m
 def dense_energy(points, cells, u, epsilon):
     mass, stiffness = p1_matrices(points, cells)
     return epsilon / 2 * np.sum(u * (stiffness @ u)) + mass @ (1 - np.sum(u**2, axis=1)) / (2 * epsilon)
+
+
+def pair_step(points, cells, old, epsilon, length, tensions, mobilities=None, force=0.0, **constraints):
+    """Backward Euler over a physical time, for Steinbach's energy and the metric of docs/method.md."""
+    mass, stiffness = p1_matrices(points, cells)
+    mass, stiffness = mass / mass.sum(), stiffness / mass.sum()
+    speed = np.ones(len(mass))
+    if mobilities is not None:
+        presence = np.minimum(old + np.abs(stiffness @ old) / stiffness.diagonal()[:, None], 0.02)
+        both = presence[:, :, None] * presence[:, None, :] * (tensions > 0)
+        weights, speeds = both.max(axis=(1, 2)), tensions * mobilities
+        met = weights > 1e-14
+        speed[:], speed[met] = speeds.max(), (both * speeds).max(axis=(1, 2))[met] / weights[met]
+    metric = np.kron(np.diag(epsilon**2 / length * mass / speed), -tensions)
+    hessian = metric + np.kron(epsilon**2 * stiffness - np.diag(mass), -tensions)
+    load = (metric @ old.ravel()).reshape(old.shape) + mass[:, None] * force
+    return constrained_minimiser(hessian, load, mass, old, **constraints)
+
+
+def pair_energy(points, cells, u, epsilon, tensions):
+    mass, stiffness = p1_matrices(points, cells)
+    return np.sum(tensions * (u.T @ (np.diag(mass) / epsilon - epsilon * stiffness) @ u)) / 2
+
+
+def wall_energy(u, energies):
+    """For each row of u, on a wall of unit area, in the unit of the tensions."""
+    total, barrier = u @ energies, 5 * np.ptp(energies)
+    for i, j in combinations(range(u.shape[1]), 2):
+        total = total + (energies[i] - energies[j]) * u[:, i] * u[:, j] * (u[:, i] - u[:, j])
+    return total + barrier * sum(u[:, trio].prod(axis=1) for trio in combinations(range(u.shape[1]), 3))

@@ -19,13 +19,13 @@ def profile(distance: np.ndarray, epsilon: float) -> np.ndarray:
     return (1 + np.sin(np.clip(distance / epsilon, -np.pi / 2, np.pi / 2))) / 2
 
 
-def _settled(**options: object) -> Simulation:
+def settled(**options: object) -> Simulation:
     with Simulation(steady=True, **options) as simulation:
         return simulation.run()
 
 
 def _flat(epsilon: float, nodes: int) -> Simulation:
-    return _settled(
+    return settled(
         dim=1,
         mesh_nodes=nodes,
         epsilon=epsilon,
@@ -45,31 +45,31 @@ def flat_energy(epsilon: float, nodes: int) -> Pair:
     return _flat(epsilon, nodes).history["energy"][-1], TENSION
 
 
-def _volume_history(phase: int, **options: object) -> tuple[np.ndarray, np.ndarray]:
+def volume_history(phase: int, **options: object) -> tuple[np.ndarray, np.ndarray]:
     """Physical times and a phase's volume fractions, over the last two thirds of a run without constraints."""
     with Simulation(conserve_mass=False, dt_adapt=False, **options) as simulation:
         samples = np.array([(row["physical_time"], simulation.volumes[phase]) for row in simulation])
     return tuple(samples[len(samples) // 3 :].T)
 
 
-def _shrinking_ball(dim: int, radius: float, width: float, /, **options: object) -> Pair:
+def shrinking_ball(dim: int, radius: float, width: float, /, **options: object) -> Pair:
     """d(R²)/dt of a ball centred on a corner of the box. ``width`` is about ε."""
 
     def ball(x: np.ndarray) -> np.ndarray:
         inside = profile(radius - np.linalg.norm(x - x.min(axis=0), axis=1), width)
-        return np.column_stack([inside, 1 - inside])
+        return np.column_stack([inside, 1 - inside, 0 * inside])[:, : options.get("phases", 2)]
 
-    times, volumes = _volume_history(0, dim=dim, initial=ball, **options)
+    times, volumes = volume_history(0, dim=dim, initial=ball, **options)
     radii = (volumes / (np.pi / 4 if dim == 2 else np.pi / 6)) ** (1 / dim)
     return np.polyfit(times, radii**2, 1)[0], -2.0 * (dim - 1)
 
 
 def shrinking_circle(epsilon: float, nodes: int) -> Pair:
-    return _shrinking_ball(2, 0.7, epsilon, mesh_nodes=nodes, epsilon=epsilon, max_physical_time=0.06)
+    return shrinking_ball(2, 0.7, epsilon, mesh_nodes=nodes, epsilon=epsilon, max_physical_time=0.06)
 
 
 def shrinking_sphere(epsilon: float, nodes: int) -> Pair:
-    return _shrinking_ball(3, 0.7, epsilon, mesh_nodes=nodes, epsilon=epsilon, max_physical_time=0.03)
+    return shrinking_ball(3, 0.7, epsilon, mesh_nodes=nodes, epsilon=epsilon, max_physical_time=0.03)
 
 
 def young_angle(epsilon: float, nodes: int) -> Pair:
@@ -79,19 +79,19 @@ def young_angle(epsilon: float, nodes: int) -> Pair:
     def lens(x: np.ndarray) -> np.ndarray:  # half of it: x = 0 is its plane of symmetry
         return np.where((x[:, 0] / 0.6) ** 2 + ((x[:, 1] - 0.5) / 0.25) ** 2 < 1, 2, x[:, 1] < 0.5)
 
-    result = _settled(mesh_nodes=nodes, epsilon=epsilon, initial=lens, tensions=f"0:1={flat},0:2={upper},1:2={lower}")
+    result = settled(mesh_nodes=nodes, epsilon=epsilon, initial=lens, tensions=f"0:1={flat},0:2={upper},1:2={lower}")
     (x, y), u = result.points.T, result.u
 
-    def arc_slope(outer: int, tension: float) -> float:
+    def arc_slope(outer: int) -> float:
         """Fit a circle to the interface of the lens, and meet it with the flat interface."""
         on = (np.abs(u[:, outer] - 0.5) < 0.3) & (x < 0.4) & (u[:, 2] > 0)
-        distance = epsilon / tension * np.arcsin(2 * u[on, outer] - 1)
+        distance = epsilon * np.arcsin(2 * u[on, outer] - 1)
         centre, radius = least_squares(lambda p: np.hypot(x[on], y[on] - p[0]) - p[1] - distance, [outer, 0.7]).x
         return np.degrees(np.arccos(abs(centre - level) / radius))
 
     far = x == 1
     level = (u[far, 1].sum() - 0.5) / (nodes - 1)
-    above, below = arc_slope(0, upper), arc_slope(1, lower)
+    above, below = arc_slope(0), arc_slope(1)
     exact_above = np.degrees(np.arccos((flat**2 + upper**2 - lower**2) / (2 * flat * upper)))
     exact_below = np.degrees(np.arccos((flat**2 + lower**2 - upper**2) / (2 * flat * lower)))
     angles = [
@@ -115,12 +115,12 @@ def travelling_junction(epsilon: float, nodes: int, still: float = 1.2) -> Pair:
         "initial": grains,
         "tensions": f"0:1={still}",
     }
-    return np.polyfit(*_volume_history(2, max_physical_time=0.24, **options), 1)[0], np.pi - 2 * np.arccos(still / 2)
+    return np.polyfit(*volume_history(2, max_physical_time=0.24, **options), 1)[0], np.pi - 2 * np.arccos(still / 2)
 
 
 def double_bubble(epsilon: float, nodes: int) -> Pair:
     """The length, from the energy."""
-    result = _settled(problem="bubbles", mesh_nodes=nodes, epsilon=epsilon)
+    result = settled(problem="bubbles", mesh_nodes=nodes, epsilon=epsilon)
     exact = np.sqrt((8 * np.pi + 3 * np.sqrt(3)) * 4 / 3 * result.volumes[:2].mean())
     return result.history["energy"][-1] / TENSION, exact
 
@@ -133,16 +133,14 @@ def honeycomb(epsilon: float, nodes: int) -> Pair:
         row = x[:, 1] > height / 2
         return 2 * row + ((x[:, 0] + row / 4) % 1 > 0.5)
 
-    result = _settled(
-        box=[1, height], mesh_nodes=nodes, periodic=True, epsilon=epsilon, initial=bricks, volumes="equal"
-    )
+    result = settled(box=[1, height], mesh_nodes=nodes, periodic=True, epsilon=epsilon, initial=bricks, volumes="equal")
     return result.history["energy"][-1] / TENSION, 12 * 0.5 / np.sqrt(3)
 
 
 def sphere_partition(parts: int, epsilon: float = 0.025) -> Pair:
     """The length of the partition of the unit sphere into equal areas, from the energy."""
     mesh = MESHES / "sphere_surface.geo"
-    result = _settled(mesh=mesh, problem="voronoi", phases=parts, lloyd=100, volumes="equal", epsilon=epsilon)
+    result = settled(mesh=mesh, problem="voronoi", phases=parts, lloyd=100, volumes="equal", epsilon=epsilon)
     edges, cosine = {4: (6, -1 / 3), 6: (12, 1 / 3), 12: (30, np.sqrt(5) / 3)}[parts]
     return result.history["energy"][-1] / TENSION, edges * np.arccos(cosine)
 
@@ -179,7 +177,7 @@ def ball_on_grid(across: int, dim: int, radius: int, tolerance: float = 1e-9) ->
     cells = radius + across + 2
     limit = (radius / cells) ** 2 / (8 * (dim - 1))
     options = {"mesh_nodes": cells + 1, "interface_cells": across, "max_physical_time": limit}
-    return _shrinking_ball(dim, radius / cells, across / cells / np.pi, pdas_kkt_tol=tolerance, **options)
+    return shrinking_ball(dim, radius / cells, across / cells / np.pi, pdas_kkt_tol=tolerance, **options)
 
 
 def front_on_grid(across: int, dim: int, force: float, diagonal: bool = False) -> Pair:
@@ -195,7 +193,7 @@ def front_on_grid(across: int, dim: int, force: float, diagonal: bool = False) -
 
     box = [1, 1 if diagonal else 3 / cells, 3 / cells][:dim]
     options = {"box": box, "mesh_nodes": cells + 1, "periodic": True, "interface_cells": across, "initial": slab}
-    times, volumes = _volume_history(0, force=[force, 0], max_physical_time=6 / cells / speed / slant, **options)
+    times, volumes = volume_history(0, force=[force, 0], max_physical_time=6 / cells / speed / slant, **options)
     return np.polyfit(times, volumes, 1)[0] / (2 * slant), speed
 
 

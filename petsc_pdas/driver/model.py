@@ -35,7 +35,9 @@ def build_model(problem: Problem, whole: Problem | None, state: State) -> Model:
     walls = None
     if boundaries.wall_kind is not None:
         rows = space.scatter(whole and whole.boundaries.walls)
-        rows = sp.csr_matrix(rows.multiply((FLAT_ENERGY * settings.epsilon / unit / space.measure / space.mass)[:, None]))
+        rows = sp.csr_matrix(
+            rows.multiply((FLAT_ENERGY * settings.epsilon / unit / space.measure / space.mass)[:, None])
+        )
         walls = Walls(rows, boundaries.wall_kind)
     return Model(
         settings.epsilon,

@@ -68,7 +68,9 @@ class Schedule:
         ahead = [((limit - now) / step, name, limit, step) for name, limit, now, step in limits if limit is not None]
         steps, name, limit, step = min(ahead, default=(0, "", 0, 0))
         if steps > _HOPELESS_STEPS and name != "-max_steps":
-            unit = "" if settings.boundary_mobility else ". Times are in the mesh's unit of length squared, not in seconds"
+            unit = (
+                "" if settings.boundary_mobility else ". Times are in the mesh's unit of length squared, not in seconds"
+            )
             notify(
                 f"{name} {limit:g} is at least {steps:.2g} steps away, since a step adds at most {step:.3g} to that "
                 f"clock{unit}"

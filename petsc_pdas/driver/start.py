@@ -71,7 +71,9 @@ def start(
     if resumed:
         flow.lam = resumed.lam
         flow.older = State.from_rows(space, space.scatter(older)) if has_older else None
-    return Start(problem, mesh, (whole or problem).boundaries, claim, flow, resumed, solver_options(prefix, shaping=True))
+    return Start(
+        problem, mesh, (whole or problem).boundaries, claim, flow, resumed, solver_options(prefix, shaping=True)
+    )
 
 
 def _claim(given: dict[str, Any], always_write: bool) -> Claim | None:

@@ -20,7 +20,7 @@ HOLDERS = (*_PASSIVE_SINCE, ".dream3d")
 
 
 def held_orientations(path: Path, field: str | None, crystal: str | None) -> Orientations | None:
-    """None if the file has none. Without a ``crystal``, the file's own must be one that is known."""
+    """None if the file has none. A ``crystal`` overrides the file's own."""
     require_file(path)
     try:
         return _of_dream3d(path, field, crystal) if path.suffix.lower() == ".dream3d" else _of_neper(path)
@@ -63,7 +63,9 @@ def _neper_rotations(path: Path, name: str, values: np.ndarray) -> Rotation:
     if name == "quaternion":
         return rotations(values)
     if name == "axis-angle":
-        return Rotation.from_rotvec(values[:, :3] * np.radians(values[:, 3:]) / np.linalg.norm(values[:, :3], axis=1)[:, None])
+        return Rotation.from_rotvec(
+            values[:, :3] * np.radians(values[:, 3:]) / np.linalg.norm(values[:, :3], axis=1)[:, None]
+        )
     if name == "rotmat":
         return Rotation.from_matrix(values.reshape(-1, 3, 3)).inv()
     offsets = {"euler-bunge": (0, 0, 0), "euler-kocks": (90, 0, 90), "euler-roe": (90, 0, -90)}
@@ -78,13 +80,13 @@ def _of_dream3d(path: Path, field: str | None, crystal: str | None) -> Orientati
         labels = dream3d_labels(file, path, field)[0]
         label, cells = labels[()].ravel(), labels.parent
         groups = [group for group in cells.parent.values() if isinstance(group, h5py.Group)]
-        structures = next((group["CrystalStructures"][()].ravel() for group in groups if "CrystalStructures" in group), None)
+        structures = next(
+            (group["CrystalStructures"][()].ravel() for group in groups if "CrystalStructures" in group), None
+        )
+        ids, first = np.unique(label, return_index=True)
+        ids, first, other = ids[ids > 0], first[ids > 0], np.zeros(0, dtype=int)
         if crystal is None and structures is not None and "Phases" in cells:
-            used = set(structures[np.unique(cells["Phases"][()].ravel()[label > 0])].tolist())
-            if len(used) > 1 or not used <= set(_DREAM3D_CRYSTALS):
-                raise InputError(f"the grains of {path} are not all cubic or all hexagonal; -crystal treats them so")
-            crystal = _DREAM3D_CRYSTALS[used.pop()]
-        ids = np.unique(label[label > 0])
+            crystal, other = _main_crystal(path, structures[cells["Phases"][()].ravel()[first]])
         arrays = (group.get(name) for name in ("AvgEulerAngles", "EulerAngles") for group in groups)
         angles = next((array for array in arrays if array is not None and array.shape == (label.max() + 1, 3)), None)
         if angles is not None:
@@ -94,7 +96,22 @@ def _of_dream3d(path: Path, field: str | None, crystal: str | None) -> Orientati
             values = _means(from_bunge(cells["EulerAngles"][()].reshape(-1, 3)[label > 0]), label[label > 0], crystal)
         else:
             return None
+    values[other] = np.nan
     return Orientations(str(path), values, [str(number) for number in ids], crystal, True)
+
+
+def _main_crystal(path: Path, structures: np.ndarray) -> tuple[str, np.ndarray]:
+    """The commonest of the grains' structures, and which grains have another."""
+    main = max(_DREAM3D_CRYSTALS, key=lambda code: np.count_nonzero(structures == code))
+    other = structures != main
+    if other.all():
+        raise InputError(f"the grains of {path} are neither cubic nor hexagonal; -crystal treats them as if they were")
+    if other.any():
+        notify(
+            f"{other.sum()} of the {len(other)} grains of {path} are not {_DREAM3D_CRYSTALS[main]}, so all their "
+            "boundaries count as high-angle; -crystal treats all grains alike"
+        )
+    return _DREAM3D_CRYSTALS[main], other
 
 
 def _means(values: np.ndarray, label: np.ndarray, crystal: str | None) -> np.ndarray:

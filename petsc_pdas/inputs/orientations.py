@@ -47,11 +47,13 @@ class Orientations:
             if len(set(phases)) < len(phases):
                 raise InputError(f"{self.source} lists a grain twice")
             result[phases] = self.values[[place is not None for place in found]]
-            missing = [names[k] for k in np.flatnonzero(np.isnan(result[:, 0]) & ~fixed)]
+            missing = [names[k] for k in np.setdiff1d(np.flatnonzero(~fixed), phases)]
             if missing == ["0"] and self.may_lack:
                 notify(f"phase 0 has no orientation in {self.source}, so all its boundaries count as high-angle")
             elif missing:
-                raise InputError(f"{self.source} has no orientation for {len(missing)} grain(s): {', '.join(missing[:8])}")
+                raise InputError(
+                    f"{self.source} has no orientation for {len(missing)} grain(s): {', '.join(missing[:8])}"
+                )
         result[fixed] = np.nan
         return result
 
@@ -90,7 +92,9 @@ def _from_table(table: Table) -> Orientations:
         columns = [k for k in map(column, patterns) if k is not None]
         if len(columns) == len(patterns):
             first = next((k for k in map(column, _IDS) if k is not None), None)
-            if first is not None and heads[first] == "phase" and len(set(cells[:, first])) < len(cells):
+            if first is None and 0 not in columns and heads[0] and all(map(str.isdigit, cells[:, 0])):
+                first = 0 if len(set(cells[:, 0])) == len(cells) else None
+            elif first is not None and heads[first] == "phase" and len(set(cells[:, first])) < len(cells):
                 first = None  # it is the material, as EBSD software means the word
             units = {word[0] for k in columns for word in re.findall(unit, header[k].lower())}
             ids = None if first is None else [re.sub(r"(?<=\d)[.,]0+$", "", x) for x in cells[:, first]]
@@ -123,5 +127,7 @@ def _read(source: str, values: np.ndarray, ids: list[str] | None, unit: str, hea
     if unit == "radians" and not small:
         raise InputError(f"{source} says radians, but has an angle of {np.abs(values).max():g}")
     if not unit and small:
-        notify(f"the Euler angles of {source} are all below 2π, and are taken as radians; headings can say: {_HEADINGS}")
+        notify(
+            f"the Euler angles of {source} are all below 2π, and are taken as radians; headings can say: {_HEADINGS}"
+        )
     return Orientations(source, from_bunge(values if small and unit != "degrees" else np.radians(values)), ids)

@@ -45,7 +45,7 @@ def pair_table(given: Any, names: list[str], option: str) -> PairTable:
         if _COLUMN[option] in heads and len(heads) >= 3:  # that column, and the first two others
             others = [k for k, head in enumerate(heads) if head not in _COLUMN.values()]
             table.cells = table.cells[:, [*others[:2], heads.index(_COLUMN[option])]]
-        elif other := set(heads) & set(_COLUMN.values()):
+        elif other := set(heads) & set(_COLUMN.values()) - {_COLUMN[option]}:
             raise InputError(f"{given} has a column '{other.pop()}', but {option} needs one headed '{_COLUMN[option]}'")
         if _lists_pairs(table, names):
             return _from_rows(table, names)

@@ -51,7 +51,10 @@ def _entries(given: Any, names: list[str]) -> list[tuple[str | None, int, float]
     found: dict[tuple[str | None, int], float] = {}
     for label, value in listed:
         wall, _, phase = ("", "", label) if find([label], names)[0] is not None else label.rpartition(":")
-        key, number = (wall.strip() or None, places([phase.strip()], names, _OPTION)[0]), numbers(_OPTION[1:], [value])[0]
+        key, number = (
+            (wall.strip() or None, places([phase.strip()], names, _OPTION)[0]),
+            numbers(_OPTION[1:], [value])[0],
+        )
         if found.setdefault(key, number) != number:
             raise InputError(f"{_OPTION} gives {label} two different values")
     return [(*key, number) for key, number in found.items()]
@@ -77,7 +80,9 @@ def _facets_of(wall: str | None, mesh: Mesh, facets: np.ndarray) -> np.ndarray:
         (axis, far), (low, size) = sides[folded(wall)], mesh.bounds
         chosen = (np.abs(mesh.points[facets, axis] - low[axis] - far * size[axis]) < 1e-6 * mesh.spacing).all(axis=1)
     else:
-        raise InputError(f"{_OPTION}: there is no wall '{wall}'; the walls are {', '.join([*mesh.facet_groups, *sides])}")
+        raise InputError(
+            f"{_OPTION}: there is no wall '{wall}'; the walls are {', '.join([*mesh.facet_groups, *sides])}"
+        )
     if not chosen.any():
         raise InputError(f"{_OPTION}: '{wall}' has no piece of wall: it is periodic, curved or inside the domain")
     return chosen

@@ -185,7 +185,8 @@ cdef class PairHessian:
             self._give(taker, amount, count, block, share)
         return 0
 
-    cdef inline int _give(self, Py_ssize_t i, double amount, Py_ssize_t count, Py_ssize_t block, double share) except -1:
+    cdef inline int _give(self, Py_ssize_t i, double amount, Py_ssize_t count, Py_ssize_t block,
+                          double share) except -1:
         cdef Py_ssize_t j
         self.new[i] += amount
         self.slope[i] += amount

@@ -141,7 +141,9 @@ class Space:
         local = self.stiffness
         rows = sp.csr_matrix((local.data, self._numbers[local.indices], local.indptr), (self.size, self.cuts[-1]))
         frozen = None if self.frozen is None else move(self.frozen)
-        return Space(comm, move(self.sites), move(self.mass), move(rows), self.measure, frozen, self.frozen_volumes), move
+        return Space(
+            comm, move(self.sites), move(self.mass), move(rows), self.measure, frozen, self.frozen_volumes
+        ), move
 
     def destroy(self) -> None:
         self.halo.destroy()

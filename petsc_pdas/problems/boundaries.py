@@ -79,20 +79,28 @@ def _orientations(settings: Settings, grains: int, run: Run | None, law: str | N
     if isinstance(given, str) and given.lower() == "random":
         return random_orientations(grains, settings.seed)
     if given is None and run is not None and run._boundaries.orientations is not None:
-        values, crystal = run._boundaries.orientations, run._boundaries.crystal
-        has = ~np.isnan(values[:, 0])
-        return Orientations("the earlier run", values[has], np.array(run.names)[has].tolist(), crystal, True)
-    files = [Path(path) for path in ([settings.initial, settings.mesh] if given is None else [given]) if isinstance(path, str)]
+        return Orientations("the earlier run", run._boundaries.orientations, run.names, run._boundaries.crystal)
+    files = [
+        Path(path)
+        for path in ([settings.initial, settings.mesh] if given is None else [given])
+        if isinstance(path, str)
+    ]
     for path in files:
-        if path.suffix.lower() in HOLDERS and (found := held_orientations(path, settings.initial_field, settings.crystal)):
+        if path.suffix.lower() in HOLDERS and (
+            found := held_orientations(path, settings.initial_field, settings.crystal)
+        ):
             return found
     if given is None:
-        raise InputError(f"{law} needs the grains' orientations, and the data has none: give -orientations FILE or random")
+        raise InputError(
+            f"{law} needs the grains' orientations, and the data has none: give -orientations FILE or random"
+        )
     for path in files:
         if path.suffix.lower() in HOLDERS:
             raise InputError(f"{path} holds no orientations of grains")
         if path.suffix.lower() == ".ori":
-            raise InputError(f"{path} does not say how it describes orientations: give Neper's .tess, .tesr or .msh file")
+            raise InputError(
+                f"{path} does not say how it describes orientations: give Neper's .tess, .tesr or .msh file"
+            )
         refuse_unread(path, "-orientations")
     return given_orientations(given)
 

@@ -99,7 +99,9 @@ def _scattered(mesh: Mesh, radius: float, fraction: float, seed: int) -> np.ndar
     centres, count = nodes[:0], max(1, round(fraction / each))
     for _ in range(_ROUNDS):
         cells = mesh.cells[np.searchsorted(weights, weights[-1] * rng.random(count + 20))]
-        thrown = np.einsum("nc,ncx->nx", rng.dirichlet(np.ones(dim + 1), len(cells)), mesh.points[cells] - low) % periods
+        thrown = (
+            np.einsum("nc,ncx->nx", rng.dirichlet(np.ones(dim + 1), len(cells)), mesh.points[cells] - low) % periods
+        )
         if len(centres):
             thrown = thrown[cKDTree(centres, boxsize=periods).query(thrown)[0] > apart]
         later = cKDTree(thrown, boxsize=periods).query_pairs(apart, output_type="ndarray")[:, 1]

@@ -53,7 +53,9 @@ class Band:
         self.mass = np.asarray(self.hessian.mass)  # these three are for each slot
         self.brace = np.zeros(len(self.mass)) if step.brace is None else self.mass * step.brace[table.nodes]
         self.scale = np.asarray(self.hessian.diagonal) + model.interaction.remainder_norm * self.mass + self.brace
-        self.operator = self.hessian if model.tensions is None else PairHessian(self.hessian, model.tensions, self.brace)
+        self.operator = (
+            self.hessian if model.tensions is None else PairHessian(self.hessian, model.tensions, self.brace)
+        )
         self._pulled = self._anchor_term(sampled(step.anchor.table, table) if anchor is None else anchor)
         self.load = self._load(model.uniform_force)  # the linear term of the objective
 

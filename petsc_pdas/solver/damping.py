@@ -35,7 +35,9 @@ def brace(model: Model, state: State, pull: np.ndarray | float, caution: int) ->
     if not model.definite:
         share[near.nodes] = shortfalls(near, model.tensions)
     if caution > 1 and model.tensions is not None:
-        share[near.nodes[np.diff(near.bounds) > 2] if caution < _EVERYWHERE_FROM else slice(None)] += 4.0 ** (caution - 4)
+        share[near.nodes[np.diff(near.bounds) > 2] if caution < _EVERYWHERE_FROM else slice(None)] += 4.0 ** (
+            caution - 4
+        )
     result = share * (pull + space.stiffness_bound * model.epsilon**2 * space.stencil.diagonal / space.mass)
     if caution and model.walls is not None:
         result[model.walls.nodes] += _WALL_BRACE * 4.0 ** (caution - 1) * model.walls.spread

@@ -60,7 +60,10 @@ class State:
     @cached_property
     def volumes(self) -> np.ndarray:
         """Each phase's fraction of the domain."""
-        result, frozen = total(self.space.comm, volumes(self.table, self.space.mass)).sum(axis=1), self.space.frozen_volumes
+        result, frozen = (
+            total(self.space.comm, volumes(self.table, self.space.mass)).sum(axis=1),
+            self.space.frozen_volumes,
+        )
         return result if frozen is None else np.where(frozen > 0, frozen, result)
 
     @cached_property

@@ -40,7 +40,7 @@ class Step:
         # The scale of a node is the Hessian's diagonal there: a gradient divided by it is a change of u.
         self.scale_of_mass = self.inertia + model.interaction.remainder_norm
         self.scale_of_stiffness = model.epsilon**2
-        self.wetting = model.walls and model.walls.at(anchor)
+        self.wetting = None if model.walls is None else model.walls.at(anchor)
         self.drag, self.brace = self._damping(caution)
 
     def _damping(self, caution: int) -> tuple[np.ndarray | None, np.ndarray | None]:

@@ -76,7 +76,8 @@ def test_tension_tables(text, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "physics", [{"tensions": "0:1=2.6"}, {"tensions": "0:1=50"}, {"interaction": [[0, -3.2, -1], [-3.2, 0, -1], [-1, -1, 0]]}]
+    "physics",
+    [{"tensions": "0:1=2.6"}, {"tensions": "0:1=50"}, {"interaction": [[0, -3.2, -1], [-3.2, 0, -1], [-1, -1, 0]]}],
 )
 def test_a_third_phase_is_announced_and_does_enter(physics):
     options = {"dim": 1, "mesh_nodes": 101, "epsilon": 0.05, "phases": 3, "conserve_mass": False, "max_steps": 30}

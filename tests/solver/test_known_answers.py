@@ -2,6 +2,7 @@
 
 import pytest
 
+from benchmarks.experiments import boundaries
 from benchmarks.experiments import known_answers as known
 
 
@@ -26,3 +27,27 @@ def test_error_is_small_and_falls_under_refinement(case, coarse, fine, bound):
 def test_von_neumann_mullins_law():
     slope, exact = known.von_neumann_mullins(0.01, 2, 40)
     assert slope == pytest.approx(exact, rel=0.15)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize(
+    "case, arguments, bound",
+    [
+        (boundaries.junction, (0.1, 6, 40), 0.03),
+        (boundaries.junction, (1.9, 6, 96), 0.03),
+        (boundaries.junction, (1.0, 6, 48, "0:1=0.01"), 0.03),
+        (boundaries.circle, (0.1, 1, 6, 32), 0.03),
+        (boundaries.circle, (3, 0.01, 6, 24), 0.03),
+        (boundaries.circle_in_si_units, (), 0.03),
+        (boundaries.drop, (30, 2, 8, 72), 2 / 30),
+        (boundaries.drop, (120, 2, 6, 40), 2 / 120),
+        (boundaries.drop, (60, 2, 6, 40, "slab"), 2 / 60),
+        (boundaries.drop, (120, 3, 6, 32), 2 / 120),
+        (boundaries.zener, (2, 5, 32, 0.25), 0.1),
+        (boundaries.mackenzie, ("mean", 2000), 0.5 / 40.7),
+        (boundaries.mackenzie, ("max", 5000), 0.5 / 62.8),
+    ],
+)
+def test_real_boundaries(case, arguments, bound):
+    computed, exact = case(*arguments)
+    assert computed == pytest.approx(exact, rel=bound)

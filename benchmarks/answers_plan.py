@@ -1,0 +1,59 @@
+"""The known answers for real boundaries, and what they cost."""
+
+from collections.abc import Iterator
+
+from .case import Case
+
+# name -> the title, the function, its arguments, and the bound: in degrees for angles, and otherwise in percent
+BOUNDARIES = {
+    **{
+        f"junction-{s}": (f"travelling junction, third tension {s}", "junction", (s, 8, 128), 3)
+        for s in (0.1, 0.5, 1.0, 1.5, 1.9)
+    },
+    "junction-alike": ("the same for 0.1, with equal mobilities", "junction", (0.1, 8, 128, 1), 3),
+    "junction-slow": ("the same for 1.5, with a third mobility of 0.01", "junction", (1.5, 8, 128, "0:1=0.01"), 3),
+    **{
+        f"circle-{s}-{m}": (f"circle, tension {s}, mobility {m}", "circle", (s, m), 3)
+        for s in (0.1, 1, 3)
+        for m in (0.01, 1)
+    },
+    "circle-si": ("circle in SI units", "circle_in_si_units", (), 3),
+    **{f"drop-{a}": (f"drop on a wall at {a}°", "drop", (a, 2, 10, 100), 2) for a in (30, 60, 120, 150)},
+    "drop-slab": ("drop on a fixed phase at 60°", "drop", (60, 2, 10, 100, "slab"), 2),
+    "drop-3d": ("drop on a wall at 120°, in 3D", "drop", (120, 3, 6, 48), 2),
+    "zener-2d": ("hold of a disc", "zener", (2, 6, 120, 0.25), 10),
+    "zener-3d": ("hold of a sphere", "zener", (3, 6, 40, 0.4), 10),
+    "mackenzie-mean": ("mean cubic misorientation", "mackenzie", ("mean", 20_000), 0.5),
+    "mackenzie-max": ("largest cubic misorientation", "mackenzie", ("max", 20_000), 0.5),
+}
+IN_DEGREES = ("drop", "mackenzie")
+
+_READ_SHOCKLEY = {"tensions": "read_shockley"}
+# name -> the title, the grains, the cells per side, the physical time in cells squared, and the laws
+ANNEALING = {
+    "isotropic": ("isotropic", 2000, 1024, 100, {}),
+    "random": ("Read–Shockley, random", 2000, 1024, 100, _READ_SHOCKLEY),
+    "textured": ("Read–Shockley, textured", 2000, 1024, 100, _READ_SHOCKLEY | {"spread": 4}),
+    "humphreys": (
+        "and Humphreys, textured",
+        2000,
+        1024,
+        100,
+        _READ_SHOCKLEY | {"spread": 4, "mobilities": "humphreys"},
+    ),
+    "few": ("Read–Shockley, textured", 200, 324, 100, _READ_SHOCKLEY | {"spread": 4}),
+    "many": ("Read–Shockley, textured", 20_000, 3238, 14, _READ_SHOCKLEY | {"spread": 4}),
+}
+
+
+def known_cases(quick: bool) -> Iterator[Case]:
+    for name, (_, function, arguments, _) in BOUNDARIES.items():
+        if not quick or name in ("junction-1.9", "circle-si", "drop-60"):
+            yield Case(f"known-{name}", "boundaries.boundary_answer", {"name": function, "arguments": arguments})
+
+
+def annealing_cases(quick: bool) -> Iterator[Case]:
+    shrink = 4 if quick else 1
+    for name, (_, grains, cells, until, laws) in ANNEALING.items():
+        size = {"grains": grains // shrink**2, "cells": cells // shrink, "until": until}
+        yield Case(f"annealing-{name}", "boundaries.annealing", size | laws)
