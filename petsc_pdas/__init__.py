@@ -4,7 +4,18 @@ The public names load on first use, so importing the package neither initialises
 """
 
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:  # for editors
+    from .errors import InputError as InputError
+    from .errors import SolveError as SolveError
+    from .pc.hints import attach as attach
+    from .pc.nullspace import NullSpace as NullSpace
+    from .pc.p1 import P1 as P1
+    from .pc.p2 import P2 as P2
+    from .pc.p3 import P3 as P3
+    from .simulation import Simulation as Simulation
+    from .storage.run import load as load
 
 __version__ = "1.1.0"
 

@@ -71,19 +71,22 @@ class Halo:
             return np.zeros(0, dtype=int)
         return np.flatnonzero(self._forest.computeDegree() > 0)
 
-    @cached_property
-    def _neighbours(self) -> np.ndarray:
-        asked = np.isin(np.arange(self.comm.size), self.owner)
-        return np.flatnonzero(asked | self.comm.alltoall(asked.tolist()))
-
     def to_owners(self, ghosts: np.ndarray, labels: np.ndarray) -> np.ndarray:
-        """Send a label for some of the ghosts to their owners. Returns the places and labels that came here."""
-        comm = self._private
-        messages = [np.array([self.place[ghosts], labels])[:, self.owner[ghosts] == rank] for rank in self._neighbours]
-        sending = [comm.isend(message, rank) for rank, message in zip(self._neighbours, messages)]
-        received = [comm.recv(source=rank) for rank in self._neighbours]
-        MPI.Request.waitall(sending)
-        return np.hstack([np.zeros((2, 0)), *received]).astype(np.int32, order="C")
+        """Send a label for some of the ghosts to their owners. Returns the places and labels that came here. It is
+        for halos in which those who have ghosts of a rank are the owners of its own."""
+        comm, status, received = self._private, MPI.Status(), [np.zeros((0, 2), dtype=np.int32)]
+        pairs = np.column_stack([self.place[ghosts], labels]).astype(np.int32)
+        sending = [comm.Isend(pairs[self.owner[ghosts] == rank], rank) for rank in self._neighbours]
+        for rank in self._neighbours:
+            comm.Probe(rank, status=status)
+            received.append(np.empty((status.Get_count(MPI.BYTE) // 8, 2), dtype=np.int32))
+            comm.Recv(received[-1], rank)
+        MPI.Request.Waitall(sending)
+        return np.ascontiguousarray(np.concatenate(received).T)
+
+    @cached_property
+    def _neighbours(self) -> list[int]:
+        return np.unique(self.owner).tolist()
 
     @cached_property
     def _private(self) -> MPI.Comm:

@@ -1,19 +1,31 @@
 """Limits on size, checked before anything large is allocated."""
 
+import math
 import os
 import resource
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
 
 from .errors import InputError
 
-MAX_NODES = 100_000_000  # with 32-bit indices, the stiffness matrix of a larger mesh cannot be numbered
+MAX_NODES = 100_000_000  # of an assembled mesh; with 32-bit indices, a larger stiffness matrix cannot be numbered
+_MAX_PER_RANK = 2**31 - 2**28  # a rank numbers its nodes, and the entries of its band, in 32 bits
 MAX_PHASES = 100_000
-MAX_COUPLED_PHASES = 5_000  # volume constraints and full tables of pairs each need a dense N × N matrix
+MAX_COUPLED_PHASES = 5_000  # of a full table of pairs, which every rank holds
 
 _BYTES_PER_NODE = {1: 500, 2: 700, 3: 1000}
 _BYTES_PER_UNKNOWN = 500
+_BYTES_OF_CELLS = {1: 16, 2: 32, 3: 104}  # for each node of a box
+_BYTES_PER_BOX_NODE, _BYTES_PER_BAND_NODE = 30, 200  # the least that runs were measured to take
+_ENTRIES_PER_BAND_NODE = 2.5
+
+
+@dataclass(frozen=True)
+class Job:
+    machines: int
+    ranks: int
 
 
 def _group_limits(root: Path) -> Iterator[int]:
@@ -56,6 +68,24 @@ def require_memory(size: float, purpose: str) -> None:
 def require_few_kinds(phases: int, feature: str) -> None:
     if phases > MAX_COUPLED_PHASES:
         raise InputError(f"{feature} works with at most {MAX_COUPLED_PHASES} phases, not {phases}")
+
+
+def require_box_fits(nodes: int, in_band: float, job: Job) -> None:
+    """``in_band`` is about how many of the nodes will be in or next to an interface."""
+    size = min(nodes, 10**30) * _BYTES_PER_BOX_NODE + in_band * _BYTES_PER_BAND_NODE
+    require_memory(
+        size / job.machines,
+        f"a box of {nodes:,} nodes is too large for memory: {'each machine' if job.machines > 1 else 'it'}",
+    )
+    ranks = math.ceil(max(nodes, _ENTRIES_PER_BAND_NODE * in_band) / _MAX_PER_RANK)
+    if ranks > job.ranks:
+        raise InputError(f"a box of {nodes:,} nodes needs at least {ranks} ranks, since each counts in 32 bits")
+
+
+def require_cells_fit(nodes: int, dim: int) -> None:
+    if nodes >= 2**31:
+        raise InputError(f"the cells of a box of {nodes:,} nodes cannot be numbered in 32 bits")
+    require_memory(nodes * _BYTES_OF_CELLS[dim], f"listing the cells of a box of {nodes:,} nodes")
 
 
 def require_mesh_fits(nodes: int, dim: int) -> None:

@@ -39,9 +39,23 @@ def largest(comm: MPI.Comm, values: Any) -> float:
     return each_largest(comm, [np.maximum.reduce(values, axis=None, initial=0.0, dtype=float)])[0]
 
 
+def each(comm: MPI.Comm, number: int) -> np.ndarray:
+    """Every rank's integer."""
+    result = np.empty(comm.size, dtype=np.int64)
+    comm.Allgather(np.array([number], dtype=np.int64), result)
+    return result
+
+
+def joined(comm: MPI.Comm, rows: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Every rank's rows, one after the other, where each has so many."""
+    result = np.empty((counts.sum(), *rows.shape[1:]), dtype=rows.dtype)
+    comm.Allgatherv(np.ascontiguousarray(rows), (result, counts * math.prod(rows.shape[1:])))
+    return result
+
+
 def offset(comm: MPI.Comm, size: int) -> int:
     """Where this rank's part starts when parts of these sizes are laid end to end."""
-    return comm.exscan(int(size)) or 0
+    return int(each(comm, size)[: comm.rank].sum())
 
 
 def machines(comm: MPI.Comm) -> int:
@@ -60,6 +74,21 @@ def on_root(comm: MPI.Comm, work: Callable[[], T]) -> T:
     shared = comm.bcast(failure)
     if shared is not None:
         raise failure or shared
+    return result
+
+
+def on_each(comm: MPI.Comm, work: Callable[[], T]) -> T:
+    """Run ``work``, which must not communicate, on every rank. All of them raise if one does."""
+    result: Any = None
+    failure: Exception | None = None
+    try:
+        result = work()
+    except Exception as error:
+        failure = error
+    failed = np.flatnonzero(each(comm, failure is not None))
+    if len(failed):
+        shared = comm.bcast(failure, int(failed[0]))
+        raise failure if failure and comm.rank == failed[0] else shared
     return result
 
 

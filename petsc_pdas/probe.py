@@ -57,7 +57,7 @@ class Probe:
 
     def matrices(self) -> tuple[np.ndarray, sp.csr_matrix]:
         """This rank's lumped mass and stiffness."""
-        return self._flow.state.space.mass, self._flow.state.space.stiffness
+        return self._flow.state.space.mass, self._flow.state.space.stiffness()
 
     def rows(self) -> sp.csr_matrix:
         """This rank's rows of the state, in the order of ``matrices``."""

@@ -119,8 +119,11 @@ class Settings:
     lloyd: int = _option("Problem", _integer(0), "Lloyd iterations that round off Voronoi cells", 0)
 
     mesh: Any = _option("Mesh", _free("FILE"), "a .msh or .geo file, or one that meshio reads")
+    domain: str | None = _option(
+        "Mesh", _choice("disc", "ball", "sphere"), "the unit disc or ball, or the sphere's surface"
+    )
     mesh_level: int | None = _option("Mesh", _integer(1, 4), "the paper's mesh of this level", shown="1")
-    mesh_nodes: int | None = _option("Mesh", _integer(2), "a grid with this many nodes per side")
+    mesh_nodes: int | None = _option("Mesh", _integer(2), "a grid with this many nodes per side, or across a -domain")
     box: Any = _option("Mesh", _free("LX,LY,..."), "side lengths of the grid", shown="1 each")
     periodic: str | None = _option("Mesh", AXES, "identify opposite sides", shown="as the mesh file says")
 
@@ -167,6 +170,7 @@ class Settings:
     max_steps: int | None = _option("Time", _integer(0), "stop at this step")
     steady: bool = _option("Time", FLAG, "go straight to a local minimum of the energy", False)
     steady_tol: float = _option("Time", _POSITIVE, "stationarity residual at which -steady stops", 1e-5)
+    tries: int = _option("Time", _integer(1), "with -steady: keep the best of this many random starts", 1)
 
     pdas_method: str = _option("Solver", _choice("fast", "paper"), "the fastest method, or the paper's", "fast")
     pdas_kkt_tol: float = _option("Solver", _POSITIVE, "KKT residual that every step must meet", 1e-9)
@@ -177,8 +181,9 @@ class Settings:
     output_every: int | None = _option("Output", _integer(1), "steps between frames", shown="10")
     output_interval: float | None = _option("Output", _POSITIVE, "physical time between frames")
     checkpoint_every: int = _option("Output", _integer(1), "steps between checkpoints", 50)
-    pictures: bool = _option("Output", FLAG, "draw the pictures and write phases.csv at the end", True)
+    pictures: bool = _option("Output", FLAG, "write the pictures, tables and interfaces at the end", True)
     animate: bool = _option("Output", FLAG, "also draw animation.gif", False)
+    stl: bool = _option("Output", FLAG, "also write a closed surface for each phase, in 3D", False)
     export_systems: Any = _option("Output", _free("DIR"), "save each step's last system in PETSc binary format")
 
 
@@ -186,6 +191,7 @@ OPTIONS = {option.name: option.metadata for option in fields(Settings)}
 FIXED_ON_RESTART = [
     *(name for name, about in OPTIONS.items() if about["section"] in ("Problem", "Mesh", "Physics", "Boundaries")),
     "steady",
+    "tries",
 ]
 
 
@@ -221,7 +227,7 @@ def check_combination(given: Mapping[str, Any]) -> None:
     for group in (
         ("mesh", "mesh_level", "mesh_nodes"), ("tensions", "interaction"), ("box", "mesh", "mesh_level"),
         ("output_every", "output_interval"), ("epsilon", "interface_cells"), ("mobilities", "interaction"),
-        ("wall_tensions", "interaction"),
+        ("wall_tensions", "interaction"), ("domain", "mesh"), ("domain", "box"),
     ):  # fmt: skip
         clash = [f"-{name}" for name in group if name in given]
         if len(clash) > 1:

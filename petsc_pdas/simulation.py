@@ -1,7 +1,8 @@
 """The Python interface: set a problem up, and step it."""
 
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import closing
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import scipy.sparse as sp
@@ -9,44 +10,158 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from .driver.model import shared_force
+from .driver.progress import Display
 from .driver.runner import Runner
 from .inputs.physics import driving_force
 from .parallel import from_root, on_root
+from .rows import rows_of
+from .settings import OPTIONS
+from .sharp import answers
+from .sharp.scene import scene
 from .storage.run import dense
+from .units import Units
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class Simulation:
-    """One run. The keywords are the command line's options, without the dash. Every call is collective.
+    """One run. The keywords are the command line's options, without the dash, and None is the default.
+    Every call is collective.
 
     ``petsc_options``, a string or a dict, are for this simulation's linear solver alone. Without them it
     reads PETSc's global, unprefixed options.
     """
 
     def __init__(
-        self, *, comm: MPI.Comm | None = None, petsc_options: str | Mapping[str, Any] | None = None, **options: Any
+        self,
+        *,
+        problem: Literal["grains", "junction", "sphere", "voronoi", "bubbles"] | None = None,
+        dim: int | None = None,
+        phases: int | None = None,
+        epsilon: float | None = None,
+        interface_cells: int | None = None,
+        seed: int | None = None,
+        initial: Any = None,
+        initial_field: str | None = None,
+        threshold: Any = None,
+        names: Any = None,
+        lloyd: int | None = None,
+        mesh: Any = None,
+        domain: Literal["disc", "ball", "sphere"] | None = None,
+        mesh_level: int | None = None,
+        mesh_nodes: int | None = None,
+        box: Any = None,
+        periodic: bool | str | None = None,
+        conserve_mass: bool | None = None,
+        conserve: Any = None,
+        volumes: Any = None,
+        interaction: Any = None,
+        force: Any = None,
+        tensions: Any = None,
+        mobilities: Any = None,
+        boundary_energy: float | None = None,
+        boundary_mobility: float | None = None,
+        orientations: Any = None,
+        crystal: Literal["cubic", "hexagonal"] | None = None,
+        wall_tensions: Any = None,
+        fixed: Any = None,
+        particle_radius: float | None = None,
+        particle_fraction: float | None = None,
+        dt: float | None = None,
+        dt_adapt: bool | None = None,
+        dt_max: float | None = None,
+        max_time: float | None = None,
+        max_physical_time: float | None = None,
+        max_steps: int | None = None,
+        steady: bool | None = None,
+        steady_tol: float | None = None,
+        tries: int | None = None,
+        pdas_method: Literal["fast", "paper"] | None = None,
+        pdas_kkt_tol: float | None = None,
+        output: Any = None,
+        overwrite: bool | None = None,
+        restart: Any = None,
+        output_every: int | None = None,
+        output_interval: float | None = None,
+        checkpoint_every: int | None = None,
+        pictures: bool | None = None,
+        animate: bool | None = None,
+        stl: bool | None = None,
+        export_systems: Any = None,
+        comm: MPI.Comm | None = None,
+        petsc_options: str | Mapping[str, Any] | None = None,
+        **others: Any,
     ) -> None:
+        options = {name: value for name, value in locals().items() if name in OPTIONS} | others
         comm = comm or MPI.COMM_WORLD
         self._comm = comm.tompi4py() if isinstance(comm, PETSc.Comm) else comm
         self._runner = Runner(options, self._comm, petsc_options)
         self.names: list[str] = self._runner.names
+        self.epsilon: float = self._runner.flow.model.epsilon
+        self.tries: list[dict] = self._runner.tries
+
+    def __repr__(self) -> str:
+        """This is not collective."""
+        runner, outline = self._runner, self._runner.flow.state.space.outline
+        progress = runner.flow.progress
+        where = f"step {progress.steps}, physical time {progress.physical_time:.4g} {Units(vars(runner.settings)).time}"
+        status = "local minimum" if self.converged else "finished" if self.finished else "not finished"
+        if runner.settings.steady:
+            where, status = f"iteration {progress.steps}", status if self.converged else "not converged"
+        return (
+            f"<Simulation: {len(self.names)} phases on {outline.nodes:,} nodes in {outline.dim}D, epsilon "
+            f"{self.epsilon:.4g}; {where.rstrip()}, {status}>"
+        )
+
+    def _from_mesh(self, work: Callable[[Any], Any]) -> Any:
+        mesh = self._runner.inspection.mesh()
+        return from_root(self._comm, lambda: work(mesh))
 
     @property
     def points(self) -> np.ndarray:
-        return from_root(self._comm, lambda: self._runner.mesh.points.copy())
+        return self._from_mesh(lambda mesh: mesh.points.copy())
 
     @property
     def cells(self) -> np.ndarray:
-        return from_root(self._comm, lambda: self._runner.mesh.cells.copy())
+        return self._from_mesh(lambda mesh: mesh.cells.copy())
 
     @property
     def sparse_u(self) -> sp.csr_matrix:
         """The whole state, nodes × phases, gathered on every rank."""
         whole = self._runner.flow.state.gathered()
-        return from_root(self._comm, lambda: whole[self._runner.mesh.site])
+        return self._from_mesh(lambda mesh: rows_of(whole, mesh.site))
 
     @property
     def u(self) -> np.ndarray:
         return dense(self.sparse_u)
+
+    @property
+    def interfaces(self) -> dict[tuple[str, str], float]:
+        """The sharp length or area between each pair of phases that touch."""
+        self._runner.inspection.warn_of_own_images()
+        return answers.interfaces(self._comm.bcast(self._runner.inspection.survey()), self.names)
+
+    @property
+    def grains(self) -> dict[str, np.ndarray]:
+        """Columns with a row for each connected region in which one phase leads."""
+        found = self._comm.bcast(self._runner.inspection.survey())
+        return answers.grains(found, self.names, self._runner.flow.state.space.outline.dim)
+
+    @property
+    def pressures(self) -> np.ndarray:
+        """For kept volumes. A jump is the tension times the curvature."""
+        return self._runner.pressures()
+
+    def plot(self) -> "Figure":
+        """The state, as a Matplotlib figure on every rank."""
+        from .figures.state import state_figure
+
+        runner = self._runner
+        reduced = scene(runner.inspection.view(), runner.inspection.grain_count())
+        reduced.curves = self._comm.bcast(reduced.curves)
+        row = {name: values[-1] for name, values in self.history.items()} if runner.flow.progress.steps else None
+        return state_figure(reduced, self.names, runner.problem.boundaries, vars(runner.settings), row)
 
     @property
     def volumes(self) -> np.ndarray:
@@ -68,9 +183,10 @@ class Simulation:
         return self._runner.schedule.converged
 
     def set_force(self, force: Any) -> None:
-        """Change the driving force: one value per phase, or nodes × phases. Rank 0's is used."""
-        flow = self._runner.flow
-        whole = on_root(self._comm, lambda: driving_force(force, self._runner.mesh, self.names))
+        """Change the driving force: one value per phase, nodes × phases, or a function of the points that gives
+        those. Rank 0's is used."""
+        flow, mesh = self._runner.flow, self._runner.inspection.mesh()
+        whole = on_root(self._comm, lambda: driving_force(force, mesh, self.names))
         flow.set_force(shared_force(flow.state.space, whole))
 
     def step(self, dt: float | None = None) -> dict[str, float]:
@@ -81,9 +197,24 @@ class Simulation:
         """Step until the run is finished, yielding each row of the history."""
         return iter(self._runner)
 
-    def run(self) -> "Simulation":
-        """Step to the end, and complete the run folder."""
-        self._runner.run()
+    def run(
+        self,
+        *,
+        max_physical_time: float | None = None,
+        max_steps: int | None = None,
+        max_time: float | None = None,
+        steady_tol: float | None = None,
+        progress: bool = False,
+    ) -> "Simulation":
+        """Step to the end, and complete the run folder. A limit counts from the start, and replaces all the old
+        ones. ``progress`` shows a bar."""
+        limits = {"max_physical_time": max_physical_time, "max_steps": max_steps, "max_time": max_time}
+        self._runner.set_limits(limits | {"steady_tol": steady_tol})
+        if progress:
+            with closing(Display(self._runner, always_a_bar=True)) as display:
+                self._runner.run(display.update)
+        else:
+            self._runner.run()
         return self
 
     def close(self) -> None:

@@ -34,7 +34,7 @@ petsc_pdas.Simulation
 used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
 resource.setrlimit(resource.RLIMIT_AS, (used + 10**9, resource.RLIM_INFINITY))
 try:
-    petsc_pdas.Simulation(dim=3, mesh_nodes=130)
+    petsc_pdas.Simulation(dim=3, mesh_nodes=250, problem='voronoi', phases=1000, interface_cells=4)
 except petsc_pdas.InputError as error:
     print(error)
 """

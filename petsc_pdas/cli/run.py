@@ -5,19 +5,22 @@ import sys
 import traceback
 import warnings
 from pathlib import Path
+from time import perf_counter
 from typing import Any
 
 from mpi4py import MPI
 from petsc4py import PETSc
 
 from ..driver.failure import explained
+from ..driver.progress import Display
 from ..driver.runner import Runner
 from ..errors import InputError, Interrupted, Notice, notify
+from ..output.report import redraw
 from ..parallel import on_root
 from ..petsc_tools import all_options, option_was_read
 from ..settings import OPTIONS, converted, nearest
 from .options import KNOWN, Options, check_spelling
-from .progress import Display
+from .summary import print_start, print_summary, try_line
 
 _COMM = MPI.COMM_WORLD
 
@@ -58,11 +61,10 @@ def run(options: Options | InputError, notes: list[str]) -> int:
             name: "true" if value is None else value for name, value in (inherited | options).items() if name in OPTIONS
         }
         if "plot" in options:
-            from ..output.report import write_report
-
+            wanted = converted(given)
             on_root(
                 _COMM,
-                lambda: write_report(Path(str(options["plot"])), converted(given).get("animate", False)),
+                lambda: redraw(Path(str(options["plot"])), wanted.get("animate", False), wanted.get("stl", False)),
             )
             return 0
         return _simulate(given)
@@ -78,15 +80,20 @@ def run(options: Options | InputError, notes: list[str]) -> int:
 
 
 def _simulate(given: dict[str, Any]) -> int:
+    def tell(row: dict) -> None:
+        if _COMM.rank == 0:
+            print(try_line(row), flush=True)
+
     # The spelling is checked once the solver has read its options, and before anything is written.
-    runner, received = Runner(given, _COMM, None, True, lambda: check_spelling(_unread())), [0]
+    runner, received = Runner(given, _COMM, None, True, lambda: check_spelling(_unread()), tell), [0]
 
     def stop(number: int, _: object) -> None:
         runner.stop_wanted, received[0] = True, number
 
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, stop)
-    display, checked = Display(runner, _COMM.rank == 0), False
+    print_start(runner)
+    display, checked, began = Display(runner), False, perf_counter()
     try:
         with runner:
             try:
@@ -106,5 +113,5 @@ def _simulate(given: dict[str, Any]) -> int:
         saved = f", which is saved: go on with -restart {folder}" if runner.is_saved else f"; {folder} is as it was"
         _say(f"stopped after step {runner.flow.progress.steps}{saved}")
         return 128 + _COMM.allreduce(received[0], MPI.MAX)
-    display.summary()
+    print_summary(runner, perf_counter() - began)
     return 0

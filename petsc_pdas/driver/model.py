@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from ..boundaries import Boundaries, Law, PairTable
 from ..crystals import symmetries
@@ -35,9 +34,7 @@ def build_model(problem: Problem, whole: Problem | None, state: State) -> Model:
     walls = None
     if boundaries.wall_kind is not None:
         rows = space.scatter(whole and whole.boundaries.walls)
-        rows = sp.csr_matrix(
-            rows.multiply((FLAT_ENERGY * settings.epsilon / unit / space.measure / space.mass)[:, None])
-        )
+        rows.data *= FLAT_ENERGY * settings.epsilon / unit / space.measure / np.repeat(space.mass, np.diff(rows.indptr))
         walls = Walls(rows, boundaries.wall_kind)
     return Model(
         settings.epsilon,

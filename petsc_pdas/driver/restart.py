@@ -26,6 +26,8 @@ def _resumed_settings(stored: Settings, given: dict[str, Any]) -> Settings:
                 f"to change it, start a new run with -initial {given['restart']}"
             )
     check_combination(given | {"steady": stored.steady})
+    if given.get("stl") and stored.dim != 3:
+        raise InputError(f"-stl needs a 3D run, and this one is {stored.dim}D")
     changes: dict[str, Any] = {"output": given["restart"], "export_systems": None, "overwrite": False}
     for group in (LIMITS, ("output_every", "output_interval")):  # a new one replaces all the old ones
         if any(name in given for name in group):

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, suppress
+from dataclasses import replace
 from pathlib import Path
 from time import perf_counter
 from typing import Any
@@ -11,15 +12,20 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from ..errors import InputError, Interrupted, SolveError
+from ..output.claim import Claim
 from ..output.export import export_system
 from ..output.recorder import Recorder
 from ..parallel import largest, on_root
 from ..petsc_tools import petsc_message
-from ..settings import check_combination, converted
+from ..problems.setup import Attempt
+from ..settings import LIMITS, check_combination, converted
+from ..sharp.answers import pressures
 from ..solver.flow import COLUMNS, COUNTS
 from .failure import Muster, first_cause, is_about_options
+from .inspection import Inspection
 from .schedule import Schedule, longest_tau
-from .start import PetscOptions, Start, start
+from .search import search, with_common_volumes
+from .start import PetscOptions, Start, claimed, start
 
 
 class Runner:
@@ -27,8 +33,10 @@ class Runner:
 
     def __init__(
         self, options: dict[str, Any], comm: MPI.Comm, petsc_options: PetscOptions, always_write: bool = False,
-        before_output: Callable[[], None] = lambda: None,
+        before_output: Callable[[], None] = lambda: None, tell: Callable[[dict], None] = lambda row: None,
+        attempt: Attempt | None = None,
     ) -> None:  # fmt: skip
+        """``tell`` hears of each of the ``-tries``, for which the runner makes others with an ``attempt``."""
         self.comm = comm
         self.stop_wanted = self._closed = self._has_solved = self._step_failed = self._bad_options = False
         self._recorder: Recorder | None = None
@@ -38,30 +46,47 @@ class Runner:
         try:
             # While one object lives on a communicator, PETSc need not duplicate it for each of the others.
             cleanup.callback(PETSc.Vec().create(comm).destroy)
-            begun = start(converted(options), comm, petsc_options, self._poll, cleanup, always_write)
+            given, claim = claimed(converted(options), comm, cleanup, always_write)
+            self.tries: list[dict] = []
+            if given.get("tries", 1) > 1 and "restart" not in given:
+                given, attempt = self._search(given, petsc_options, tell)
+            begun = start(given, comm, petsc_options, self._poll, cleanup, attempt or Attempt())
+            self.tries = begun.resumed.record.get("tries", []) if begun.resumed else self.tries
             self.settings, self.names = begun.problem.settings, begun.problem.names
-            self.flow, self.mesh = begun.flow, begun.mesh
+            self.flow, self.problem = begun.flow, begun.problem
+            self.inspection = Inspection(self.flow, self.names, begun.mesh)
             self.schedule = Schedule(self.settings, self.flow.model, self.flow.progress)
             self._rows = list(zip(*(begun.resumed.history[name] for name in COLUMNS))) if begun.resumed else []
             self._first_step = len(self._rows)
             on_root(comm, self.schedule.warn_if_hopeless)
             before_output()
-            self._open_output(begun)
+            self._open_output(begun, claim)
+            self.inspection.release_mesh()
         except BaseException as error:
             self._muster.meet(error)
             cleanup.close()
             raise
 
-    def _open_output(self, begun: Start) -> None:
+    def _search(self, given: dict, petsc_options: PetscOptions, tell: Callable[[dict], None]) -> tuple[dict, Attempt]:
+        given, first = with_common_volumes(given, self.comm.rank == 0), Attempt()
+
+        def make(options: dict, number: int) -> Runner:
+            return Runner(options, self.comm, petsc_options, attempt=replace(first, number=number))
+
+        self.tries = search(given, make, tell)
+        return given, replace(first, number=next(row["try"] for row in self.tries if row["best"]))
+
+    def _open_output(self, begun: Start, claim: Claim | None) -> None:
         settings, flow = self.settings, self.flow
         if settings.export_systems is not None:
             folder = Path(settings.export_systems)
             flow.watch = lambda face, u: export_system(folder / f"step_{flow.progress.steps + 1:06d}.petsc", face, u)
         if settings.output is not None:
-            about = {"names": self.names, "options": vars(settings), "petsc_options": begun.solver_options}
+            about: dict = {"names": self.names, "options": vars(settings), "petsc_options": begun.solver_options}
+            about["tries"] = self.tries
             frames = begun.resumed.record["frames"] if begun.resumed else []
             physics = begun.problem.matrix, begun.boundaries
-            self._recorder = Recorder(begun.claim, flow, self.mesh, physics, about, self._rows, frames)
+            self._recorder = Recorder(claim, flow, self.inspection, physics, about, self._rows, frames)
 
     @property
     def history(self) -> dict[str, np.ndarray]:
@@ -71,6 +96,27 @@ class Runner:
     @property
     def is_saved(self) -> bool:
         return self._saved_at is not None
+
+    def pressures(self) -> np.ndarray:
+        flow, problem = self.flow, self.problem
+        kept = flow.model.conserved & bool(flow.progress.steps)
+        return pressures(
+            flow.lam,
+            flow.model.force,
+            flow.state.volumes,
+            kept,
+            problem.boundaries,
+            problem.matrix,
+            vars(self.settings),
+        )
+
+    def set_limits(self, limits: dict[str, Any]) -> None:
+        """A new limit replaces all the old ones."""
+        given = converted(limits)
+        check_combination(given | {"steady": self.settings.steady})
+        if given.keys() & set(LIMITS):
+            given = dict.fromkeys(LIMITS) | given
+        vars(self.settings).update(given)
 
     def step(self, dt: float | None = None) -> dict[str, float]:
         if self._closed:
@@ -140,12 +186,14 @@ class Runner:
                 f"{'has stalled at' if stalled else 'is'} {progress.stationarity:.2g}, above -steady_tol "
                 f"{self.settings.steady_tol:g}"
             )
+        if self.flow.model.conserved.any() or self.settings.output is not None and self.settings.pictures:
+            self.inspection.warn_of_own_images()
 
-    def run(self) -> None:
+    def run(self, show: Callable[[dict[str, float]], None] = lambda row: None) -> None:
         """Step to the end and save, and then leave the folder free for other runs."""
         try:
-            for _ in self:
-                pass
+            for row in self:
+                show(row)
         except BaseException as error:
             self._end(error)
             raise
@@ -164,8 +212,9 @@ class Runner:
             self._recorder.frame()
         self._recorder.checkpoint(status)
         self._saved_at = self.flow.progress.steps, status
-        if (self.settings.pictures or self.settings.animate) and status not in ("interrupted", "failed"):
-            self._recorder.draw(self.settings.animate)
+        settings = self.settings
+        if (settings.pictures or settings.animate or settings.stl) and status not in ("interrupted", "failed"):
+            self._recorder.draw(settings.animate, settings.stl)
 
     def _end(self, error: BaseException | None, if_unsaved: bool = False) -> None:
         """Keep the last good step. A run that failed before its first step replaces no other."""

@@ -8,21 +8,26 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import scipy.sparse as sp
 from mpi4py import MPI
 
 from ..boundaries import Boundaries
+from ..kernels.layout import Table
+from ..limits import Job
+from ..mesh.box_space import BoxSpace
+from ..mesh.mesh_space import MeshSpace
 from ..mesh.space import Space
 from ..output.claim import Claim
-from ..parallel import machines, on_root
+from ..parallel import machines, on_each, on_root
 from ..petsc_tools import default_options
-from ..problems.setup import Problem, build_problem
+from ..problems.setup import Attempt, Problem, build_problem, recipe_of
+from ..rows import table_of
 from ..settings import Settings, check_combination, parse_options
 from ..solver.flow import Flow, Progress
 from ..solver.iterate import Controls
 from ..solver.methods import make_method, solver_options
 from ..solver.state import State
 from ..storage.checkpoint import Resumption, read_checkpoint
+from ..storage.states import StoredState
 from .model import build_model
 from .restart import resumed_problem
 from .schedule import longest_tau
@@ -36,33 +41,42 @@ class Start:
     problem: Problem  # without its nodal data
     mesh: Any  # on rank 0 only
     boundaries: Boundaries  # with their nodal data on rank 0
-    claim: Claim | None  # likewise, if there is a run folder
     flow: Flow
     resumed: Resumption | None
     solver_options: dict[str, str | None]  # the PETSc options that a restart must keep
 
 
-def start(
-    given: dict[str, Any], comm: MPI.Comm, petsc_options: PetscOptions, poll: Callable[[], None], cleanup: ExitStack,
-    always_write: bool,
-) -> Start:  # fmt: skip
-    """Collective. Whatever must be undone at the end of the run is left on ``cleanup``."""
-    hosts = machines(comm)
+def claimed(given: dict[str, Any], comm: MPI.Comm, cleanup: ExitStack, always_write: bool) -> tuple[dict, Claim | None]:
+    """Claim the run folder, if there is to be one. Only rank 0 gets the claim, and its path among the options."""
     check_combination(given)
     claim = on_root(comm, lambda: _claim(given, always_write))
-    if claim is not None:
-        cleanup.callback(claim.close)
-        given = {"output": str(claim.path)} | given
-    whole, resumed, older = on_root(comm, lambda: _whole_problem(given, hosts)) or (None, None, None)
-    problem, resumed, has_older = comm.bcast((whole and whole.without_nodal_data(), resumed, older is not None))
+    if claim is None:
+        return given, None
+    cleanup.callback(claim.close)
+    return {"output": str(claim.path)} | given, claim
+
+
+def start(
+    given: dict[str, Any], comm: MPI.Comm, petsc_options: PetscOptions, poll: Callable[[], None], cleanup: ExitStack,
+    attempt: Attempt,
+) -> Start:  # fmt: skip
+    """Collective. Whatever must be undone at the end of the run is left on ``cleanup``."""
+    job = Job(machines(comm), comm.size)
+    whole, resumed, older = on_root(comm, lambda: _whole_problem(given, job, attempt)) or (None, None, None)
+    problem, resumed, told = comm.bcast((whole and whole.without_nodal_data(), resumed, older and [recipe_of(older)]))
     settings, mesh = problem.settings, whole.mesh if whole else None
 
     prefix = _install(petsc_options, resumed, cleanup)
     method, linear = make_method(settings.pdas_method, prefix, comm)
 
-    same_ranks = resumed is not None and len(resumed.cuts) == comm.size + 1
-    space = Space.distribute(comm, mesh, resumed.cuts if same_ranks else None, whole and whole.boundaries.frozen)
-    state = State.from_rows(space, space.scatter(whole and whole.fractions))
+    space: Space
+    boxed = problem.mesh is not None
+    cuts = resumed.cuts if resumed is not None and len(resumed.cuts) == comm.size + (not boxed) else None
+    if boxed:
+        space = BoxSpace(comm, problem.mesh, cuts)
+    else:
+        space = MeshSpace.distribute(comm, mesh, cuts, whole and whole.boundaries.frozen)
+    state = _state(space, whole and whole.fractions, problem.fractions)
     model = build_model(problem, whole, state)
     progress = Progress(**resumed.record["progress"]) if resumed else Progress(model.epsilon**2)
     progress.tau = min(given.get("dt", progress.tau), longest_tau(settings))
@@ -70,10 +84,19 @@ def start(
     cleanup.callback(lambda: flow.state.space.destroy())
     if resumed:
         flow.lam = resumed.lam
-        flow.older = State.from_rows(space, space.scatter(older)) if has_older else None
-    return Start(
-        problem, mesh, (whole or problem).boundaries, claim, flow, resumed, solver_options(prefix, shaping=True)
-    )
+        flow.older = _state(space, older, told[0]) if told else None
+    return Start(problem, mesh, (whole or problem).boundaries, flow, resumed, solver_options(prefix, shaping=True))
+
+
+def _state(space: Space, whole: Any, recipe: Any) -> State:
+    """From rank 0's ``whole`` state by site, unless all ranks have a recipe for their own blocks of a box."""
+    if recipe is None:
+        rows = space.scatter(whole)
+        return State(space, rows if isinstance(rows, Table) else table_of(rows))
+    assert isinstance(space, BoxSpace)
+    if isinstance(recipe, StoredState):
+        return State(space, space.from_block_order(on_each(space.comm, lambda: recipe.read(space.block))))
+    return State(space, space.from_block_order((whole or recipe).table(space.box, space.block, space.comm)))
 
 
 def _claim(given: dict[str, Any], always_write: bool) -> Claim | None:
@@ -85,11 +108,11 @@ def _claim(given: dict[str, Any], always_write: bool) -> Claim | None:
     return Claim(None if output is None else Path(output), given.get("overwrite", False), in_place)
 
 
-def _whole_problem(given: dict[str, Any], hosts: int) -> tuple[Problem, Resumption | None, sp.csr_matrix | None]:
+def _whole_problem(given: dict[str, Any], job: Job, attempt: Attempt) -> tuple[Problem, Resumption | None, Any]:
     """On rank 0: the problem, new or from a checkpoint, and then also the state before the last."""
     restart = given.get("restart")
     if restart is None:
-        return build_problem(Settings(**given), hosts), None, None
+        return build_problem(Settings(**given), job, attempt), None, None
     stored = read_checkpoint(Path(restart))
     return resumed_problem(stored, given), stored.resumption, stored.older_state
 

@@ -1,7 +1,6 @@
 """The initial state that a user brings."""
 
 import re
-import runpy
 from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
@@ -13,22 +12,25 @@ import scipy.sparse as sp
 from ..errors import InputError, notify
 from ..formats import PICTURES, refuse_unread
 from ..limits import MAX_PHASES
+from ..mesh.box import Box
 from ..mesh.mesh import Mesh
 from ..rows import from_labels
 from ..settings import Settings, items
 from ..storage.run import Run, load
 from ..text import require_file
+from .functions import as_function, called
 from .images import read_image, thresholded
 from .microstructures import read_dream3d, read_tesr
 from .names import folded
 from .nodal import NodalTable, at_nodes, read_nodal_table
 from .tables import read_npy, real_array
 from .transfer import interpolation
-from .voxels import Voxels, on_mesh, shared_among_nodes
+from .voxels import OnBox, Voxels, on_mesh, shared_among_nodes
 from .vti import read_vti
 
-Phases = tuple[sp.csr_matrix, list[str] | None]  # fractions at each node, and names if the data has them
+Phases = tuple[Any, list[str] | None]  # fractions at each node or a recipe for them, and names if the data has them
 _VOXEL_READERS = {".vti": read_vti, ".tesr": read_tesr, ".dream3d": read_dream3d}
+_LABELS_AT_ONCE = 2**21
 _SLENDER = 50  # an array of 0 and 1 with this many times more rows than columns holds fractions, and is no image
 
 
@@ -39,7 +41,7 @@ class Source:
         given, self._threshold = settings.initial, settings.threshold
         self.name = given if isinstance(given, str) else "the initial data"
         self.run: Run | None = None
-        self.function: Callable[[np.ndarray], Any] | None = None
+        self.function: Any = None
         self.table: NodalTable | None = None
         self.voxels: Voxels | None = None  # a table may be these too, until the mesh shows that it is not
         self.groups = isinstance(given, str) and given == "groups"
@@ -55,14 +57,14 @@ class Source:
             raise InputError(f"-threshold is for images, and {self.name} is not one")
 
     def _open(self, given: str, settings: Settings) -> None:
-        path, (script, _, function) = Path(given), given.rpartition(":")
+        path = Path(given)
         suffix = path.suffix.lower()
         if path.is_dir():
             self.run = load(path)
             return
         refuse_unread(path, "-initial")
-        if script.endswith(".py") or suffix == ".py":
-            self.function = _function_in(Path(script), function) if script else _function_in(path, "initial")
+        if function := as_function(given, "initial"):
+            self.function = function
         elif suffix in PICTURES:
             self.voxels = read_image(path, self._threshold, settings.initial_field)
         elif suffix in _VOXEL_READERS:
@@ -96,8 +98,10 @@ class Source:
             if table and table.values.dtype.kind == "f" and table.values.ndim == 2:
                 notify(f"{self.name} is read as an image of {len(table.values)} rows, with the top row first")
             phase, count, names = self._numbered(voxels.labels, phases, voxels.name)
+            if isinstance(mesh, Box) and mesh.dim == phase.ndim:
+                return OnBox(phase, count), names
             return on_mesh(phase, count, mesh, self.name), names
-        array = table.at_nodes(mesh) if table else at_nodes(self._called(mesh), mesh, self.name)
+        array = table.at_nodes(mesh) if table else at_nodes(called(self.function, mesh, self.name), mesh, self.name)
         if array.dtype.kind == "U":
             return _from_words(array.ravel(), self.name)
         if array.ndim == 2 and array.shape[1] > 1:
@@ -106,15 +110,6 @@ class Source:
         phase, count, names = self._numbered(array.ravel(), phases, str)
         return from_labels(phase, count), names
 
-    def _called(self, mesh: Mesh) -> np.ndarray:
-        assert self.function is not None
-        try:
-            return real_array(self.function(mesh.points.copy()), f"the result of {self.name}")
-        except InputError:
-            raise
-        except Exception as error:
-            raise InputError(f"{self.name} raised {type(error).__name__}: {error}") from error
-
     def _numbered(
         self, labels: np.ndarray, phases: int | None, name: Callable[[int], str]
     ) -> tuple[np.ndarray, int, list[str] | None]:
@@ -122,19 +117,32 @@ class Source:
         if labels.dtype.kind == "f" and np.any(labels != np.round(labels)):
             advice = "; for grey values, use -threshold" if labels.ndim > 1 else ""
             raise InputError(f"{self.name} has one value per node or pixel, so these must be labels: integers{advice}")
-        labels = labels.astype(np.int64)
+        labels = labels if labels.dtype.kind in "iu" else labels.astype(np.int64)
         if phases is not None and 0 <= labels.min() and labels.max() < phases and name is str:
             return labels, phases, None
-        values, phase = np.unique(labels, return_inverse=True)
+        values, phase, counts = _distinct(labels)
         if not 2 <= len(values) <= MAX_PHASES:
             raise InputError(
                 f"{self.name} has {len(values)} different label(s); from 2 to {MAX_PHASES} phases are needed"
             )
         if values[0] < 0:
             notify(f"{self.name} has the label {values[0]}, which often means unindexed: it becomes a phase too")
-        if labels.ndim > 1 and len(values) > 8 and np.median(np.bincount(phase.ravel())) < 4:
+        if labels.ndim > 1 and len(values) > 8 and np.median(counts) < 4:
             notify(f"most of the {len(values)} labels of {self.name} cover only a few pixels: are they grain ids?")
-        return phase.reshape(labels.shape), len(values), [name(int(value)) for value in values]
+        return phase, len(values), [name(int(value)) for value in values]
+
+
+def _distinct(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The distinct labels, the place of each label among them, and their counts; with little memory to spare."""
+    axis = int(np.abs(labels.strides).argmax())
+    parts = min(labels.size // _LABELS_AT_ONCE + 1, labels.shape[axis])
+    layers, phase = np.array_split(labels, parts, axis), np.empty_like(labels, dtype=np.int32, subok=False)
+    values = np.unique(np.concatenate([np.unique(layer) for layer in layers]))
+    counts = np.zeros(len(values), dtype=int)
+    for layer, out in zip(layers, np.array_split(phase, parts, axis)):
+        out[...] = np.searchsorted(values, layer)
+        counts += np.bincount(out.ravel("K"), minlength=len(values))
+    return values, phase, counts
 
 
 def _looks_like_labels(array: np.ndarray) -> bool:
@@ -149,7 +157,7 @@ def _looks_like_labels(array: np.ndarray) -> bool:
 
 
 def _may_be_nodal(array: np.ndarray, mesh: Mesh) -> bool:
-    return array.ndim == 2 and len(array) == len(mesh.points) and (array.max() <= 1 or array.shape[1] < 3)
+    return array.ndim == 2 and len(array) == mesh.node_count and (array.max() <= 1 or array.shape[1] < 3)
 
 
 def _read_voxel_file(path: Path, field: str | None) -> Voxels:
@@ -160,17 +168,6 @@ def _read_voxel_file(path: Path, field: str | None) -> Voxels:
         raise
     except Exception as error:  # parsers and decoders raise many kinds
         raise InputError(f"{path} is damaged, or is no {path.suffix} file: {error}") from None
-
-
-def _function_in(path: Path, name: str) -> Callable[[np.ndarray], Any]:
-    require_file(path)
-    try:
-        function = runpy.run_path(str(path)).get(name)
-    except Exception as error:
-        raise InputError(f"{path} raised {type(error).__name__}: {error}") from error
-    if not callable(function):
-        raise InputError(f"{path} has no function '{name}'")
-    return function
 
 
 def _from_words(words: np.ndarray, source: str) -> Phases:

@@ -97,7 +97,7 @@ def _rounding(cells: np.ndarray) -> float:
 
 def _without_title(words: np.ndarray, mesh: Mesh) -> np.ndarray:
     """Lines above the labels, such as a heading, are known by the count of nodes and by not coming again."""
-    for count in (len(mesh.points), *(() if mesh.kept is None else (len(mesh.kept),))):
+    for count in (mesh.node_count, *(() if mesh.kept is None else (len(mesh.kept),))):
         above = len(words) - count
         if 0 <= above <= _MOST_TITLE_LINES and not np.isin(words[:above], words[above:]).any():
             return words[above:]
@@ -107,10 +107,10 @@ def _without_title(words: np.ndarray, mesh: Mesh) -> np.ndarray:
 def at_nodes(array: np.ndarray, mesh: Mesh, source: str) -> np.ndarray:
     """The rows for the mesh's nodes. There may also be one for each unused or higher-order node of its file."""
     if array.ndim in (1, 2):
-        if len(array) == len(mesh.points):
+        if len(array) == mesh.node_count:
             return array
         if mesh.kept is not None and len(array) == len(mesh.kept):
             return array[mesh.kept]
     raise InputError(
-        f"{source} has the shape {array.shape}, but needs one row for each of the mesh's {len(mesh.points)} nodes"
+        f"{source} has the shape {array.shape}, but needs one row for each of the mesh's {mesh.node_count} nodes"
     )

@@ -10,6 +10,7 @@ from ..limits import require_few_kinds
 from ..mesh.mesh import Mesh
 from ..settings import Settings, items, numbers
 from ..solver.model import squared_tensions
+from .functions import as_function, called
 from .names import find, order, places
 from .nodal import at_nodes, read_nodal_table
 from .pairs import symmetric_matrix
@@ -33,10 +34,7 @@ def conserved_phases(settings: Settings, names: list[str], fixed: np.ndarray) ->
     conserved = np.full(len(names), settings.conserve_mass and settings.conserve is None)
     if settings.conserve is not None:
         conserved[places(items(settings.conserve), names, "-conserve")] = True
-    conserved &= ~fixed
-    if conserved.any():
-        require_few_kinds(len(names), "keeping volumes")
-    return conserved
+    return conserved & ~fixed
 
 
 def driving_force(given: Any, mesh: Mesh, names: list[str]) -> np.ndarray:
@@ -44,6 +42,8 @@ def driving_force(given: Any, mesh: Mesh, names: list[str]) -> np.ndarray:
     source, header = "-force", None
     if given is None:
         return np.zeros(len(names))
+    if function := as_function(given, "force"):
+        given = called(function, mesh, "the function for -force")
     if not isinstance(given, str):
         force = real_array(given, "the driving force")
     elif is_number(items(given)[0]):

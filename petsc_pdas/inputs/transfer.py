@@ -5,6 +5,7 @@ import scipy.sparse as sp
 from scipy.spatial import cKDTree
 
 from ..errors import InputError
+from ..mesh.box import Box
 from ..mesh.mesh import Mesh, barycentric, chunks
 
 
@@ -13,8 +14,12 @@ def interpolation(old: Mesh, new: Mesh, source: str) -> sp.csr_matrix:
 
     A node just outside the old mesh, as on a curved boundary, takes the values of a cell nearby.
     """
-    if old.points.shape == new.points.shape and np.array_equal(old.points, new.points):
-        return sp.identity(len(new.points), format="csr")
+    if isinstance(old, Box) and isinstance(new, Box):
+        same = np.array_equal([old.shape, *old.bounds], [new.shape, *new.bounds])
+    else:
+        same = np.array_equal(old.points, new.points)
+    if same:
+        return sp.identity(new.node_count, format="csr")
     if old.points.shape[1] != new.points.shape[1]:
         raise InputError(f"{source} lies in {old.points.shape[1]}D, but the mesh in {new.points.shape[1]}D")
     centres = old.points[old.cells].mean(axis=1)

@@ -3,12 +3,17 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import reduce
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from ..errors import InputError, notify
+from ..kernels.layout import Table
+from ..kernels.voxels import at_nodes
+from ..mesh.box import Block, Box, cube_cells, indices
 from ..mesh.mesh import Mesh
+from ..routes import dealt
 from ..rows import from_labels
 
 _BALANCING_ROUNDS = 3000
@@ -48,6 +53,41 @@ class Voxels:
     def nodes_along_x(self) -> int:
         """For a grid that is as fine as the finest side of a voxel."""
         return round(self.sides[0] / (self.sides / self.labels.shape).min()) + 1
+
+
+@dataclass
+class OnBox:
+    """A recipe for the state on a box that the voxels fill. Only rank 0 has the ``labels``."""
+
+    labels: Any
+    phases: int
+
+    def __getstate__(self) -> dict:
+        return {"labels": None, "phases": self.phases}
+
+    def renumbered(self, order: np.ndarray) -> "OnBox":
+        return OnBox(np.argsort(order).astype(np.int32)[self.labels], self.phases)
+
+    def table(self, box: Box, block: Block, comm: Any) -> Table:
+        labels, axes = dealt(comm, lambda _, wanted: self._around(box, wanted), block)
+        # A cube has all its simplices at its lowest and highest corners, and fewer at the others.
+        share = np.bincount(cube_cells([2] * box.dim).ravel()).astype(float)[::-1].reshape([2] * box.dim).copy()
+        alone = np.array([0, 1, 1], dtype=np.int32), np.zeros(1, dtype=np.int32), np.ones(1)
+        more = (..., *[None] * (3 - box.dim))
+        return at_nodes(labels[more], self.phases, axes + [alone] * (3 - box.dim), share[more])
+
+    def _around(self, box: Box, block: Block) -> tuple[np.ndarray, list]:
+        """The voxels that the cubes around a block overlap, and how."""
+        layers, axes = [], []
+        for along, nodes, wraps, count in zip(indices(block), box.shape, box.wraps, self.labels.shape):
+            shares = _overlaps((np.arange(nodes) / (nodes - 1)).round(10), count)
+            shares.resize(nodes, count)  # the last row, which is empty, stands for a cube outside
+            cubes = np.column_stack([along - 1, along]).ravel()
+            shares = shares[cubes % (nodes - 1) if wraps else cubes]
+            used, place = np.unique(shares.indices, return_inverse=True)
+            layers.append(used)
+            axes.append((shares.indptr.astype(np.int32), place.astype(np.int32), shares.data))
+        return self.labels[np.ix_(*layers)].astype(np.int32, copy=False), axes
 
 
 def on_mesh(phase: np.ndarray, phases: int, mesh: Mesh, source: str) -> sp.csr_matrix:

@@ -33,7 +33,7 @@ def wall_energies(given: Any, mesh: Mesh, names: list[str]) -> tuple[sp.csr_matr
         energy[sorts[walls.index(wall)], kind[phase]] = value
     shares = np.repeat(facet_measures(mesh, facets) / mesh.dim, mesh.dim)
     places_of_shares = mesh.site[facets.ravel()], np.repeat(sort, mesh.dim)
-    return sp.csr_matrix((shares, places_of_shares), (len(mesh.site_node), len(energy))), energy, kind
+    return sp.csr_matrix((shares, places_of_shares), (mesh.site_count, len(energy))), energy, kind
 
 
 def _entries(given: Any, names: list[str]) -> list[tuple[str | None, int, float]]:

@@ -20,7 +20,8 @@ def check(step, reach, const double[::1] product, const double[::1] wish, double
     cdef const int[::1] row = reach.row, start = reach.start, phase = reach.phase
     cdef const int[::1] anchor_row = anchor.row, anchor_start = anchor.start, anchor_phase = anchor.phase
     cdef const double[::1] u = reach.value, anchor_value = anchor.value
-    cdef const double[::1] mass = stencil.mass, diagonal = stencil.diagonal
+    cdef const int[::1] pattern = stencil.pattern
+    cdef const double[::1] masses = stencil.mass, diagonal = stencil.diagonal
     cdef const double[:, ::1] remainder = model.interaction.remainder, force = model.nodal_force
     cdef const double[::1] drag = step.drag, brace = step.brace
     cdef PairLaw tensions = model.tensions
@@ -42,18 +43,20 @@ def check(step, reach, const double[::1] product, const double[::1] wish, double
     cdef int[::1] seen_at = np.full(phases, -1, dtype=np.int32), here = np.empty(phases, dtype=np.int32)
     cdef double[::1] before = np.zeros(phases), value = np.empty(phases), slope = np.empty(phases)
     cdef double[::1] own = np.empty(phases)
-    cdef double residual = 0, moved = 0, level, total, unit, mu, worst, most, bound, excess, extra, overlap, suspect = 0
+    cdef double residual = 0, moved = 0, level, total, unit, mu, worst, most, bound, excess, suspect = 0
+    cdef double mass, extra, overlap
     cdef Py_ssize_t node, r, e, i, p, count, present, best
     cdef _Pairs wanted = _Pairs()
-    for node in range(mass.shape[0]):
+    for node in range(pattern.shape[0]):
         r = row[node]
         if r < phases and anchor_row[node] == r and safe[r]:
             continue
 
+        mass = masses[pattern[node]]
         # The slope over m, without Λ, of the phases that are near or in the anchor.
         for e in range(anchor_start[anchor_row[node]], anchor_start[anchor_row[node] + 1]):
             before[anchor_phase[e]] = anchor_value[e]
-        count, unit = 0, squared / mass[node]
+        count, unit = 0, squared / mass
         for e in range(start[r], start[r + 1]):
             here[count], value[count], seen_at[phase[e]] = phase[e], u[e], node
             slope[count] = unit * product[e] if r > phases else 0
@@ -94,7 +97,7 @@ def check(step, reach, const double[::1] product, const double[::1] wish, double
         level /= present
         suspect += 0 * level  # NaN if anything was not finite
 
-        unit = mass[node] / ((scale_of_mass + extra) * mass[node] + scale_of_stiffness * diagonal[node])
+        unit = mass / ((scale_of_mass + extra) * mass + scale_of_stiffness * diagonal[pattern[node]])
         worst = fabs(total - 1)
         for i in range(count):
             mu = unit * (slope[i] - level)

@@ -55,7 +55,8 @@ cdef class Exchanges:
         table, stencil = self.plain.table, self.plain.stencil
         cdef const int[::1] owners = self.owners, slots = self.slots, partner = self.partner_phase
         cdef const int[::1] phase = table.phase, row = table.row, start = table.start, nodes = table.nodes
-        cdef const int[::1] first = stencil.first, neighbour = stencil.neighbour, bounds = table.bounds
+        cdef const int[::1] first = self.plain.weight_first, degree = self.plain.degree
+        cdef const int[::1] offset = stencil.offset, bounds = table.bounds
         cdef const double[::1] weight = stencil.weight, node_diagonal = self.plain.diagonal, diagonal = self.diagonal
         counts = np.zeros(table.size + 1, dtype=np.int32)
         cdef int[::1] count = counts, column = np.empty(6 * owners.shape[0] + 1, dtype=np.int32)
@@ -67,12 +68,12 @@ cdef class Exchanges:
             e, node, begun = owners[k], nodes[slots[k]], size
             i, j = phase[e], partner[e]
             own = 2 * self.tensions.of(i, j)
-            while size + (first[node + 1] - first[node] + 1) * room > value.shape[0]:
+            while size + (degree[slots[k]] + 1) * room > value.shape[0]:
                 column, value = np.tile(column, 2), np.tile(value, 2)
-            for n in range(first[node], first[node + 1]):
-                if node < neighbour[n] < own_nodes:
+            for n in range(first[slots[k]], first[slots[k]] + degree[slots[k]]):
+                if node < node + offset[n] < own_nodes:
                     continue
-                for other in range(start[row[neighbour[n]]], start[row[neighbour[n]] + 1]):
+                for other in range(start[row[node + offset[n]]], start[row[node + offset[n]] + 1]):
                     if partner[other] >= 0:
                         same = own if phase[other] == i and partner[other] == j else self._form(
                             i, j, phase[other], partner[other]

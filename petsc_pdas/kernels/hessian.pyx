@@ -28,25 +28,25 @@ cdef class Hessian:
         """``drag`` adds to the inertia at each node."""
         self.stencil, self.table, self.squared, self.remainder = stencil, table, squared, remainder
         self.bounds, self.phase, self.weight = table.bounds, table.phase, stencil.weight
-        cdef const int[::1] nodes = table.nodes, bounds = table.bounds, first = stencil.first
+        cdef const int[::1] nodes = table.nodes, bounds = table.bounds, first = stencil.first, pattern = stencil.pattern
         cdef const double[::1] node_mass = stencil.mass, node_diagonal = stencil.diagonal
-        cdef Py_ssize_t slot, node, size = 0, slots = nodes.shape[0]
+        cdef Py_ssize_t slot, p, size = 0, slots = nodes.shape[0]
         cdef int[::1] weight_first = np.empty(slots, dtype=np.int32), degree = np.empty(slots, dtype=np.int32)
         cdef Py_ssize_t[::1] link_first = np.empty(slots, dtype=np.intp)
         cdef double[::1] mass = np.empty(slots), diagonal = np.empty(slots)
         for slot in range(slots):
-            node = nodes[slot]
-            weight_first[slot], degree[slot], link_first[slot] = first[node], first[node + 1] - first[node], size
+            p = pattern[nodes[slot]]
+            weight_first[slot], degree[slot], link_first[slot] = first[p], first[p + 1] - first[p], size
             size += degree[slot] * (bounds[slot + 1] - bounds[slot])
-            mass[slot], diagonal[slot] = node_mass[node], inertia * node_mass[node] + squared * node_diagonal[node]
+            mass[slot], diagonal[slot] = node_mass[p], inertia * node_mass[p] + squared * node_diagonal[p]
             if drag is not None:
-                diagonal[slot] += drag[node] * node_mass[node]
+                diagonal[slot] += drag[nodes[slot]] * node_mass[p]
         self.weight_first, self.degree, self.link_first = weight_first, degree, link_first
         self.mass, self.diagonal = mass, diagonal
         self._link(size, np.max(degree, initial=0))
 
     cdef _link(self, Py_ssize_t size, Py_ssize_t highest_degree):
-        cdef const int[::1] first = self.stencil.first, neighbour = self.stencil.neighbour, nodes = self.table.nodes
+        cdef const int[::1] offset = self.stencil.offset, nodes = self.table.nodes
         cdef const int[::1] row = self.table.row, start = self.table.start, bounds = self.bounds, phase = self.phase
         cdef int zero = phase.shape[0] - 1, missing
         cdef int[::1] links = np.full(size + highest_degree, zero, dtype=np.int32)
@@ -56,12 +56,11 @@ cdef class Hessian:
         cdef int[::1] rim = rim_entries
         cdef Py_ssize_t slot, around, n, e, r, degree, at = 0, rims = 0
         for slot in range(nodes.shape[0]):
-            around = first[nodes[slot]]
-            degree = first[nodes[slot] + 1] - around
+            around, degree = self.weight_first[slot], self.degree[slot]
             for e in range(bounds[slot], bounds[slot + 1]):
                 links_of[phase[e]] = at + (e - bounds[slot]) * degree
             for n in range(degree):
-                r = row[neighbour[around + n]]
+                r = row[nodes[slot] + offset[around + n]]
                 for e in range(start[r], start[r + 1]):
                     links[links_of[phase[e]] + n] = e
             for e in range(bounds[slot], bounds[slot + 1]):
@@ -172,15 +171,15 @@ cdef class Hessian:
 
     def around(self, const int[::1] slots, const int[::1] also):
         """``slots``, their neighbours in the band, and ``also``, in order."""
-        cdef const int[::1] first = self.stencil.first, neighbour = self.stencil.neighbour
+        cdef const int[::1] first = self.weight_first, offset = self.stencil.offset
         cdef const int[::1] nodes = self.table.nodes, row = self.table.row
         cdef Py_ssize_t k, n, first_row = self.table.phases + 1
         marks = np.zeros(len(self.table.start), dtype=bool)
         cdef unsigned char[::1] marked = marks
         for k in range(slots.shape[0]):
             marked[first_row + slots[k]] = True
-            for n in range(first[nodes[slots[k]]], first[nodes[slots[k]] + 1]):
-                marked[row[neighbour[n]]] = True
+            for n in range(first[slots[k]], first[slots[k]] + self.degree[slots[k]]):
+                marked[row[nodes[slots[k]] + offset[n]]] = True
         for k in range(also.shape[0]):
             marked[first_row + also[k]] = True
         return np.flatnonzero(marks[first_row:first_row + nodes.shape[0]]).astype(np.int32)

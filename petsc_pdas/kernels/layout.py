@@ -15,12 +15,14 @@ def spans(first: np.ndarray, stop: np.ndarray) -> np.ndarray:
 class Stencil:
     """A rank's rows of the stiffness L and the lumped mass.
 
-    The neighbours of a node are ``neighbour[first[node]:first[node + 1]]``, ascending, and ``weight`` has their
-    entries of L. Those numbered ``size`` or more are ghosts, which other ranks own.
+    Nodes whose rows are alike share a *pattern*, which in a box is nearly all of them. A node with the pattern p has
+    the neighbours ``node + offset[first[p]:first[p + 1]]``, ascending, and ``weight`` has their entries of L. Those
+    numbered ``size`` or more are ghosts, which other ranks own. ``diagonal`` and ``mass`` are for each pattern.
     """
 
+    pattern: np.ndarray
     first: np.ndarray
-    neighbour: np.ndarray
+    offset: np.ndarray
     weight: np.ndarray
     diagonal: np.ndarray
     mass: np.ndarray
@@ -28,7 +30,11 @@ class Stencil:
 
     @property
     def size(self) -> int:
-        return len(self.mass)
+        return len(self.pattern)
+
+    def stiffness_over_mass(self, nodes: np.ndarray | slice) -> np.ndarray:
+        patterns = self.pattern[nodes]
+        return self.diagonal[patterns] / self.mass[patterns]
 
 
 class Table:
@@ -61,6 +67,25 @@ class Table:
         self.start[: self.phases + 1] = end + self.phase[end:]
         self.value[end:-1], self.value[-1] = 1.0, 0.0
         return self
+
+    @classmethod
+    def unpacked(cls, phases: int, label: np.ndarray, phase: np.ndarray, value: np.ndarray) -> "Table":
+        """The inverse of ``packed``. ``label`` becomes the table's ``row``."""
+        nodes = np.flatnonzero(label < 0)
+        table = cls(phases, label, len(nodes), len(phase))
+        table.nodes[:], table.phase[: len(phase)], table.value[: len(phase)] = nodes, phase, value
+        np.cumsum(-label[nodes], out=table.bounds[1:])
+        label[nodes] = np.arange(phases + 1, phases + 1 + len(nodes), dtype=np.int32)
+        return table.sealed(len(nodes))
+
+    def packed(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For each node its phase, or minus the number of them; and the phases and values of the mixed nodes."""
+        label = self.row.copy()
+        label[self.nodes] = -np.diff(self.bounds)
+        return label, self.phase[: self.size], self.own
+
+    def __reduce__(self) -> tuple:
+        return Table.unpacked, (self.phases, *self.packed())
 
     @property
     def own(self) -> np.ndarray:

@@ -10,11 +10,11 @@ cdef double PRESENT = 0.02  # a phase with this fraction at or around a node cou
 cdef double FIRST_SHIFT = 1.0 / 64
 
 
-def speeds(reach, const double[::1] product, const double[::1] diagonal, PairLaw tensions, PairLaw mobilities):
+def speeds(reach, const double[::1] product, stencil, PairLaw tensions, PairLaw mobilities):
     """At each node of ``reach``, mobility times tension for the quickest pair that meets there. A mean over the
     pairs would let a slow boundary hold its junctions back."""
     cdef const int[::1] nodes = reach.nodes, bounds = reach.bounds, phase = reach.phase
-    cdef const double[::1] u = reach.value
+    cdef const double[::1] u = reach.value, diagonal = stencil.diagonal[stencil.pattern[reach.nodes]]
     result = np.empty(nodes.shape[0])
     cdef double[::1] out = result, presence = np.empty(reach.phases)
     cdef Py_ssize_t slot, e, other, first
@@ -22,7 +22,7 @@ def speeds(reach, const double[::1] product, const double[::1] diagonal, PairLaw
     for slot in range(nodes.shape[0]):
         first, quickest, most = bounds[slot], 0, 0
         for e in range(first, bounds[slot + 1]):
-            presence[e - first] = min(u[e] + fabs(product[e]) / (diagonal[nodes[slot]] + 1e-300), PRESENT) + 1e-100
+            presence[e - first] = min(u[e] + fabs(product[e]) / (diagonal[slot] + 1e-300), PRESENT) + 1e-100
             for other in range(first, e):
                 both, speed = presence[e - first] * presence[other - first], mobilities.of(phase[e], phase[other])
                 if tensions is not None:
@@ -32,10 +32,11 @@ def speeds(reach, const double[::1] product, const double[::1] diagonal, PairLaw
     return result
 
 
-def pair_energies(reach, const double[::1] product, const double[::1] mass, PairLaw tensions):
+def pair_energies(reach, const double[::1] product, stencil, PairLaw tensions):
     """−Σ s_ij·u_i·(L·u)_j and ∫ Σ s_ij·u_i·u_j, over ordered pairs."""
     cdef const int[::1] nodes = reach.nodes, bounds = reach.bounds, phase = reach.phase
-    cdef const double[::1] u = reach.value
+    cdef const int[::1] pattern = stencil.pattern
+    cdef const double[::1] u = reach.value, mass = stencil.mass
     cdef Py_ssize_t slot, e, other
     cdef double tension, gradient = 0, potential = 0
     for slot in range(nodes.shape[0]):
@@ -43,7 +44,7 @@ def pair_energies(reach, const double[::1] product, const double[::1] mass, Pair
             for other in range(bounds[slot], e):
                 tension = tensions.of(phase[e], phase[other])
                 gradient -= tension * (u[e] * product[other] + u[other] * product[e])
-                potential += 2 * tension * mass[nodes[slot]] * u[e] * u[other]
+                potential += 2 * tension * mass[pattern[nodes[slot]]] * u[e] * u[other]
     return gradient, potential
 
 

@@ -58,7 +58,7 @@ cdef class PairHessian:
     cdef _find_foreign(self):
         table = self.plain.table
         cdef const int[::1] bounds = self.bounds, phase = table.phase, row = table.row, start = table.start
-        cdef const int[::1] neighbour = self.plain.stencil.neighbour
+        cdef const int[::1] offset = self.plain.stencil.offset, nodes = table.nodes
         cdef int[::1] seen_at = np.full(table.phases, -1, dtype=np.int32)
         cdef Py_ssize_t[::1] first = np.zeros(bounds.shape[0], dtype=np.intp)
         cdef int[:, ::1] terms = np.empty((1024, 2), dtype=np.int32)
@@ -69,7 +69,7 @@ cdef class PairHessian:
             for e in range(bounds[slot], bounds[slot + 1]):
                 seen_at[phase[e]] = slot
             for n in range(self.weight_first[slot], self.weight_first[slot] + self.degree[slot]):
-                for link in range(start[row[neighbour[n]]], start[row[neighbour[n]] + 1]):
+                for link in range(start[row[nodes[slot] + offset[n]]], start[row[nodes[slot] + offset[n]] + 1]):
                     if seen_at[phase[link]] == slot:
                         continue
                     for e in range(bounds[slot], bounds[slot + 1]):
@@ -215,7 +215,7 @@ cdef class PairHessian:
         """As ``Hessian.rows``."""
         table = self.plain.table
         cdef const int[::1] bounds = self.bounds, phase = table.phase, row = table.row, start = table.start
-        cdef const int[::1] neighbour = self.plain.stencil.neighbour, nodes = table.nodes
+        cdef const int[::1] offset = self.plain.stencil.offset, nodes = table.nodes
         starts = np.zeros(entries.shape[0] + 1, dtype=np.int64)
         cdef long long[::1] first = starts, column = np.empty(16 * entries.shape[0] + 1, dtype=np.int64)
         cdef double[::1] value = np.empty(column.shape[0])
@@ -227,7 +227,7 @@ cdef class PairHessian:
                 slot += 1
             w = self.weight_first[slot]
             for n in range(-1, self.degree[slot]):
-                r = row[nodes[slot] if n < 0 else neighbour[w + n]]
+                r = row[nodes[slot] + (0 if n < 0 else offset[w + n])]
                 coupling = self.diagonal[slot] if n < 0 else self.squared * self.weight[w + n]
                 for other in range(start[r], start[r + 1]):
                     if size == value.shape[0]:

@@ -20,7 +20,7 @@ cdef inline int _sort(int[::1] phase, Py_ssize_t first, Py_ssize_t unsorted, Py_
 
 def reach(stencil, state):
     """The state on the phases at or next to each node, and L·u on those entries. ``state`` needs its ghosts."""
-    cdef const int[::1] first = stencil.first, neighbour = stencil.neighbour, row = state.row
+    cdef const int[::1] first = stencil.first, offset = stencil.offset, pattern = stencil.pattern, row = state.row
     near_nodes = np.empty(stencil.size + 1, dtype=np.int32)
     cdef int[::1] near = near_nodes
     cdef Py_ssize_t node, n, slots = 0, phases = state.phases
@@ -28,8 +28,8 @@ def reach(stencil, state):
     for node in range(near.shape[0] - 1):
         differs = row[node] > phases
         if not differs:
-            for n in range(first[node], first[node + 1]):
-                differs |= row[neighbour[n]] ^ row[node]
+            for n in range(first[pattern[node]], first[pattern[node] + 1]):
+                differs |= row[node + offset[n]] ^ row[node]
         near[slots] = node
         slots += differs != 0
 
@@ -45,7 +45,7 @@ def reach(stencil, state):
 
 cdef bint _collect(stencil, state, table, double[::1] product) except -1:
     """Fill the rows of ``table.nodes``. False if there is too little room."""
-    cdef const int[::1] first = stencil.first, neighbour = stencil.neighbour, nodes = table.nodes
+    cdef const int[::1] first = stencil.first, offset = stencil.offset, pattern = stencil.pattern, nodes = table.nodes
     cdef const int[::1] row = state.row, start = state.start, present = state.phase
     cdef const double[::1] weight = stencil.weight, diagonal = stencil.diagonal, u = state.value
     cdef int[::1] new_row = table.row, bounds = table.bounds, phase = table.phase
@@ -61,11 +61,11 @@ cdef bint _collect(stencil, state, table, double[::1] product) except -1:
         r = row[node]
         for e in range(start[r], start[r + 1]):
             p = present[e]
-            seen_at[p], own[p], sums[p], phase[size] = slot, u[e], diagonal[node] * u[e], p
+            seen_at[p], own[p], sums[p], phase[size] = slot, u[e], diagonal[pattern[node]] * u[e], p
             size += 1
         unsorted = size
-        for n in range(first[node], first[node + 1]):
-            r = row[neighbour[n]]
+        for n in range(first[pattern[node]], first[pattern[node] + 1]):
+            r = row[node + offset[n]]
             for e in range(start[r], start[r + 1]):
                 p = present[e]
                 sums[p] += weight[n] * u[e]
@@ -138,17 +138,18 @@ cdef class Growth:
 
     def advance(self, const int[::1] nodes, const int[::1] phases):
         """Move a front of pairs on by one layer, and return the new front. Its pairs at ghosts are not added."""
-        cdef const int[::1] first = self.stencil.first, neighbour = self.stencil.neighbour
-        cdef Py_ssize_t k, n, size = 0
+        cdef const int[::1] first = self.stencil.first, offset = self.stencil.offset, pattern = self.stencil.pattern
+        cdef Py_ssize_t k, n, neighbour, size = 0
         for k in range(nodes.shape[0]):
-            size += first[nodes[k] + 1] - first[nodes[k]]
+            size += first[pattern[nodes[k]] + 1] - first[pattern[nodes[k]]]
         result = np.empty((2, size), dtype=np.int32)
         cdef int[:, ::1] front = result
         size = 0
         for k in range(nodes.shape[0]):
-            for n in range(first[nodes[k]], first[nodes[k] + 1]):
-                if neighbour[n] >= self.latest.shape[0] or self._add(neighbour[n], phases[k]):
-                    front[0, size], front[1, size] = neighbour[n], phases[k]
+            for n in range(first[pattern[nodes[k]]], first[pattern[nodes[k]] + 1]):
+                neighbour = nodes[k] + offset[n]
+                if neighbour >= self.latest.shape[0] or self._add(neighbour, phases[k]):
+                    front[0, size], front[1, size] = neighbour, phases[k]
                     size += 1
         return result[0, :size], result[1, :size]
 

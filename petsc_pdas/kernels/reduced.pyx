@@ -94,7 +94,7 @@ cdef class Reduced:
         cdef const int[::1] bounds = self.bounds, entries = self.entries, place = self.place, links = hessian.links
         cdef const int[::1] band_bounds = hessian.table.bounds, phase = hessian.table.phase
         cdef const int[::1] nodes = hessian.table.nodes, first = hessian.weight_first, degrees = hessian.degree
-        cdef const int[::1] neighbour = hessian.stencil.neighbour
+        cdef const int[::1] offset = hessian.stencil.offset
         cdef const Py_ssize_t[::1] link_first = hessian.link_first
         cdef const double[::1] weight = self.weight, stiffness = hessian.stencil.weight
         cdef const double[::1] node_diagonal = hessian.diagonal, mass = hessian.mass
@@ -111,7 +111,7 @@ cdef class Reduced:
             slot = slots[k]
             w, degree, below = first[slot], degrees[slot], 0
             for n in range(degree):
-                below += neighbour[w + n] < nodes[slot]
+                below += offset[w + n] < 0
             if bounds[k + 1] - bounds[k] == 2:
                 e, f = entries[bounds[k]], entries[bounds[k] + 1]
                 at = link_first[slot] + (e - band_bounds[slot]) * degree
@@ -146,7 +146,7 @@ cdef class Reduced:
                             t += 1
                     t = lower.close(row, t, row)
             local = degree
-            while local and neighbour[w + local - 1] >= own_nodes:
+            while local and nodes[slot] + offset[w + local - 1] >= own_nodes:
                 local -= 1
             if local < degree:
                 for i in range(bounds[k], bounds[k + 1]):

@@ -26,6 +26,31 @@ def sampled(table, at):
     return result
 
 
+def taken(table, const int[::1] nodes):
+    """The table of these nodes, in this order."""
+    cdef const int[::1] old_row = table.row, start = table.start, old_phase = table.phase
+    cdef const double[::1] old_value = table.value
+    rows = np.empty(nodes.shape[0], dtype=np.int32)
+    cdef int[::1] row = rows
+    cdef Py_ssize_t node, e, r, slots = 0, size = 0, phases = table.phases
+    for node in range(nodes.shape[0]):
+        r = row[node] = old_row[nodes[node]]
+        if r > phases:
+            slots, size = slots + 1, size + start[r + 1] - start[r]
+    result = Table(phases, rows, slots, size)
+    cdef int[::1] mixed = result.nodes, bounds = result.bounds, phase = result.phase
+    cdef double[::1] value = result.value
+    slots = size = 0
+    for node in range(nodes.shape[0]):
+        if row[node] > phases:
+            for e in range(start[row[node]], start[row[node] + 1]):
+                phase[size], value[size] = old_phase[e], old_value[e]
+                size += 1
+            row[node], mixed[slots], bounds[slots + 1] = phases + 1 + slots, node, size
+            slots += 1
+    return result.sealed(slots)
+
+
 def without_zeros(pattern, const double[::1] u, double lowest):
     """The table of the values u on the entries of ``pattern``. It leaves out zeros and values up to ``lowest``,
     and scales the rest to sum to 1 at each node."""
@@ -57,31 +82,35 @@ def without_zeros(pattern, const double[::1] u, double lowest):
     return table.sealed(slots)
 
 
-def volumes(table, const double[::1] mass):
+def volumes(table, stencil):
     """The integral of each phase, as a multiple of 2⁻⁴⁵ and the rest. The multiples add up exactly, so rounding
     does not grow with the number of nodes."""
+    cdef const int[::1] pattern = stencil.pattern
+    cdef const double[::1] mass = stencil.mass
     cdef const int[::1] row = table.row, nodes = table.nodes, bounds = table.bounds, phase = table.phase
     cdef const double[::1] value = table.value
     cdef Py_ssize_t node, slot, e, phases = table.phases
     result = np.zeros((phases + 1, 2))  # the last row takes the mixed nodes' masses, and is dropped
     cdef double[:, ::1] sums = result
     cdef double share, coarse, rounder = 128  # adding 2⁷ rounds to multiples of 2⁻⁴⁵
-    for node in range(mass.shape[0]):
+    for node in range(pattern.shape[0]):
         e = min(row[node], phases)
-        coarse = (mass[node] + rounder) - rounder
+        coarse = (mass[pattern[node]] + rounder) - rounder
         sums[e, 0] += coarse
-        sums[e, 1] += mass[node] - coarse
+        sums[e, 1] += mass[pattern[node]] - coarse
     for slot in range(nodes.shape[0]):
         for e in range(bounds[slot], bounds[slot + 1]):
-            share = mass[nodes[slot]] * value[e]
+            share = mass[pattern[nodes[slot]]] * value[e]
             coarse = (share + rounder) - rounder
             sums[phase[e], 0] += coarse
             sums[phase[e], 1] += share - coarse
     return result[:phases]
 
 
-def mixing(table, const double[::1] mass, double concavity, const double[:, ::1] remainder):
+def mixing(table, stencil, double concavity, const double[:, ::1] remainder):
     """∫ Σ s_ij²·u_i·u_j and ∫ Σ s_ij·u_i·u_j over ordered pairs of different phases, with s² = concavity + R."""
+    cdef const int[::1] pattern = stencil.pattern
+    cdef const double[::1] mass = stencil.mass
     cdef const int[::1] nodes = table.nodes, bounds = table.bounds, phase = table.phase
     cdef const double[::1] u = table.value
     cdef Py_ssize_t slot, e, other
@@ -91,27 +120,29 @@ def mixing(table, const double[::1] mass, double concavity, const double[:, ::1]
             here = 0
             for e in range(bounds[slot], bounds[slot + 1]):
                 here += u[e] * (1 - u[e])
-            potential += mass[nodes[slot]] * here
+            potential += mass[pattern[nodes[slot]]] * here
         return concavity * potential, sqrt(concavity) * potential
     for slot in range(nodes.shape[0]):
         for e in range(bounds[slot], bounds[slot + 1]):
             for other in range(bounds[slot], e):
-                here = 2 * mass[nodes[slot]] * u[e] * u[other]
+                here = 2 * mass[pattern[nodes[slot]]] * u[e] * u[other]
                 square = concavity + remainder[phase[e], phase[other]]
                 potential += here * square
                 width += here * sqrt(max(square, 0))
     return potential, width
 
 
-def work_of(table, const double[::1] mass, const double[:, ::1] force):
+def work_of(table, stencil, const double[:, ::1] force):
     """∫ force·u, for a force per node and phase."""
+    cdef const int[::1] pattern = stencil.pattern
+    cdef const double[::1] mass = stencil.mass
     cdef const int[::1] row = table.row, start = table.start, phase = table.phase
     cdef const double[::1] u = table.value
     cdef Py_ssize_t node, e
     cdef double total = 0
-    for node in range(mass.shape[0]):
+    for node in range(pattern.shape[0]):
         for e in range(start[row[node]], start[row[node] + 1]):
-            total += mass[node] * u[e] * force[node, phase[e]]
+            total += mass[pattern[node]] * u[e] * force[node, phase[e]]
     return total
 
 

@@ -2,6 +2,8 @@
 
 from libc.math cimport fabs, sqrt
 
+from .sums cimport PairSums
+
 import numpy as np
 
 
@@ -63,17 +65,16 @@ cdef class Unknowns:
         return result
 
     def joins(self, const double[::1] weight):
-        """For each pair of phases, the sum of weight / unknowns over the nodes that they share: a lower triangle."""
+        """For each pair of phases, the sum of weight / unknowns over the nodes that they share."""
         cdef const int[::1] bounds = self._bounds, entries = self._entries, phase = self.phase
-        result = np.zeros((self.phases, self.phases))
-        cdef double[:, ::1] out = result
+        cdef PairSums result = PairSums()
         cdef Py_ssize_t k, i, other
         cdef double share
         for k in range(weight.shape[0]):
             share = weight[k] / (bounds[k + 1] - bounds[k])
             for i in range(bounds[k] + 1, bounds[k + 1]):
                 for other in range(bounds[k], i):
-                    out[phase[entries[i]], phase[entries[other]]] += share
+                    result.add(phase[entries[i]], phase[entries[other]], share)
         return result
 
     def tilt(self, double[::1] u, const double[::1] weight, const double[::1] lam):

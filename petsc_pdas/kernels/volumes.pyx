@@ -133,20 +133,17 @@ cdef inline int _subtract_and_centre(
     return 0
 
 
-def groups(const double[:, ::1] joins):
-    """For each vertex of a graph, the last vertex of its connected group."""
-    result = np.full(joins.shape[0], -1, dtype=np.intp)
-    cdef Py_ssize_t[::1] last = result, stack = np.empty(joins.shape[0], dtype=np.intp)
-    cdef Py_ssize_t root, vertex, other, waiting
-    for root in range(joins.shape[0] - 1, -1, -1):
-        if last[root] >= 0:
-            continue
-        last[root], stack[0], waiting = root, root, 1
-        while waiting:
-            waiting -= 1
-            vertex = stack[waiting]
-            for other in range(root):
-                if last[other] < 0 and joins[vertex, other] != 0:
-                    last[other], stack[waiting] = root, other
-                    waiting += 1
+def groups(const int[:, ::1] pairs, Py_ssize_t vertices):
+    """For each vertex of the graph with these edges, the last vertex of its connected group."""
+    result = np.arange(vertices)
+    cdef Py_ssize_t[::1] later = result
+    cdef Py_ssize_t k, a, b
+    for k in range(pairs.shape[0]):
+        a, b = pairs[k, 0], pairs[k, 1]
+        while later[a] != a or later[b] != b:
+            later[a], later[b] = later[later[a]], later[later[b]]
+            a, b = later[a], later[b]
+        later[min(a, b)] = max(a, b)
+    for k in range(vertices - 1, -1, -1):
+        later[k] = later[later[k]]
     return result

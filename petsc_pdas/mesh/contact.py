@@ -4,7 +4,7 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from ..errors import notify
-from .facets import outer_facets
+from .facets import outer_cells
 from .mesh import Mesh, barycentric, chunks, components
 
 _ON_THE_CELL = 1e-6  # in units of the cell's size
@@ -13,7 +13,7 @@ _ON_THE_CELL = 1e-6  # in units of the cell's size
 def warn_of_unmerged_parts(source: str, mesh: Mesh) -> None:
     """A node of the boundary must not lie in or on any cell but its own."""
     on_boundary = np.zeros(len(mesh.points), dtype=bool)
-    on_boundary[outer_facets(mesh)] = True
+    on_boundary[outer_cells(mesh)[:, :-1]] = True
     parts = components(len(mesh.points), np.repeat(mesh.cells[:, 0], mesh.dim), mesh.cells[:, 1:].ravel())[0]
     cells = mesh.cells if parts > 1 else mesh.cells[on_boundary[mesh.cells].any(axis=1)]
     if not on_boundary.any():

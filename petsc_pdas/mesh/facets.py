@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .box import Box, side_cells
 from .mesh import Mesh, cell_measures
 
 
@@ -9,21 +10,23 @@ def node_keys(count: int) -> np.ndarray:
     return np.random.default_rng(0).integers(0, 2**60, count)
 
 
-def outer_facets(mesh: Mesh) -> np.ndarray:
-    """The corners of the facets that only one cell has."""
+def outer_cells(mesh: Mesh) -> np.ndarray:
+    """The corners of each facet that only one cell has, and then that cell's other corner."""
     keys = node_keys(len(mesh.points))
     whole = sum(keys[corner] for corner in mesh.cells.T)
     single = np.r_[_met_once(np.concatenate([whole - keys[corner] for corner in mesh.cells.T])), -1]
     parts = []
     for k, opposite in enumerate(mesh.cells.T):
         own = whole - keys[opposite]
-        parts.append(np.delete(mesh.cells[single[np.searchsorted(single[:-1], own)] == own], k, axis=1))
+        parts.append(np.roll(mesh.cells[single[np.searchsorted(single[:-1], own)] == own], -1 - k, axis=1))
     return np.concatenate(parts)
 
 
 def wall_facets(mesh: Mesh) -> np.ndarray:
     """The outer facets, without those that periodicity joins to others."""
-    facets = outer_facets(mesh)
+    if isinstance(mesh, Box):
+        return side_cells(mesh.shape, np.array([~mesh.wraps] * 2))[:, :-1]
+    facets = outer_cells(mesh)[:, :-1]
     twinned = np.isin(facets, mesh.twins).all(axis=1)
     keys = node_keys(len(mesh.points))[mesh.site[facets]].sum(axis=1)
     return facets[~twinned | np.isin(keys, _met_once(keys.copy()))]

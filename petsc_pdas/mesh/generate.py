@@ -2,17 +2,19 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import permutations
 
 import numpy as np
 from scipy.spatial import cKDTree
 
 from ..errors import InputError
+from ..limits import require_mesh_fits
+from .box import Box
 from .gmsh_files import current_mesh, gmsh_session
 from .mesh import Mesh
 
 _SQUARE_SIZE = 0.018
 _SIDE_NODES = {1: (129, 257, 513, 1025), 3: (21, 26, 31, 41)}
+_NODES_ACROSS = {"disc": (81, 161, 321, 641), "sphere": (81, 161, 321, 641), "ball": (33, 41, 51, 65)}
 
 
 def level_nodes(dim: int, level: int) -> int:
@@ -25,16 +27,24 @@ def grid_shape(nodes_per_side: int, sides: Sequence[float]) -> list[int]:
     return [max(2, round((nodes_per_side - 1) * side / sides[0]) + 1) for side in sides]
 
 
-def grid(nodes_per_side: int, sides: Sequence[float]) -> Mesh:
-    """A box of simplices, with x running fastest. It is centred in 3D and starts at the origin otherwise."""
-    dim, shape = len(sides), grid_shape(nodes_per_side, sides)
-    axes = [np.linspace(0, side, nodes) - (side / 2 if dim == 3 else 0) for side, nodes in zip(sides, shape)]
-    points = np.column_stack([x.ravel(order="F") for x in np.meshgrid(*axes, indexing="ij")])
-    numbers = np.arange(len(points), dtype=np.int32).reshape(shape, order="F")
-    lowest = numbers[(slice(-1),) * dim].ravel(order="F")
-    strides = np.cumprod([1, *shape[:-1]])
-    paths = np.array([np.cumsum([0, *order]) for order in permutations(strides)], dtype=np.int32)
-    return Mesh(points, (lowest[:, None, None] + paths).reshape(-1, dim + 1))
+def grid(nodes_per_side: int, sides: Sequence[float]) -> Box:
+    """It is centred in 3D, and starts at the origin otherwise."""
+    return Box(grid_shape(nodes_per_side, sides), -np.array(sides) / 2 * (len(sides) == 3) + 0.0, sides)
+
+
+def round_domain(name: str, nodes: int | None, level: int | None) -> Mesh:
+    """The unit disc, ball or sphere, with about so many nodes across its diameter."""
+    nodes = nodes or _NODES_ACROSS[name][(level or 1) - 1]
+    dim = 3 if name == "ball" else 2
+    require_mesh_fits(round({"disc": 1.0, "sphere": 4.0, "ball": 0.5}[name] * nodes**dim), dim)
+    with gmsh_session() as gmsh:
+        shapes = gmsh.model.occ
+        shapes.addDisk(0, 0, 0, 1, 1) if name == "disc" else shapes.addSphere(0, 0, 0, 1)
+        shapes.synchronize()
+        gmsh.model.mesh.setSizeCallback(lambda *_: 2 / max(nodes - 1, 4))
+        gmsh.model.mesh.generate(dim)
+        gmsh.model.mesh.removeSizeCallback()
+        return current_mesh(gmsh, f"the built-in {name}")
 
 
 def unstructured_square(level: int) -> Mesh:
@@ -51,14 +61,23 @@ def unstructured_square(level: int) -> Mesh:
         return current_mesh(gmsh, "the built-in square")
 
 
+def without_periodicity(mesh: Mesh) -> Mesh:
+    return Box(mesh.shape, *mesh.bounds) if isinstance(mesh, Box) else replace(mesh, twins=mesh.twins[:0])
+
+
 def made_periodic(mesh: Mesh, axes: str) -> Mesh:
     """The mesh with opposite sides of its bounding box identified, along those of x, y, z in ``axes``."""
     low, sides = mesh.bounds
+    if beyond := set(axes) - set("xyz"[: len(sides)]):
+        raise InputError(f"-periodic names the {min(beyond)} axis, but the mesh has {len(sides)} coordinates")
+    if isinstance(mesh, Box):
+        box = Box(mesh.shape, low, sides, mesh.wraps | [name in axes for name in "xyz"[: len(sides)]])
+        if box.site_shape[box.wraps].min(initial=3) >= 3:  # with fewer, a site is twice the neighbour of another
+            return box
+        mesh = mesh.explicit()
     twins = [mesh.twins]
     for name in axes:
         axis = "xyz".index(name)
-        if axis >= len(sides):
-            raise InputError(f"-periodic names the {name} axis, but the mesh has {len(sides)} coordinates")
         tolerance = 1e-6 * mesh.spacing
         along = mesh.points[:, axis] - low[axis]
         near, far = np.flatnonzero(along < tolerance), np.flatnonzero(along > sides[axis] - tolerance)

@@ -44,7 +44,23 @@ def components(size: int, first: np.ndarray, second: np.ndarray) -> tuple[int, n
     return connected_components(graph, directed=False)
 
 
-@dataclass
+@dataclass(frozen=True)
+class Outline:
+    """What every rank may know of a mesh."""
+
+    dim: int
+    nodes: int
+    sites: int
+    cells: int
+    low: np.ndarray
+    sides: np.ndarray
+    wraps: np.ndarray
+    spacing: float
+    measure: float
+    shape: np.ndarray | None  # a box's nodes along each axis
+
+
+@dataclass(eq=False)
 class Mesh:
     points: np.ndarray
     cells: np.ndarray
@@ -56,6 +72,36 @@ class Mesh:
     @property
     def dim(self) -> int:
         return self.cells.shape[1] - 1
+
+    @property
+    def node_count(self) -> int:
+        return len(self.points)
+
+    @property
+    def site_count(self) -> int:
+        return len(self.site_node)
+
+    @property
+    def cell_count(self) -> int:
+        return len(self.cells)
+
+    @property
+    def measure(self) -> float:
+        return float(self.lumped_mass.sum())
+
+    @property
+    def outline(self) -> Outline:
+        counts = self.node_count, self.site_count, self.cell_count
+        return Outline(
+            self.dim, *counts, *self.bounds, self.wraps, self.spacing, self.measure, getattr(self, "shape", None)
+        )
+
+    @property
+    def site_masses(self) -> np.ndarray:
+        return np.bincount(self.site, self.lumped_mass)
+
+    def site_points(self, sites: np.ndarray) -> np.ndarray:
+        return self.points[self.site_node[sites]]
 
     @cached_property
     def site(self) -> np.ndarray:
@@ -97,14 +143,3 @@ class Mesh:
         """For each axis, whether the opposite sides of the bounding box are identified."""
         sides, shifts = self.bounds[1], np.abs(self.points[self.twins[:, 0]] - self.points[self.twins[:, 1]])
         return np.any((shifts > 0.999 * sides) & (sides > 0), axis=0)
-
-    @cached_property
-    def edges(self) -> tuple[np.ndarray, np.ndarray]:
-        """The two sites at the ends of each edge."""
-        size = len(self.site_node)
-        graph = sp.csr_matrix((size, size), dtype=bool)
-        for a, b in combinations(range(self.dim + 1), 2):
-            ends = self.site[self.cells[:, a]], self.site[self.cells[:, b]]
-            ordered = np.minimum(*ends), np.maximum(*ends)
-            graph = graph + sp.csr_matrix((np.ones(len(self.cells), dtype=bool), ordered), shape=graph.shape)
-        return graph.nonzero()

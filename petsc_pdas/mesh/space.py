@@ -1,10 +1,6 @@
-"""The P1 space, shared out over the ranks.
+"""The P1 space, shared out over the ranks. In the solver, "node" means a site that this rank owns."""
 
-Sites are numbered once by recursive coordinate bisection, and each rank owns one range of these
-numbers. Any such range is compact in space, so balancing the load only moves the cuts between ranges.
-In the solver, "node" means a site that this rank owns.
-"""
-
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any
 
@@ -12,22 +8,19 @@ import numpy as np
 import scipy.sparse as sp
 from mpi4py import MPI
 
-from ..halo import Halo, local_columns
+from ..halo import Halo
 from ..kernels.layout import Stencil, Table, spans
-from ..parallel import largest, offset, total
-from ..rows import openness
-from .assemble import stiffness_rows
-from .mesh import Mesh
+from ..parallel import largest, total
+from ..routes import dealt, gathered
+from ..rows import stacked, taken
+from .box import Block
+from .mesh import Mesh, Outline
+from .parts import BoxPart, MeshPart
 
-_BLOCK = 4096
-_OBLIQUE = np.array([1, 1.003, 1.00007])
-
-
-def _stack(parts: list[Any]) -> Any:
-    return sp.vstack(parts, format="csr") if sp.issparse(parts[0]) else np.concatenate(parts)
+Move = Callable[[Any], Any]  # takes this rank's rows of an array, a CSR matrix or a table to another space
 
 
-class Space:
+class Space(ABC):
     """This rank's rows of the lumped mass and the stiffness, both divided by the domain's measure.
 
     That division makes the solver blind to the unit of length. The columns of the stiffness are the
@@ -37,58 +30,87 @@ class Space:
     that they fill keeps its mass, and has no neighbour.
     """
 
-    def __init__(
-        self, comm: MPI.Comm, sites: np.ndarray, mass: np.ndarray, rows: sp.csr_matrix, measure: float,
-        frozen: sp.csr_matrix | None = None, frozen_volumes: np.ndarray | None = None,
-    ) -> None:  # fmt: skip
-        self.frozen, self.frozen_volumes = frozen, frozen_volumes
-        self.comm, self.sites, self.mass, self.measure = comm, sites, mass, measure
-        self.size = len(sites)
-        self.cuts = np.cumsum([0, *comm.allgather(self.size)])
-        start, stop = self.cuts[comm.rank : comm.rank + 2]
+    part: MeshPart | BoxPart
+    frozen: sp.csr_matrix | None = None
+    frozen_volumes: np.ndarray | None = None
 
-        columns, ghosts = local_columns(rows.indices, start, self.size)
-        self._numbers = np.concatenate([np.arange(start, stop), ghosts])
-        shape = (self.size, len(self._numbers))
-        couplings = sp.csr_matrix((rows.data, columns, rows.indptr), shape=shape)
-        diagonal = couplings.diagonal()
-        couplings = couplings - sp.diags(diagonal, shape=shape, format="csr") if self.size else couplings
-        couplings.sort_indices()
-        first, neighbour = (part.astype(np.int32, copy=False) for part in (couplings.indptr, couplings.indices))
-        self.stencil = Stencil(first, neighbour, couplings.data, diagonal, mass, len(ghosts))
-        self.halo = Halo.of_numbers(comm, self.cuts, ghosts)
-
-        sizes, linked = abs(couplings), diagonal > 0
-        diagonal = np.where(linked, diagonal, 1.0)
+    def __init__(self, comm: MPI.Comm, outline: Outline, stencil: Stencil, halo: Halo) -> None:
+        self.comm, self.outline, self.stencil, self.halo = comm, outline, stencil, halo
+        self.size, self.measure = stencil.size, outline.measure
+        patterns, linked = len(stencil.mass), stencil.diagonal > 0
+        diagonal, pattern_of = (
+            np.where(linked, stencil.diagonal, 1.0),
+            np.repeat(np.arange(patterns), np.diff(stencil.first)),
+        )
         # Gershgorin's bound on the eigenvalues of L relative to its diagonal
-        self.stiffness_bound = 1 + largest(comm, sizes @ np.ones(shape[1]) / diagonal)
+        self.stiffness_bound = 1 + largest(comm, np.bincount(pattern_of, np.abs(stencil.weight), patterns) / diagonal)
+        self.stiffest = largest(comm, stencil.diagonal / stencil.mass)
         # The spacing of a 2D grid with the same typical ratio of stiffness to mass
-        logarithms, count = total(comm, [np.log(mass / diagonal) @ linked, linked.sum()])
+        uses = np.bincount(stencil.pattern, minlength=patterns) * linked
+        logarithms, count = total(comm, [np.log(stencil.mass / diagonal) @ uses, uses.sum()])
         self.spacing = float(2 * np.exp(logarithms / (2 * max(count, 1))))
         # The nodes that have ghosts for neighbours, and the ghosts' share of their rows
-        across = sizes @ (np.arange(shape[1]) >= self.size) / diagonal
-        self.cut_nodes = np.flatnonzero(across)
-        self.cut_shares = across[self.cut_nodes]
+        farthest = np.where(np.diff(stencil.first) > 0, np.r_[stencil.offset, 0][stencil.first[1:] - 1], 0).astype(
+            np.int32
+        )
+        self.cut_nodes = np.flatnonzero(farthest[stencil.pattern] + np.arange(self.size, dtype=np.int32) >= self.size)
+        across = (
+            abs(self._couplings(self.cut_nodes)[:, self.size :]).sum(axis=1) if len(self.cut_nodes) else np.zeros(0)
+        )
+        self.cut_shares = np.ravel(across) / diagonal[stencil.pattern[self.cut_nodes]]
 
-    @classmethod
-    def distribute(
-        cls, comm: MPI.Comm, mesh: Mesh | None, cuts: np.ndarray | None = None, frozen: sp.csr_matrix | None = None
-    ) -> "Space":
-        """Share out the mesh of rank 0, evenly unless ``cuts`` are given. Each rank assembles its rows."""
-        pieces = _pieces(mesh, comm.size, cuts, frozen) if mesh is not None else None
-        sites, mass, measure, frozen, *geometry = comm.scatter(pieces)
-        mass, volumes = mass / measure, None
-        if frozen is not None:
-            volumes, room = total(comm, frozen.T @ mass), openness(frozen)
-            mass = mass * np.where(room > 0, room, 1.0)
-        return cls(comm, sites, mass, stiffness_rows(*geometry) / measure, measure, frozen, volumes)
+    @abstractmethod
+    def sites_of(self, nodes: np.ndarray) -> np.ndarray: ...
+
+    @abstractmethod
+    def rebalanced(self, mixed: np.ndarray, work: np.ndarray) -> tuple["Space", Move] | None:
+        """A space that gives each rank the same work, if a better one is found. Each node costs 1, and the nodes
+        ``mixed`` cost ``work`` more."""
+
+    @abstractmethod
+    def on_part(self, rows: Any) -> Any:
+        """The rows at the nodes of ``part``. Collective."""
+
+    @abstractmethod
+    def for_fields(self, table: Table) -> tuple[Table, Block]:
+        """The table on this rank's block of the arrays that ParaView reads, and that block. Collective."""
+
+    @abstractmethod
+    def whole_mesh(self) -> Mesh | None:
+        """On rank 0. Collective."""
 
     @property
-    def stiffness(self) -> sp.csr_matrix:
-        """This rank's rows of L as a matrix."""
-        stencil, shape = self.stencil, (self.size, len(self._numbers))
-        couplings = sp.csr_matrix((stencil.weight, stencil.neighbour, stencil.first), shape=shape)
-        return couplings + sp.diags(stencil.diagonal, shape=shape, format="csr") if self.size else couplings
+    @abstractmethod
+    def layout(self) -> np.ndarray:
+        """What a restart needs to share the nodes out in the same way."""
+
+    @property
+    def sites(self) -> np.ndarray:
+        return self.sites_of(np.arange(self.size))
+
+    @property
+    def mass(self) -> np.ndarray:
+        return self.stencil.mass[self.stencil.pattern]
+
+    def mass_of(self, nodes: np.ndarray) -> np.ndarray:
+        return self.stencil.mass[self.stencil.pattern[nodes]]
+
+    def _couplings(self, nodes: np.ndarray) -> sp.csr_matrix:
+        stencil, patterns = self.stencil, self.stencil.pattern[nodes]
+        first, stop = stencil.first[patterns], stencil.first[patterns + 1]
+        terms = spans(first, stop)
+        arrays = (
+            stencil.weight[terms],
+            np.repeat(nodes, stop - first) + stencil.offset[terms],
+            np.r_[0, np.cumsum(stop - first)],
+        )
+        return sp.csr_matrix(arrays, shape=(len(nodes), self.size + stencil.ghosts))
+
+    def stiffness(self, nodes: np.ndarray | None = None) -> sp.csr_matrix:
+        """Some or all of this rank's rows of L as a matrix."""
+        nodes = np.arange(self.size) if nodes is None else nodes
+        couplings, diagonal = self._couplings(nodes), self.stencil.diagonal[self.stencil.pattern[nodes]]
+        return couplings + sp.csr_matrix((diagonal, nodes, np.arange(len(nodes) + 1)), shape=couplings.shape)
 
     def with_ghosts(self, table: Table) -> tuple[Table, Halo]:
         """The table with its ghosts' rows, and the halo of its entries, which the caller destroys."""
@@ -115,72 +137,16 @@ class Space:
         return whole.sealed(slots, len(mixed)), entries
 
     def scatter(self, whole: Any) -> Any:
-        """This rank's rows of a dense or sparse array that rank 0 holds by site."""
-        sites = self.comm.gather(self.sites)
-        return self.comm.scatter([whole[part] for part in sites] if sites else None)
+        """This rank's rows of an array, a CSR matrix or a table that rank 0 holds by site."""
+        return dealt(self.comm, lambda _, sites: taken(whole, sites), self.sites)
 
     def gather(self, rows: Any) -> Any:
         """On rank 0, the rows of all ranks by site; None elsewhere."""
-        parts = self.comm.gather((self.sites, rows))
+        parts = gathered(self.comm, (self.sites, taken(rows, np.arange(self.size))))
         if not parts:
             return None
         sites, pieces = zip(*parts)
-        return _stack(list(pieces))[np.argsort(np.concatenate(sites))]
-
-    def rebalanced(self, work: np.ndarray) -> tuple["Space", Callable[[Any], Any]]:
-        """A space that gives each rank the same total of ``work`` (an integer per node), and a function
-        that moves rows of nodal data to it."""
-        comm = self.comm
-        before = offset(comm, work.sum()) + np.cumsum(work) - work
-        owner = before * comm.size // int(total(comm, work.sum())[0])
-        edges = np.searchsorted(owner, np.arange(comm.size + 1))
-
-        def move(rows: Any) -> Any:
-            return _stack(comm.alltoall([rows[a:b] for a, b in zip(edges[:-1], edges[1:])]))
-
-        local = self.stiffness
-        rows = sp.csr_matrix((local.data, self._numbers[local.indices], local.indptr), (self.size, self.cuts[-1]))
-        frozen = None if self.frozen is None else move(self.frozen)
-        return Space(
-            comm, move(self.sites), move(self.mass), move(rows), self.measure, frozen, self.frozen_volumes
-        ), move
+        return taken(stacked(list(pieces)), np.argsort(np.concatenate(sites)))
 
     def destroy(self) -> None:
         self.halo.destroy()
-
-
-def _numbering(points: np.ndarray) -> np.ndarray:
-    """The points in blocks made by recursive bisection, and within a block along one oblique direction.
-
-    That gives each node as many neighbours before it as after it, which is what makes over-relaxation work.
-    And a node is seldom a neighbour of the last one, so a sweep need not wait for that one's result.
-    """
-    along = (points - points.min(axis=0)) @ _OBLIQUE[: points.shape[1]]
-
-    def blocks(members: np.ndarray) -> list[np.ndarray]:
-        if len(members) <= _BLOCK:
-            return [members[np.argsort(along[members], kind="stable")]]
-        here = points[members]
-        ranked = members[np.argsort(here[:, np.ptp(here, axis=0).argmax()], kind="stable")]
-        return blocks(ranked[: len(ranked) // 2]) + blocks(ranked[len(ranked) // 2 :])
-
-    return np.concatenate(blocks(np.arange(len(points))))
-
-
-def _pieces(mesh: Mesh, ranks: int, cuts: np.ndarray | None, frozen: sp.csr_matrix | None) -> list[tuple]:
-    """What each rank needs to assemble its rows."""
-    order = _numbering(mesh.points[mesh.site_node])
-    row_of = np.argsort(order).astype(np.int32)[mesh.site]
-    mass = np.bincount(row_of, mesh.lumped_mass)
-    if cuts is None:
-        cuts = np.arange(ranks + 1) * len(order) // ranks
-    pieces, room = [], None if frozen is None else openness(frozen)[mesh.site]
-    for start, stop in zip(cuts[:-1], cuts[1:]):
-        cells = mesh.cells[((row_of >= start) & (row_of < stop))[mesh.cells].any(axis=1)]
-        used = np.zeros(len(row_of), dtype=bool)
-        used[cells] = True
-        renumbered = (np.cumsum(used, dtype=np.int32) - 1)[cells]
-        geometry = mesh.points[used], renumbered, row_of[used], range(start, stop), len(order)
-        own, around = (None, None) if frozen is None or room is None else (frozen[order[start:stop]], room[used])
-        pieces.append((order[start:stop], mass[start:stop], float(mass.sum()), own, *geometry, around))
-    return pieces

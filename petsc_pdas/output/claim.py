@@ -10,10 +10,13 @@ from typing import IO
 from weakref import WeakValueDictionary
 
 from ..errors import InputError
+from ..storage.files import CHECKPOINT_PARTS
 from ..storage.logs import HISTORY_LOG
 
-_PICTURES = ("phases.png", "iterations.png", "statistics.png", "animation.gif", "phases.csv")
-OURS = ("checkpoint.h5", "mesh.h5", "frames", "fields.xdmf", HISTORY_LOG, "history.csv", *_PICTURES, "run.json")
+_REPORT = ("phases.png", "boundaries.png", "iterations.png", "statistics.png", "animation.gif", "phases.csv",
+           "grains.csv", "tries.csv", "interfaces.xdmf", "interfaces.h5", "stl")  # fmt: skip
+_DATA = ("checkpoint.h5", CHECKPOINT_PARTS, "mesh.h5", "frames", "fields.xdmf", HISTORY_LOG, "history.csv")
+OURS = (*_DATA, *_REPORT, "run.json")
 _held: WeakValueDictionary[Path, "Claim"] = WeakValueDictionary()  # by this process
 
 

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from .. import __version__
-from ..mesh.mesh import Mesh
+from ..mesh.mesh import Mesh, Outline
 from ..storage.files import frame_name, write_mesh, write_text
 from ..storage.logs import FRAME_LOG, HISTORY_LOG, GrowingFile, packed
 from . import xdmf
@@ -38,8 +38,8 @@ def _line(values: Iterable) -> bytes:
 
 
 class Folder:
-    def __init__(self, path: Path, mesh: Mesh) -> None:
-        self.path, self.mesh = path, mesh
+    def __init__(self, path: Path, outline: Outline) -> None:
+        self.path, self.outline = path, outline
 
     def clear(self) -> None:
         for path in (self.path / name for name in OURS):
@@ -48,11 +48,11 @@ class Folder:
             else:
                 path.unlink(missing_ok=True)
 
-    def start(self, record: dict, copy_of: Path | None) -> None:
+    def start(self, record: dict, mesh: Mesh, copy_of: Path | None) -> None:
         """Empty the folder of any earlier run. With ``copy_of``, take over that folder's frames."""
         self.clear()
         self.describe(record)
-        write_mesh(self.path / "mesh.h5", self.mesh)
+        write_mesh(self.path / "mesh.h5", mesh)
         if copy_of is not None and (copy_of / "frames").is_dir():
             shutil.copytree(copy_of / "frames", self.path / "frames")
 
@@ -62,7 +62,7 @@ class Folder:
         (path / "frames").mkdir(exist_ok=True)
 
         def entry(frame: list) -> bytes:
-            return xdmf.entry(self.mesh, record["names"], frame[0], frame[clock])
+            return xdmf.entry(self.outline, record["names"], frame[0], frame[clock])
 
         self._index = GrowingFile(path / "fields.xdmf", entry, frames, xdmf.HEAD, xdmf.TAIL)
         self._frames = GrowingFile(path / FRAME_LOG, packed, frames)
@@ -71,6 +71,9 @@ class Folder:
         kept = {path / frame_name(frame[0]) for frame in frames}
         for stale in {*path.glob("frames/*.h5"), *path.glob("**/.*.partial")} - kept:
             stale.unlink()
+        for parts in path.glob("frames/[0-9]*"):
+            if parts.is_dir() and parts.with_suffix(".h5") not in kept:
+                shutil.rmtree(parts)
 
     def log(self, rows: Sequence, frames: Sequence) -> None:
         """Put on the disk what the next checkpoint will count on."""

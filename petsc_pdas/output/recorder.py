@@ -11,22 +11,23 @@ from ..petsc_tools import logged
 from ..solver.flow import COLUMNS, COUNTS, Flow, Progress
 from ..solver.state import State
 from ..storage.files import FORMAT_VERSION, frame_name
-from .datasets import Physics, checkpoint_datasets, frame_datasets, write_datasets
+from .datasets import Physics, write_checkpoint, write_frame
 from .folder import Folder, versions
+from .report import write_report
 
 
 class Recorder:
     """A run that is already in the folder is left alone until this one has a step, or its end, to record."""
 
     def __init__(
-        self, claim: Any, flow: Flow, mesh: Any, physics: Physics, about: dict, rows: list, frames: list
+        self, claim: Any, flow: Flow, inspection: Any, physics: Physics, about: dict, rows: list, frames: list
     ) -> None:
-        """``claim`` and ``mesh`` are on rank 0. ``about`` has the names and options. The caller adds to ``rows``."""
-        self._claim, self.flow, self.mesh, self.physics, self.rows = claim, flow, mesh, physics, rows
+        """``claim`` is on rank 0. ``about`` has the names and options. The caller adds to ``rows``."""
+        self._claim, self.flow, self._inspection, self.physics, self.rows = claim, flow, inspection, physics, rows
         self.comm, self.path, self.frames = flow.state.space.comm, Path(about["options"]["output"]), list(frames)
         self._about = {"format_version": FORMAT_VERSION, "versions": versions(), "ranks": self.comm.size, **about}
         self._about |= {"lag": flow.model.lag, "columns": COLUMNS, "whole_columns": sorted(COUNTS)}
-        self._folder = Folder(self.path, mesh)
+        self._folder = Folder(self.path, flow.state.space.outline)
         self._start: tuple[State, Progress] | None = flow.state.lightened(), replace(flow.progress)
         if not self.comm.bcast(claim and claim.holds_a_run):
             self.note_row()
@@ -56,7 +57,8 @@ class Recorder:
     def _begin(self, state: State, progress: Progress) -> None:
         restart, record = self._about["options"]["restart"], self._record("running")
         if restart is None or Path(restart).resolve() != self.path.resolve():
-            self._on_root(lambda: self._folder.start(record, restart and Path(restart)))
+            mesh = self._inspection.mesh(keep=False)
+            self._on_root(lambda: self._folder.start(record, mesh, restart and Path(restart)))
         self.frames = [] if restart is None else self.frames
         self._on_root(lambda: self._folder.rewind(record, self.rows, self.frames))
         if restart is None:
@@ -75,7 +77,8 @@ class Recorder:
     @logged("PDASOutput")
     def _frame(self, state: State, progress: Progress) -> None:
         if not self.frames or self.frames[-1][0] != progress.steps:
-            write_datasets(self.comm, self.path / frame_name(progress.steps), frame_datasets(state, self.mesh))
+            found = self._inspection.survey(state) if self._about["options"]["pictures"] else None
+            write_frame(self.path / frame_name(progress.steps), state, found)
             self.frames.append([progress.steps, progress.time, progress.physical_time])
 
     def checkpoint(self, status: str) -> None:
@@ -86,16 +89,13 @@ class Recorder:
     def _checkpoint(self, status: str) -> None:
         record = self._record(status)
         self._on_root(lambda: self._folder.log(self.rows, self.frames))
-        write_datasets(self.comm, self.path / "checkpoint.h5", checkpoint_datasets(self.flow, self.physics, record))
+        write_checkpoint(self.path / "checkpoint.h5", self.flow, self.physics, record)
         self._on_root(lambda: self._folder.describe(record))
 
-    def draw(self, animate: bool) -> None:
-        def work() -> None:
-            from .report import write_report
-
-            write_report(self.path, animate)
-
-        self._on_root(work)
+    @logged("PDASOutput")
+    def draw(self, animate: bool, stl: bool) -> None:
+        grains = self._inspection.grain_count()
+        write_report(self.path, self._inspection.view(), self._about["names"], grains, animate, stl)
 
     def let_go(self) -> None:
         """Let other runs have the folder until this one writes again."""

@@ -20,8 +20,8 @@ _ROUNDS = 300  # of throwing particles in and keeping those that overlap no othe
 
 
 def with_fixed_phases(
-    settings: Settings, mesh: Mesh, fractions: sp.csr_matrix, names: list[str]
-) -> tuple[sp.csr_matrix, list[str], np.ndarray]:
+    settings: Settings, mesh: Mesh, fractions: Any, names: list[str]
+) -> tuple[Any, list[str], np.ndarray]:
     """The fractions by site and the names, with the particles as a last phase; and which phases are fixed."""
     wanted = [] if settings.fixed is None else items(settings.fixed)
     if settings.particle_radius is not None and settings.particle_fraction is not None:
@@ -56,7 +56,7 @@ def room_for_volumes(
     """Target volumes in which fixed phases have what they have, and the others share the rest in proportion."""
     if volumes is None:
         return None
-    taken = frozen.T @ np.bincount(mesh.site, mesh.lumped_mass) / mesh.lumped_mass.sum()
+    taken = frozen.T @ mesh.site_masses / mesh.measure
     own = len(volumes)  # particles are not listed
     wanted = np.pad(volumes, (0, len(fixed) - own)) * ~fixed
     if not wanted.any():
@@ -70,7 +70,7 @@ def room_for_volumes(
 def surface_areas(mesh: Mesh, frozen: sp.csr_matrix, chosen: np.ndarray) -> np.ndarray:
     """Each site's share of the surface ∫|∇u| of some fixed phases. Only sites with room get any."""
     field, room = (frozen @ chosen.astype(float))[mesh.site], openness(frozen)[mesh.site]
-    areas = np.zeros(len(mesh.site_node))
+    areas = np.zeros(mesh.site_count)
     for part in chunks(mesh.cells):
         part = part[(np.ptp(field[part], axis=1) > 0) & room[part].any(axis=1)]
         measure = cell_measures(mesh.points, part)
@@ -84,7 +84,7 @@ def surface_areas(mesh: Mesh, frozen: sp.csr_matrix, chosen: np.ndarray) -> np.n
 def _scattered(mesh: Mesh, radius: float, fraction: float, seed: int) -> np.ndarray:
     """The share of each site in balls that lie at random and do not overlap. Their edges are one cell wide."""
     (low, sides), h, dim = mesh.bounds, mesh.spacing, mesh.dim
-    mass = np.bincount(mesh.site, mesh.lumped_mass)
+    mass = mesh.site_masses
     each = pi ** (dim / 2) / gamma(dim / 2 + 1) * radius**dim / mass.sum()
     if radius < h / 2 or each > 2 * fraction:
         raise InputError(

@@ -5,6 +5,7 @@ from math import factorial, pi, sin
 import numpy as np
 
 from ..errors import InputError, notify
+from ..mesh.box import Box
 from ..mesh.mesh import Mesh
 from ..settings import Settings
 from ..solver.model import squared_tensions
@@ -18,6 +19,9 @@ _LAG_BY_DIMENSION = {1: 1.22, 2: 1.0, 3: 0.77}
 
 def grid_spacing(mesh: Mesh) -> float | None:
     """h, if the nodes lie on a square or cubic lattice whose cells are all split alike."""
+    if isinstance(mesh, Box):
+        h = float(mesh.steps.prod()) ** (1 / mesh.dim)
+        return h if np.abs(mesh.bounds[1] / h - mesh.shape + 1).max() <= _UNEVEN * (mesh.shape.min() - 1) else None
     h, dim = float(np.median(mesh.cell_measures) * factorial(mesh.dim)) ** (1 / mesh.dim), mesh.dim
     low, sides = mesh.bounds
     cells = np.round(sides / h)

@@ -1,9 +1,7 @@
 """From the settings to a whole problem, on rank 0."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from math import prod
-from pathlib import Path
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,24 +11,37 @@ from ..errors import InputError, notify
 from ..inputs import physics
 from ..inputs.initial import Source
 from ..inputs.names import matched
-from ..inputs.voxels import Voxels
-from ..limits import require_mesh_fits
-from ..mesh.generate import grid, grid_shape, level_nodes, made_periodic, unstructured_square
+from ..kernels.layout import Table
+from ..limits import Job, require_box_fits
+from ..mesh.box import Box
 from ..mesh.mesh import Mesh
-from ..mesh.read import read_mesh
-from ..settings import LIMITS, Settings, items, numbers, recordable
+from ..settings import LIMITS, Settings, items, recordable
 from .boundaries import build_boundaries
+from .domain import build_mesh
 from .fixed import room_for_volumes, split_off, with_fixed_phases
 from .resolution import epsilon_and_lag
 from .scenarios import DEFAULT_PHASES, scenario
 
 
+@dataclass(frozen=True)
+class Attempt:
+    """One of ``-tries``. Only its initial state differs from the others', and all share one mesh."""
+
+    number: int = 0
+    meshes: list[Mesh] = field(default_factory=list)
+
+
+def recipe_of(fractions: Any) -> Any:
+    """None for a whole state."""
+    return None if sp.issparse(fractions) or isinstance(fractions, Table) else fractions
+
+
 @dataclass
 class Problem:
     settings: Settings  # with every default that depends on the data filled in
-    mesh: Mesh
+    mesh: Any
     names: list[str]
-    fractions: sp.csr_matrix  # by site; with fixed phases, as the solver holds them
+    fractions: Any  # by site, and with fixed phases as the solver holds them; or for a box, perhaps a recipe
     matrix: np.ndarray | None  # A
     volumes: np.ndarray | None  # the targets, unless they are the initial volumes
     conserved: np.ndarray
@@ -42,31 +53,39 @@ class Problem:
         """The part that is small enough for every rank to hold."""
         settings = replace(self.settings, **{name: recordable(value) for name, value in vars(self.settings).items()})
         small = replace(self, settings=settings, boundaries=self.boundaries.without_nodal_data())
-        return replace(small, mesh=None, fractions=None, force=None)  # type: ignore[arg-type]
+        box = self.mesh if isinstance(self.mesh, Box) else None
+        return replace(small, mesh=box, fractions=recipe_of(self.fractions), force=None)  # type: ignore[arg-type]
 
 
-def build_problem(settings: Settings, machines: int) -> Problem:
+def build_problem(settings: Settings, job: Job, attempt: Attempt) -> Problem:
     source = None if settings.initial is None else Source(settings)
-    mesh = _mesh(settings, source)
+    attempt.meshes[:] = attempt.meshes or [build_mesh(settings, source, job)]
+    mesh = attempt.meshes[0]
+    if settings.stl and mesh.dim != 3:
+        raise InputError(f"-stl needs a 3D run, and the mesh is {mesh.dim}D")
     names = None
     if source is not None:
         fractions, names = source.on(mesh, settings.phases)
-        phases = fractions.shape[1]
+        fractions = fractions[mesh.site_node] if sp.issparse(fractions) else fractions
+        phases = fractions.shape[1] if sp.issparse(fractions) else fractions.phases
         if settings.phases not in (None, phases):
             raise InputError(f"-phases is {settings.phases}, but {source.name} has {phases} phases")
         if names and settings.names is not None and len(items(settings.names)) == phases:
             columns = matched(names, items(settings.names), source.name)
-            fractions, names = fractions[:, columns], [names[k] for k in columns]
+            fractions = fractions[:, columns] if sp.issparse(fractions) else fractions.renumbered(columns)
+            names = [names[k] for k in columns]
         volumes = physics.target_volumes(settings.volumes, phases)
     else:
         lists = [items(given) for given in (settings.volumes, settings.names) if given is not None]
         counts = [len(given) for given in lists if len(given) > 1]
         phases = settings.phases or next(iter(counts), DEFAULT_PHASES[settings.problem])
         volumes = physics.target_volumes(settings.volumes, phases)
-        fractions = scenario(settings.problem, mesh, phases, settings.seed, volumes, settings.lloyd, machines)
+        fractions = scenario(
+            settings.problem, mesh, phases, settings.seed + attempt.number, volumes, settings.lloyd, job.machines
+        )
     in_data = names or [str(k) for k in range(phases)]
     names = _names(items(settings.names) if settings.names is not None else names, phases)
-    fractions, names, fixed = with_fixed_phases(settings, mesh, fractions[mesh.site_node], names)
+    fractions, names, fixed = with_fixed_phases(settings, mesh, fractions, names)
     frozen = None
     if fixed.any():
         fractions, frozen = split_off(fractions, fixed)
@@ -80,7 +99,12 @@ def build_problem(settings: Settings, machines: int) -> Problem:
         settings.crystal = boundaries.crystal
     if not settings.steady and all(getattr(settings, limit) is None for limit in LIMITS):
         settings.max_time = 2 * float(mesh.bounds[1].max()) ** 2
-    cell = (mesh.lumped_mass.sum() / phases) ** (1 / mesh.dim)
+    cell = (mesh.measure / phases) ** (1 / mesh.dim)
+    if isinstance(mesh, Box):  # a node is in the band if it is within half an interface and a cell of a grain's edge
+        banded = (
+            1 - max(1 - (np.pi * epsilon + 2 * mesh.spacing) * (1 - phases ** (-1 / mesh.dim)) / cell, 0) ** mesh.dim
+        )
+        require_box_fits(mesh.node_count, banded * mesh.node_count, job)
     if source is None and settings.problem == "voronoi" and cell < 5 * epsilon:
         notify(
             f"the {phases} cells are hardly wider than an interface, so they will dissolve into a mixture, which is "
@@ -89,58 +113,6 @@ def build_problem(settings: Settings, machines: int) -> Problem:
     conserved = physics.conserved_phases(settings, names, fixed)
     force = physics.driving_force(settings.force, mesh, names)
     return Problem(settings, mesh, names, fractions, matrix, volumes, conserved, force, lag, boundaries)
-
-
-def _mesh(settings: Settings, source: Source | None) -> Mesh:
-    built_in = any(given is not None for given in (settings.mesh_level, settings.mesh_nodes, settings.box))
-    if settings.mesh is not None:
-        named_walls = ":" in str(settings.wall_tensions) or isinstance(settings.wall_tensions, Mapping)
-        mesh = read_mesh(Path(settings.mesh), bool(source and source.groups), settings.initial_field, named_walls)
-    elif source is not None and source.run is not None and not built_in:
-        mesh = source.run._mesh
-    else:
-        mesh = _built_in_mesh(settings, source)
-    if settings.dim not in (None, mesh.dim):
-        raise InputError(f"-dim is {settings.dim}, but the mesh is {mesh.dim}D")
-    if settings.periodic == "":
-        return replace(mesh, twins=mesh.twins[:0])
-    if settings.periodic is None and settings.mesh is not None and len(mesh.twins):
-        notify(f"{settings.mesh} has periodic boundaries, which are used; -periodic false ignores them")
-    if settings.periodic is None or (settings.periodic == "all" and len(mesh.twins)):
-        return mesh
-    return made_periodic(mesh, "xyz"[: mesh.points.shape[1]] if settings.periodic == "all" else settings.periodic)
-
-
-def _built_in_mesh(settings: Settings, source: Source | None) -> Mesh:
-    sides, nodes = None if settings.box is None else numbers("box", settings.box), settings.mesh_nodes
-    dim = len(sides) if sides else settings.dim
-    if source is not None and source.run is not None:
-        dim = dim or source.run._mesh.dim
-    elif source is not None and source.voxels is not None:
-        dim = dim or source.voxels.labels.ndim
-        if settings.mesh_level is None and sides is None:
-            return _grid_for(source.voxels, nodes, source.name)
-        nodes = nodes or (None if settings.mesh_level else source.voxels.labels.shape[0] + 1)
-    dim = dim or (3 if settings.problem == "sphere" and source is None else 2)
-    if sides is None and nodes is None and dim == 2:
-        return unstructured_square(settings.mesh_level or 1)
-    if sides is not None and (dim > 3 or min(sides) <= 0):
-        raise InputError("-box needs one, two or three positive lengths")
-    sides, nodes = sides or [1.0] * dim, nodes or level_nodes(dim, settings.mesh_level or 1)
-    require_mesh_fits(prod(grid_shape(nodes, sides)), dim)
-    return grid(nodes, sides)
-
-
-def _grid_for(voxels: Voxels, nodes: int | None, source: str) -> Mesh:
-    """A grid of the voxels' size, and unless ``nodes`` says otherwise, with a cell for each of them."""
-    sides, nodes = voxels.sides.tolist(), nodes or voxels.nodes_along_x
-    require_mesh_fits(prod(grid_shape(nodes, sides)), len(sides))
-    mesh = grid(nodes, sides)
-    if voxels.origin is not None:
-        return replace(mesh, points=mesh.points - mesh.bounds[0] + voxels.origin)
-    if voxels.physical:
-        notify(f"{source} gives its size as {' × '.join(f'{side:g}' for side in sides)}; -box sets another")
-    return mesh
 
 
 def _names(names: list[str] | None, phases: int) -> list[str]:

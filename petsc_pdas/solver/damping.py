@@ -17,7 +17,7 @@ def drag(model: Model, state: State, pull: float) -> np.ndarray | None:
     if model.mobilities is None:
         return None
     near, result = state.reach[0], np.zeros(state.space.size)
-    speed = speeds(*state.reach, state.space.stencil.diagonal, model.tensions, model.mobilities) / model.top_speed
+    speed = speeds(*state.reach, state.space.stencil, model.tensions, model.mobilities) / model.top_speed
     result[near.nodes] = pull * (1 / np.clip(speed, _SLOWEST, 1) - 1)
     return result
 
@@ -38,7 +38,7 @@ def brace(model: Model, state: State, pull: np.ndarray | float, caution: int) ->
         share[near.nodes[np.diff(near.bounds) > 2] if caution < _EVERYWHERE_FROM else slice(None)] += 4.0 ** (
             caution - 4
         )
-    result = share * (pull + space.stiffness_bound * model.epsilon**2 * space.stencil.diagonal / space.mass)
+    result = share * (pull + space.stiffness_bound * model.epsilon**2 * space.stencil.stiffness_over_mass(slice(None)))
     if caution and model.walls is not None:
         result[model.walls.nodes] += _WALL_BRACE * 4.0 ** (caution - 1) * model.walls.spread
     return result

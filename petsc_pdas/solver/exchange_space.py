@@ -5,6 +5,7 @@ import scipy.sparse as sp
 
 from ..kernels.exchanges import Exchanges
 from ..kernels.reduced import Reduced
+from ..kernels.sums import PairSums
 from ..parallel import total
 from .face import Face
 from .phase_graph import PhaseGraph
@@ -32,8 +33,9 @@ class ExchangeSpace:
 
             self._volume, self._response = rows(mass * self._scale), rows(flow / self._scale)
             self._volume_sums, self._response_sums = self._volume.T, self._response.T
-            joins = sp.coo_matrix((mass * flow, (ends.max(axis=1), ends.min(axis=1))), (model.phases,) * 2)
-            self._graph = PhaseGraph(total(band.comm, joins.toarray()), model.conserved)
+            joins = PairSums()
+            joins.add_all(ends, mass * flow)
+            self._graph = PhaseGraph(band.comm, joins, model.conserved)
 
     def restricted(self, values: np.ndarray) -> np.ndarray:
         return self._exchanges.restricted(values, self._scale)

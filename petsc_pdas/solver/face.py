@@ -30,7 +30,7 @@ class Face:
             self.flow = mass / band.scale.take(unknowns.slots)  # the response of u to λ, at each node of the unknowns
             if near is not None:
                 self.flow *= _LEAST_SHAPE + unknowns.mixedness(near)
-            self.graph = PhaseGraph(total(band.comm, unknowns.joins(mass * self.flow)), conserved)
+            self.graph = PhaseGraph(band.comm, unknowns.joins(mass * self.flow), conserved)
 
     @logged("PDASFace")
     def restored(self, u: np.ndarray) -> np.ndarray | None:

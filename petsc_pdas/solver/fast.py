@@ -84,7 +84,7 @@ class FastMethod:
 
 def _goal(step: Step, goal: float) -> float:
     """A lower residual to aim for, where the tolerance alone would leave u less accurate than usual."""
-    factor = min(1.0, _ACCURATE_BELOW / step.resolution) * (0.1 if step.space.cuts[-1] < _SMALL_MESH else 1.0)
+    factor = min(1.0, _ACCURATE_BELOW / step.resolution) * (0.1 if step.space.outline.sites < _SMALL_MESH else 1.0)
     return max(goal * factor, min(goal, -NEGATIVE))
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..errors import NotConvex, SolveError
-from ..parallel import largest
+from ..parallel import each
 from ..petsc_tools import logged
 from .damping import MOST_CAUTION
 from .face import Face
@@ -186,8 +186,7 @@ class Flow:
         """Far from the minimum, a step need only be accurate relative to how far it goes."""
         if self.method.exact_steps:
             return self.controls
-        space = self.state.space
-        stiffest = 1 + self.model.epsilon**2 * largest(space.comm, space.stencil.diagonal / space.mass)
+        stiffest = 1 + self.model.epsilon**2 * self.state.space.stiffest
         return replace(self.controls, tolerance=max(self.controls.tolerance, 0.3 * stationarity / stiffest))
 
     def _feasible_start(self) -> State:
@@ -234,11 +233,12 @@ class Flow:
         space = self.state.space
         if self.progress.steps % _REBALANCE_EVERY or not self.rebalances:
             return
-        present = self.state.phases_per_node()
-        work = 1 + _UNKNOWN_COST * present * (present > 1)
-        shares = space.comm.allgather(int(work.sum()))
-        if max(shares) > _REBALANCE_ABOVE * np.mean(shares):
-            new, move = space.rebalanced(work)
+        table = self.state.table
+        shares = each(space.comm, space.size + _UNKNOWN_COST * table.size)
+        if shares.max() <= _REBALANCE_ABOVE * shares.mean():
+            return
+        if better := space.rebalanced(table.nodes, _UNKNOWN_COST * np.diff(table.bounds)):
+            new, move = better
             force = move(self.model.force) if self.model.force.ndim == 2 else self.model.force
             moved = self.state.moved(new, move), self.older and self.older.moved(new, move), force
             walls = self.model.walls and self.model.walls.moved(move)

@@ -24,22 +24,22 @@ class Measures:
 @logged("PDASMeasure")
 def measure(state: State, model: Model) -> Measures:
     space, table, epsilon = state.space, state.table, model.epsilon
-    potential, width = mixing(table, space.mass, model.interaction.concavity, model.interaction.remainder)
+    potential, width = mixing(table, space.stencil, model.interaction.concavity, model.interaction.remainder)
     near, product = state.reach
     if model.tensions is None:
         gradient = near.own @ product
     else:
-        gradient, potential = pair_energies(near, product, space.mass, model.tensions)
+        gradient, potential = pair_energies(near, product, space.stencil, model.tensions)
     if model.nodal_force is not None:
-        potential -= 2 * work_of(table, space.mass, model.nodal_force) / model.unit
+        potential -= 2 * work_of(table, space.stencil, model.nodal_force) / model.unit
     if model.walls is not None:
-        potential += 2 * space.mass[model.walls.nodes] @ model.walls.at(state).values
+        potential += 2 * space.mass_of(model.walls.nodes) @ model.walls.at(state).values
     local = epsilon / 2 * gradient + potential / (2 * epsilon), len(table.nodes), width, table.size
     energy, nodes, width, unknowns = total(space.comm, local)
     energy -= np.sum(model.uniform_force * state.volumes) / epsilon
     return Measures(
         energy=float(model.energy_unit * (energy * space.measure * model.unit + model.wall_constant)),
-        interface_fraction=float(nodes / space.cuts[-1]),
+        interface_fraction=float(nodes / space.outline.sites),
         interface_measure=float(4 * width * space.measure / (np.pi * epsilon)),  # exact for the sine profile
         unknowns=int(unknowns),
         imbalance=largest(space.comm, table.size) * space.comm.size / float(unknowns) if unknowns else 1.0,

@@ -13,6 +13,8 @@ from .model import Model
 from .phase_graph import VOLUME_TOLERANCE
 from .state import State
 
+_MOST_STALLS = 10
+
 
 def project(band: Band, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The feasible point of the band nearest to ``point`` in the norm of ``band.scale``, and its λ.
@@ -30,20 +32,21 @@ def project(band: Band, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
     u, missing = attempt(lam)
     rows = np.flatnonzero(band.step.model.conserved)
+    goal = VOLUME_TOLERANCE / 20 / max(len(rows) / 10, 1)  # the smaller the phases, the more an error shows in u
+    stalls = 0
     for _ in range(500):
         size = np.abs(missing).max()
-        if size < VOLUME_TOLERANCE / 20:
+        if size < goal:
             break
         graph = Face(band, u > 0).graph
         assert graph is not None
-        laplacian = graph.laplacian[np.ix_(rows, rows)]
-        damping = size / (band.step.pull + 1) + 1e-13 * laplacian.max()
-        direction = np.zeros_like(lam)
-        direction[rows] = np.linalg.solve(laplacian + damping * np.eye(len(rows)), missing[rows])
+        damping = size / (band.step.pull + 1) + 1e-13 * graph.laplacian.diagonal()[rows].max()
+        direction = graph.without_idle_part(graph.solver(rows, damping)(missing), missing)
         length = _line_search(lambda t: attempt(lam + t * direction)[1] @ direction, missing @ direction)  # noqa: B023
         lam = lam + length * direction
         u, missing = attempt(lam)
-        if size < VOLUME_TOLERANCE / 2 and np.abs(missing).max() > size / 2:  # only rounding is left
+        stalls += size < VOLUME_TOLERANCE / 2 and np.abs(missing).max() > size / 2
+        if stalls > (0 if size < 10 * goal else _MOST_STALLS):  # only rounding is left
             break
     else:
         raise SolveError("no state with the target volumes was found")

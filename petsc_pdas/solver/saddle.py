@@ -7,11 +7,12 @@ import scipy.sparse as sp
 from petsc4py import PETSc
 
 from ..errors import InputError
-from ..parallel import offset
+from ..parallel import each, offset
 from ..pc.hints import attach
 from ..pc.p1 import P1
 from ..pc.p2 import P2
 from ..petsc_tools import Owner, checked_solve, default_options, logged, to_mat
+from ..routes import delivered
 from .face import Face
 from .iterate import FaceSolve
 
@@ -36,38 +37,45 @@ class SaddleSystem:
         shares = np.array_split(np.arange(self.combination.shape[1]), comm.size)[::-1]
         self.mass_rows = shares[comm.rank]
 
-        sizes = np.array(comm.allgather((len(unknowns), len(self.nodes), len(self.mass_rows))))
+        sizes = np.column_stack([each(comm, len(part)) for part in (unknowns, self.nodes, self.mass_rows)])
         starts = (np.cumsum(sizes) - sizes.ravel()).reshape(sizes.shape)
         self.start, self.sizes, size = starts[comm.rank], sizes[comm.rank], int(sizes.sum())
         mass_numbers = np.concatenate([starts[r, 2] + np.arange(sizes[r, 2]) for r in reversed(range(comm.size))])
 
-        mass, each, shape = band.entry_mass[unknowns], np.arange(len(unknowns) + 1), (len(unknowns), size)
+        mass, every, shape = band.entry_mass[unknowns], np.arange(len(unknowns) + 1), (len(unknowns), size)
         stiffness = band.rows(unknowns, self.start[0], size)
         stiffness.sort_indices()
-        nodal = sp.csr_matrix((-mass, self.start[1] + nodal_row, each), shape=shape)
-        dense = sp.csr_matrix((-mass, band.phase[unknowns], each), (shape[0], band.table.phases)) @ self.combination
+        nodal = sp.csr_matrix((-mass, self.start[1] + nodal_row, every), shape=shape)
+        dense = sp.csr_matrix((-mass, band.phase[unknowns], every), (shape[0], band.table.phases)) @ self.combination
         top = stiffness + (nodal + sp.csr_matrix((dense.data, mass_numbers[dense.indices], dense.indptr), shape))
 
-        nodal_rows = sp.csr_matrix((-mass, self.start[0] + each[:-1], columns), shape=(len(self.nodes), size))
+        nodal_rows = sp.csr_matrix((-mass, self.start[0] + every[:-1], columns), shape=(len(self.nodes), size))
         turned = dense.T.tocsr()
         turned = sp.csr_matrix((turned.data, self.start[0] + turned.indices, turned.indptr), (dense.shape[1], size))
-        parts = comm.alltoall([turned[rows] for rows in shares])
-        bottom = sp.vstack([nodal_rows, sum(parts[1:], parts[0])], format="csr")
+        bottom = sp.vstack([nodal_rows, self._own_mass_rows(turned)], format="csr")
         # Stock factorisations want the zeros on the diagonal stored.
         count = bottom.shape[0]
         bottom += sp.csr_matrix((np.ones(count), self.start[1] + np.arange(count), np.arange(count + 1)), bottom.shape)
         bottom.data[bottom.data == 1.0] = 0.0  # every mass is below 1
         self.mat = own(to_mat(sp.vstack([top, bottom], format="csr"), int(self.sizes.sum()), comm))
 
+    def _own_mass_rows(self, parts: sp.csr_matrix) -> sp.csr_matrix:
+        """The sum of the ranks' parts of this rank's mass rows. Each comes only from those that have its phases."""
+        comm, count = self.face.band.comm, len(self.mass_rows)
+        owner = np.repeat(np.arange(comm.size)[::-1], each(comm, count)[::-1])
+        filled = np.flatnonzero(np.diff(parts.indptr))
+        sent = {int(rank): parts[owner == rank] for rank in np.unique(owner[filled])}
+        return sum(delivered(comm, sent).values(), sp.csr_matrix((count, parts.shape[1])))
+
     def _mass_combination(self, differences: bool) -> sp.csr_matrix:
         """Phases × mass rows: the weight of each phase's volume in each row."""
         graph, phases = self.face.graph, self.face.band.table.phases
         if graph is None:
             return sp.csr_matrix((phases, 0))
-        each = sp.identity(phases, format="csr")
-        combination = each[graph.rows]
+        identity = sp.identity(phases, format="csr")
+        combination = identity[graph.rows]
         if differences:
-            combination = combination - each[graph.reference[graph.rows]].multiply(graph.closed[graph.rows, None])
+            combination = combination - identity[graph.reference[graph.rows]].multiply(graph.closed[graph.rows, None])
         return combination.T.tocsr()
 
     def rhs(self, u: np.ndarray, gradient: np.ndarray) -> PETSc.Vec:
@@ -98,8 +106,8 @@ class SaddleSystem:
         numbers = space.halo.extended(numbers)
         known = np.flatnonzero(numbers >= 0)
         renumber = sp.csr_matrix((np.ones(len(known)), (known, numbers[known])), shape=(len(numbers), size))
-        inertia = step.inertia * space.mass[self.nodes], self.nodes, np.arange(len(self.nodes) + 1)
-        rows = step.model.epsilon**2 * space.stiffness[self.nodes]
+        inertia = step.inertia * space.mass_of(self.nodes), self.nodes, np.arange(len(self.nodes) + 1)
+        rows = step.model.epsilon**2 * space.stiffness(self.nodes)
         rows += sp.csr_matrix(inertia, shape=rows.shape)
         scalar = self._own(to_mat(rows @ renumber, len(self.nodes), comm))
         attach(self.mat, *sets, interface_matrix=scalar, phases=step.model.phases)

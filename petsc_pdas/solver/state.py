@@ -7,63 +7,45 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..kernels.layout import Table, spans
+from ..kernels.layout import Table
 from ..kernels.reach import Growth, reach
 from ..kernels.tables import sampled, volumes, without_zeros
 from ..mesh.space import Space
 from ..parallel import total
-from ..rows import openness
+from ..rows import openness, rows_of, table_of
 
 
 class State:
     """An immutable state on this rank's nodes. ``volumes`` and ``reach`` are collective."""
 
     def __init__(self, space: Space, table: Table) -> None:
+        if len(table.row) == space.size and space.stencil.ghosts:
+            table.row = np.pad(table.row, (0, space.stencil.ghosts))
         self.space, self.table, self.phases = space, table, table.phases
 
     @classmethod
     def from_rows(cls, space: Space, fractions: sp.csr_matrix) -> "State":
         """From one sparse row for each node."""
-        fractions.eliminate_zeros()
-        fractions.sort_indices()
-        counts, phases = np.diff(fractions.indptr), fractions.shape[1]
-        nodes, shared = np.flatnonzero(counts > 1), np.repeat(counts > 1, counts)
-        row = np.zeros(space.size + space.stencil.ghosts, dtype=np.int32)
-        row[: space.size] = fractions.indices[fractions.indptr[:-1]]
-        row[nodes] = phases + 1 + np.arange(len(nodes))
-        size = int(shared.sum())
-        table = Table(phases, row, len(nodes), size)
-        table.nodes[:], table.bounds[1:] = nodes, np.cumsum(counts[nodes])
-        table.phase[:size], table.value[:size] = fractions.indices[shared], fractions.data[shared]
-        return cls(space, table.sealed(len(nodes)))
+        return cls(space, table_of(fractions))
 
     def rows(self) -> sp.csr_matrix:
         """One sparse row for each node."""
-        table, row = self.table, self.table.row[: self.space.size]
-        entries = spans(table.start[row], table.start[row + 1])
-        arrays = table.value[entries], table.phase[entries], np.r_[0, np.cumsum(self.phases_per_node())]
-        return sp.csr_matrix(arrays, shape=(self.space.size, self.phases))
+        return rows_of(self.table, slice(self.space.size))
 
-    def fractions(self) -> sp.csr_matrix:
-        """The rows as users see them. In ``rows``, the phases that move share out what the fixed ones leave."""
-        frozen, rows = self.space.frozen, self.rows()
+    def fractions(self) -> Table:
+        """The state as users see it. In ``table``, the phases that move share out what the fixed ones leave."""
+        frozen = self.space.frozen
         if frozen is None:
-            return rows
+            return self.table
+        rows = self.rows()
         rows.data *= np.repeat(openness(frozen), np.diff(rows.indptr))
-        return rows + frozen
-
-    def phases_per_node(self) -> np.ndarray:
-        counts = np.ones(self.space.size, dtype=np.int64)
-        counts[self.table.nodes] = np.diff(self.table.bounds)
-        return counts
+        return table_of(rows + frozen)
 
     @cached_property
     def volumes(self) -> np.ndarray:
         """Each phase's fraction of the domain."""
-        result, frozen = (
-            total(self.space.comm, volumes(self.table, self.space.mass)).sum(axis=1),
-            self.space.frozen_volumes,
-        )
+        result = total(self.space.comm, volumes(self.table, self.space.stencil)).sum(axis=1)
+        frozen = self.space.frozen_volumes
         return result if frozen is None else np.where(frozen > 0, frozen, result)
 
     @cached_property
@@ -88,7 +70,7 @@ class State:
     def shaken(self, size: float) -> "State":
         """The state with its fractions changed by up to this share, at random but alike on any ranks."""
         table = self.table
-        sites, phases = table.on_entries(self.space.sites[table.nodes]), table.phase[: table.size]
+        sites, phases = table.on_entries(self.space.sites_of(table.nodes)), table.phase[: table.size]
         values = table.own * (1 + size * np.sin((sites + 1.0) * (phases + np.sqrt(2)) * 1e4))
         return State(self.space, without_zeros(table, values, 0.0))
 
@@ -96,9 +78,9 @@ class State:
         """The state in which the share ``transition[i, k]`` of phase i has become phase k everywhere."""
         return State.from_rows(self.space, self.rows() @ transition)
 
-    def gathered(self) -> sp.csr_matrix:
+    def gathered(self) -> Table:
         """On rank 0, the whole state by site."""
         return self.space.gather(self.fractions())
 
     def moved(self, space: Space, move: Callable[[Any], Any]) -> "State":
-        return State.from_rows(space, move(self.rows()))
+        return State(space, move(self.table))

@@ -26,7 +26,7 @@ def room_for(step: Step, table: Table, entries: np.ndarray, u: np.ndarray) -> tu
     neighbour. A front rises like a parabola, so the root of the pressure tells how many layers it has come.
     """
     stencil, (nodes, phases) = step.space.stencil, table.pairs(entries)
-    pressure = u * (step.scale_of_mass + step.scale_of_stiffness * stencil.diagonal[nodes] / stencil.mass[nodes])
+    pressure = u * (step.scale_of_mass + step.scale_of_stiffness * stencil.stiffness_over_mass(nodes))
     pressure /= step.pull
     near = pressure > _NOTABLE_PRESSURE
     most = min(2 + step.resolution / 2, _MOST_LAYERS)

@@ -1,16 +1,19 @@
 """Read a checkpoint: all that a run needs to go on."""
 
+import json
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-import scipy.sparse as sp
 
 from ..boundaries import Boundaries
+from ..kernels.layout import Table
+from ..mesh.box import Box
 from ..mesh.mesh import Mesh
 from .boundaries import read_boundaries
-from .files import read_mesh, read_pieces, read_state, reading
+from .files import read_mesh, reading
 from .logs import read_record
+from .states import StoredState, read_rows, read_state
 
 
 @dataclass
@@ -20,15 +23,15 @@ class Resumption:
     record: dict
     history: dict[str, np.ndarray]
     lam: np.ndarray
-    cuts: np.ndarray
+    cuts: np.ndarray  # the layout of the space
 
 
 @dataclass
 class Checkpoint:
     resumption: Resumption
     mesh: Mesh
-    state: sp.csr_matrix  # by site, as the solver holds it
-    older_state: sp.csr_matrix | None
+    state: Table | StoredState  # by site, as the solver holds it
+    older_state: Table | StoredState | None
     interaction: np.ndarray | None
     volumes: np.ndarray
     conserved: np.ndarray
@@ -37,21 +40,26 @@ class Checkpoint:
 
 
 def read_checkpoint(folder: Path) -> Checkpoint:
-    with reading(folder / "checkpoint.h5") as store:
+    path = folder / "checkpoint.h5"
+    with reading(path) as store:
         mesh, (record, history) = read_mesh(folder / "mesh.h5"), read_record(store, folder)
-        shape = len(mesh.site_node), len(record["names"])
-        if "force" in store:
-            force = store["force"][:]
-        else:
-            force = read_pieces(store["nodal_force"], "value")[np.argsort(read_pieces(store["nodal_force"], "site"))]
+        states, phases = json.loads(store["states"][()]) if "states" in store else list(store), len(record["names"])
+
+        def state(name: str) -> Table | StoredState:
+            return (
+                StoredState(path, name, phases)
+                if isinstance(mesh, Box)
+                else read_state(path, store, name, mesh, phases)
+            )
+
         return Checkpoint(
             Resumption(record, history, store["lambda"][:], store["cuts"][:]),
             mesh,
-            read_state(store.get("open_state", store["state"]), shape),
-            read_state(store["older_state"], shape) if "older_state" in store else None,
+            state("open_state" if "open_state" in states else "state"),
+            state("older_state") if "older_state" in states else None,
             store["interaction"][:] if "interaction" in store else None,
             store["volumes"][:],
             store["conserved"][:],
-            force,
+            store["force"][:] if "force" in store else read_rows(path, store, "nodal_force"),
             read_boundaries(store),
         )

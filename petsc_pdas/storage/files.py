@@ -1,4 +1,4 @@
-"""Files that are either whole or absent, and the HDF5 layout of meshes and states."""
+"""Files that are either whole or absent, and the HDF5 layout of meshes."""
 
 import io
 import os
@@ -9,12 +9,13 @@ from typing import Any
 
 import h5py
 import numpy as np
-import scipy.sparse as sp
 
 from ..errors import InputError
+from ..mesh.box import Box
 from ..mesh.mesh import Mesh
 
 FORMAT_VERSION = 2
+CHECKPOINT_PARTS = "checkpoint.parts"
 
 
 def frame_name(step: int) -> str:
@@ -109,6 +110,11 @@ def reading(path: Path) -> Iterator[h5py.File]:
 
 def write_mesh(path: Path, mesh: Mesh) -> None:
     with writing(path) as store:
+        if isinstance(mesh, Box):
+            store.create_group("box").update(
+                shape=mesh.shape, low=mesh.bounds[0], sides=mesh.bounds[1], wraps=mesh.wraps
+            )
+            return
         store["points"] = np.pad(mesh.points, ((0, 0), (0, 3 - mesh.points.shape[1])))
         store["points"].attrs["coordinates"] = mesh.points.shape[1]
         store["cells"] = mesh.cells.astype(np.int32, copy=False)
@@ -117,15 +123,7 @@ def write_mesh(path: Path, mesh: Mesh) -> None:
 
 def read_mesh(path: Path) -> Mesh:
     with reading(path) as store:
+        if "box" in store:
+            return Box(**{name: values[:] for name, values in store["box"].items()})
         points = store["points"]
         return Mesh(points[:, : points.attrs["coordinates"]], store["cells"][:], twins=store["periodic_pairs"][:])
-
-
-def read_pieces(group: h5py.Group, name: str) -> np.ndarray:
-    """An array that was written as one piece per rank."""
-    return np.concatenate([group[f"{rank}/{name}"][:] for rank in range(len(group))])
-
-
-def read_state(group: h5py.Group, shape: tuple[int, int]) -> sp.csr_matrix:
-    site, phase, value = (read_pieces(group, name) for name in ("site", "phase", "value"))
-    return sp.csr_matrix((value, (site, phase)), shape=shape)

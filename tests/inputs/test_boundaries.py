@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from launch import start
 from scipy.spatial.transform import Rotation
 
 from petsc_pdas import InputError, Simulation, load
@@ -15,11 +16,6 @@ from petsc_pdas.inputs.pairs import pair_table
 
 NAMES = ["a", "b", "c", "d"]
 ANGLES = np.array([[10.0, 20, 30], [200, 45, 5], [3, 90, 300]])
-
-
-def start(**options):
-    with Simulation(**options) as simulation:
-        return simulation
 
 
 def bunge(degrees):

@@ -1,6 +1,7 @@
 """The kernels against dense arrays, on random graphs and states."""
 
 import os
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -16,7 +17,7 @@ from petsc_pdas.kernels.volumes import groups
 from scipy.optimize import brentq
 from scipy.sparse.csgraph import connected_components, laplacian
 
-from petsc_pdas.mesh.space import Space
+from petsc_pdas.mesh.mesh_space import MeshSpace
 from petsc_pdas.solver.band import grown
 from petsc_pdas.solver.state import State
 
@@ -32,7 +33,10 @@ def random_state(seed, phases, nodes=25):
     u = np.eye(phases)[np.sort(rng.integers(phases, size=nodes))]
     u += rng.random(u.shape) * (rng.random(u.shape) < rng.choice([0, 0.1, 0.7]))
     u /= u.sum(axis=1, keepdims=True)
-    space = Space(MPI.COMM_SELF, np.arange(nodes), rng.dirichlet(np.full(nodes, 5)), sp.csr_matrix(stiffness), 1.0)
+    share = SimpleNamespace(part=None, outline=SimpleNamespace(measure=1.0))
+    space = MeshSpace(
+        MPI.COMM_SELF, share, np.arange(nodes), rng.dirichlet(np.full(nodes, 5)), sp.csr_matrix(stiffness)
+    )
     return State.from_rows(space, sp.csr_matrix(u)), u, stiffness
 
 
@@ -148,10 +152,12 @@ def test_the_reduced_matrix_is_k_in_the_null_space_and_its_smoother_is_symmetric
 def test_groups_are_the_connected_components(seed, size):
     joins = 1.0 * (np.random.default_rng(seed).random((size, size)) < 0.1)
     label = connected_components(joins, directed=False)[1]
-    np.testing.assert_array_equal(groups(joins + joins.T), [np.flatnonzero(label == k).max() for k in label])
+    np.testing.assert_array_equal(
+        groups(np.argwhere(joins).astype(np.int32, order="C"), size), [np.flatnonzero(label == k).max() for k in label]
+    )
 
 
 @pytest.mark.skipif(os.environ.get("PETSC_PDAS_CHECKED") != "1", reason="only for make test-checked")
 def test_the_checked_build_checks():
     with pytest.raises(IndexError):
-        groups(np.ones((3, 1)))
+        groups(np.full((1, 2), 5, dtype=np.int32), 3)

@@ -13,7 +13,7 @@ import h5py
 import meshio
 import numpy as np
 import pytest
-from launch import ENVIRONMENT, ROOT, cli, command, run
+from launch import ENVIRONMENT, ROOT, cli, command, run, start
 from PIL import Image
 
 from petsc_pdas import InputError, Simulation, load
@@ -82,9 +82,11 @@ def test_nothing_is_overwritten_silently(tmp_path):
 
 
 @pytest.mark.any_ranks
+@pytest.mark.filterwarnings("ignore:.*own image")
 def test_frames_come_at_physical_times_and_open_as_a_time_series(shared_path):
-    names = ['<a & "b">', "=1+1", "γ$x"]
+    names, grid = ['<a & "b">', "=1+1", "γ$x"], start(**CASE)
     options = CASE | {"names": names, "pictures": True, "animate": True, "periodic": "x"}
+    options |= {"mesh": (grid.points, grid.cells), "mesh_nodes": None}
     result = run(**options, max_physical_time=0.02, output_interval=0.005, output=shared_path)
     fields = [field.get("Name") for field in ElementTree.parse(shared_path / "fields.xdmf").iter("Attribute")]
     assert fields[2:5] == [f"u_{name}" for name in names]
@@ -101,6 +103,22 @@ def test_frames_come_at_physical_times_and_open_as_a_time_series(shared_path):
     assert Image.open(shared_path / "animation.gif").n_frames == 5
 
 
+@pytest.mark.any_ranks
+@pytest.mark.parametrize("sides", [[2], [2, 1], [2, 1, 1.5]])
+def test_a_box_is_written_as_a_grid(sides, shared_path):
+    result = run(
+        **CASE | {"mesh_nodes": 9}, box=sides, periodic="x", conserve_mass=False, max_steps=1, output=shared_path
+    )
+    grid = [*ElementTree.parse(shared_path / "fields.xdmf").iter("Grid")][-1]
+    origin, steps = (np.array(item.text.split(), dtype=float) for item in grid.find("Geometry"))
+    shape = np.array(grid.find("Topology").get("Dimensions").split(), dtype=int)
+    points = (origin + steps * np.indices(shape).reshape(3, -1).T)[:, ::-1]
+    np.testing.assert_allclose(points[:, : len(sides)], result.points)
+    with h5py.File(shared_path / "frames/000001.h5") as frame:
+        np.testing.assert_allclose(frame["fields/u/2"][:], result.u[:, 2].reshape(shape), atol=1e-7)
+        np.testing.assert_array_equal(frame["fields/phase"][:].ravel(), result.u.argmax(axis=1))
+
+
 def test_grain_count_and_interface_length(tmp_path):
     result = run(
         mesh_nodes=81,
@@ -112,7 +130,7 @@ def test_grain_count_and_interface_length(tmp_path):
     with open(tmp_path / "phases.csv") as file:
         rows = list(csv.DictReader(file))[-2:]
     assert [row["grains"] for row in rows] == ["2", "2"]
-    assert [float(row["interface"]) for row in rows] == pytest.approx([3, 3], rel=0.03)
+    assert [float(row["interface"]) for row in rows] == pytest.approx([3, 3], rel=1e-3)
     assert result.history["interface_measure"][-1] == pytest.approx(3, rel=0.03)
 
 

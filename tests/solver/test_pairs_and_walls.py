@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from launch import run
 from reference import p1_matrices, pair_energy, pair_step, wall_energy
 from scipy.spatial.distance import pdist, squareform
 from scipy.spatial.transform import Rotation
@@ -11,11 +12,6 @@ from petsc_pdas.solver import fast
 
 pytestmark = [pytest.mark.any_ranks, pytest.mark.filterwarnings("ignore::UserWarning")]
 SOLVERS = [{}, {}, {"pdas_method": "paper"}, {"petsc_options": "-pc_python_type petsc_pdas.NullSpace"}]
-
-
-def run(**options):
-    with Simulation(**options) as simulation:
-        return simulation.run()
 
 
 def random_problem(seed):

@@ -1,0 +1,138 @@
+"""The space of a box. Its rows come from the P1 stencil, and each rank owns a block of its sites."""
+
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from ..halo import Halo
+from ..kernels.layout import Stencil, Table
+from ..parallel import total
+from ..routes import Route
+from ..rows import taken
+from .assemble import stiffness_rows
+from .blocks import bisected, lattice_numbers, meeting, numbers, positions
+from .box import Block, Box, indices, lexicographic, spread
+from .parts import BoxPart
+from .space import Move, Space
+
+_SAMPLES = 100_000  # of a rank's mixed nodes, from which new cuts are found
+
+
+class BoxSpace(Space):
+    part: BoxPart
+
+    def __init__(self, comm: MPI.Comm, box: Box, blocks: np.ndarray | None = None) -> None:
+        self.box, self.blocks = box, bisected(box.all_sites, comm.size) if blocks is None else blocks
+        self.block = self.blocks[comm.rank]
+        self.part = BoxPart(box, self.block)
+        stencil, owner, place = _stencil(box, self.blocks, comm.rank)
+        super().__init__(comm, box.outline, stencil, Halo(comm, stencil.size, owner, place))
+
+    def sites_of(self, nodes: np.ndarray) -> np.ndarray:
+        return np.ravel_multi_index(positions(self.block, nodes), self.box.site_shape, order="F")
+
+    @property
+    def layout(self) -> np.ndarray:
+        return self.blocks
+
+    def whole_mesh(self) -> Box | None:
+        return None if self.comm.rank else Box(*self.box.__reduce__()[1])
+
+    def in_block_order(self, rows: Any) -> Any:
+        """This rank's rows with x fastest."""
+        return taken(rows, lattice_numbers(self.block, indices(self.block)))
+
+    def from_block_order(self, rows: Any) -> Any:
+        order = np.empty(self.size, dtype=np.int32)
+        order[lattice_numbers(self.block, indices(self.block))] = np.arange(self.size, dtype=np.int32)
+        return taken(rows, order)
+
+    def _route(self, wanted: np.ndarray, as_nodes: bool = False) -> Route:
+        """To each rank's wanted block: with x fastest, or ``as_nodes`` of a space."""
+        periods, target = self.box.site_shape, wanted[self.comm.rank]
+
+        def common(block: Block, asked: Block) -> list[np.ndarray]:
+            """The indices in the asked block of the sites that the other has."""
+            return [x[(x % n >= a) & (x % n < b)] for x, n, a, b in zip(indices(asked), periods, *block)]
+
+        def places(along: list[np.ndarray]) -> np.ndarray:
+            if as_nodes:
+                return lattice_numbers(target, along)
+            return lexicographic([x - first for x, first in zip(along, target[0])], target[1] - target[0])
+
+        sends = {
+            int(rank): lattice_numbers(self.block, [x % n for x, n in zip(common(self.block, wanted[rank]), periods)])
+            for rank in np.flatnonzero(meeting(self.block, wanted, periods))
+        }
+        sources = np.flatnonzero(meeting(self.blocks, target, periods))
+        return Route(self.comm, sends, {int(rank): places(common(self.blocks[rank], target)) for rank in sources})
+
+    def on_part(self, rows: Any) -> Any:
+        return self._route(np.array([BoxPart(self.box, block).node_block for block in self.blocks]))(rows)
+
+    def for_fields(self, table: Table) -> tuple[Table, Block]:
+        wanted, (first, stop) = self.blocks.copy(), self.blocks.transpose(1, 0, 2)
+        wanted[:, 1] += (stop == self.box.site_shape) & self.box.wraps & (stop > first)
+        return self._route(wanted)(table), wanted[self.comm.rank]
+
+    def rebalanced(self, mixed: np.ndarray, work: np.ndarray) -> tuple[Space, Move] | None:
+        stride = len(mixed) // _SAMPLES + 1
+        at, weights = np.transpose(positions(self.block, mixed[::stride])), work[::stride] * stride
+
+        def profile(block: Block, axis: int) -> np.ndarray:
+            shape, inside = block[1] - block[0], ((at >= block[0]) & (at < block[1])).all(axis=1)
+            layers = np.bincount(at[inside, axis] - block[0, axis], weights[inside], shape[axis])
+            return total(self.comm, layers) + np.delete(shape, axis).prod()
+
+        blocks = bisected(self.box.all_sites, self.comm.size, profile)
+        if np.array_equal(blocks, self.blocks):
+            return None
+        return BoxSpace(self.comm, self.box, blocks), self._route(blocks, as_nodes=True)
+
+
+def _stencil(box: Box, blocks: np.ndarray, rank: int) -> tuple[Stencil, np.ndarray, np.ndarray]:
+    """A rank's stencil, and the owner and place of each of its ghosts.
+
+    Rows are worked out for the nodes on the block's faces and at the seam of its numbering, and for one of the rest.
+    """
+    block, dim = blocks[rank], box.dim
+    shape = block[1] - block[0]
+    special = spread([(x == a) | (x == b - 1) for x, a, b in zip(indices(block), *block)], np.logical_or)
+    marked = spread([np.isin(np.arange(n), (0, n - 1)) & (axis == 1) for axis, n in enumerate(shape)], np.logical_or)
+    marked[lattice_numbers(block, indices(block))[special]] = True
+    plain = [marked.argmin()] if not marked.all() else []
+    nodes = np.r_[np.array(plain, dtype=int), np.flatnonzero(marked)]
+    at = positions(block, nodes)
+
+    sample, strides = box.sample, 3 ** np.arange(dim)
+    matrix = (
+        stiffness_rows(sample.points, sample.cells, np.arange(3**dim), range(3**dim), 3**dim).toarray() / box.measure
+    )
+    sort = strides @ np.array(box.sorts(at))
+    weights, keys = np.zeros((len(nodes), 2 * dim)), np.full((len(nodes), 2 * dim), -1)
+    near = np.flatnonzero(meeting(blocks, block + [[-1], [1]], box.site_shape))
+    for column, (axis, step) in enumerate((axis, step) for axis in range(dim) for step in (-1, 1)):
+        there = [x + step * (k == axis) for k, x in enumerate(at)]
+        there[axis] = there[axis] % box.site_shape[axis] if box.wraps[axis] else there[axis]
+        for other in near:
+            has = np.all([(x >= a) & (x < b) for x, a, b in zip(there, *blocks[other])], axis=0)
+            keys[has, column] = (0 if other == rank else (int(other) + 1) << 32) + numbers(
+                blocks[other], [x[has] for x in there]
+            ).astype(np.int64)
+            weights[has, column] = matrix[sort[has], sort[has] + step * strides[axis]]
+
+    foreign = keys >= 2**32
+    ghosts, ghost = np.unique(keys[foreign], return_inverse=True)
+    keys[foreign] = len(marked) + ghost
+    order = np.argsort(keys, axis=1)
+    keys, weights = (np.take_along_axis(values, order, axis=1) for values in (keys, weights))
+    offsets = np.where(keys < 0, 0, keys - nodes[:, None])
+    code = np.random.default_rng(0).integers(0, 2**62, 2 * dim + 1)
+    _, first, alike = np.unique(offsets @ code[1:] + sort * code[0], return_index=True, return_inverse=True)
+    pattern = np.full(len(marked), alike[0] if len(alike) else 0, dtype=np.int32)
+    pattern[nodes] = alike
+    kept = keys[first] >= 0
+    starts, mass = np.r_[0, np.cumsum(kept.sum(axis=1))].astype(np.int32), sample.lumped_mass[sort[first]] / box.measure
+    arrays = starts, offsets[first][kept].astype(np.int32), weights[first][kept], -weights[first].sum(axis=1), mass
+    return Stencil(pattern, *arrays, len(ghosts)), (ghosts >> 32) - 1, ghosts & (2**32 - 1)
