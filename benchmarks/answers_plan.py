@@ -1,4 +1,4 @@
-"""The known answers for real boundaries, and what they cost."""
+"""The known answers for real boundaries and sharp measures, and what real boundaries cost."""
 
 from collections.abc import Iterator
 
@@ -28,6 +28,17 @@ BOUNDARIES = {
 }
 IN_DEGREES = ("drop", "mackenzie")
 
+SHARP = {
+    "disc": ("disc in 7 equal areas", "disc", (120, 8), 0.1),
+    "bubble": ("double bubble", "double_bubble", (256, 8), 0.1),
+    "honeycomb": ("honeycomb", "honeycomb", (160, 8), 0.1),
+    **{f"sphere-{n}": (f"sphere's surface in {n} equal areas", "sphere", (n, 70, 6), 0.2) for n in (4, 6, 12)},
+    "kelvin": ("Kelvin's foam", "foam", ("Kelvin", 64, 8), 0.1),
+    "weaire-phelan": ("Weaire and Phelan's foam", "foam", ("Weaire-Phelan", 64, 8), 0.1),
+    "laplace-2d": ("Laplace's pressure in 2D", "laplace", (2, 128, 8), 2),
+    "laplace-3d": ("Laplace's pressure in 3D", "laplace", (3, 48, 6), 2),
+}
+
 _READ_SHOCKLEY = {"tensions": "read_shockley"}
 # name -> the title, the grains, the cells per side, the physical time in cells squared, and the laws
 ANNEALING = {
@@ -50,6 +61,11 @@ def known_cases(quick: bool) -> Iterator[Case]:
     for name, (_, function, arguments, _) in BOUNDARIES.items():
         if not quick or name in ("junction-1.9", "circle-si", "drop-60"):
             yield Case(f"known-{name}", "boundaries.boundary_answer", {"name": function, "arguments": arguments})
+    for name, (_, function, arguments, _) in SHARP.items():
+        if not quick or name in ("honeycomb", "laplace-2d"):
+            yield Case(f"known-sharp-{name}", "sharp.sharp_answer", {"name": function, "arguments": arguments})
+    growth = {"grains": 300, "cells": 256, "left": 100} if quick else {"grains": 5000, "cells": 1152, "left": 700}
+    yield Case("known-normal-growth", "sharp.normal_growth", growth)
 
 
 def annealing_cases(quick: bool) -> Iterator[Case]:

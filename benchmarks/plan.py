@@ -9,6 +9,7 @@ from pathlib import Path
 from .answers_plan import annealing_cases, known_cases
 from .case import Case
 from .polycrystal_plan import Polycrystals
+from .studies_plan import counted_studies, timed_studies
 from .tables.printed import TABLE_1, TABLE_2, TABLE_3
 
 STOCK = ("MUMPS LU", "LSC, BoomerAMG", "LSC, CHOLMOD", "LSC, ICC(8)", "LSC, SSOR", "selfp, BoomerAMG", "selfp, ICC")
@@ -29,7 +30,6 @@ KNOWN_ANSWERS = {
     "double_bubble": [(0.025, 65), (0.0125, 161), (0.00625, 401)],
     "honeycomb": [(0.03, 49), (0.015, 129), (0.0075, 321)],
     "von_neumann_mullins": [(0.01, 2, 40), (0.004, 4, 100)],
-    "sphere_partition": [(4,), (6,), (12,)],
 }
 
 # With -interface_cells K: title -> the function and its arguments after K
@@ -140,6 +140,7 @@ class Plan:
             for k, level in enumerate(levels[: 1 if self.quick else None]):
                 yield Case(f"known-{name}-{k}", "known_answers.known_answer", {"name": name, "arguments": level})
         yield from known_cases(self.quick)
+        yield from counted_studies(self.quick)
         for across, (title, (name, *rest)) in product((4,) if self.quick else CELLS_ACROSS, ON_GRIDS.items()):
             arguments = {"name": name, "arguments": [across, *rest]}
             yield Case(f"cells-{across}-{slug(title)}", "known_answers.known_answer", arguments)
@@ -178,6 +179,7 @@ class Plan:
             yield from self._solvers(key(options), steps(options), result, scratch)
         yield from self._sizes()
         yield from annealing_cases(self.quick)
+        yield from timed_studies(self.quick)
         for options in self.table_3:
             yield Case(f"table3-{key(options)}", "stepping.given_steps", steps(options | {"pdas_method": "paper"}))
 

@@ -3,14 +3,14 @@
 from pathlib import Path
 
 from .plan import Plan, key
-from .tables import answers, paper, polycrystal, scaling, speed
+from .tables import answers, paper, polycrystal, scaling, speed, studies
 from .tables.markdown import Store, fill
 from .tables.paper import draw_histories
 
 
 def write_report(plan: Plan, store: Store, folder: Path) -> None:
     tables = {}
-    for make in (*speed.TABLES, *polycrystal.TABLES, *scaling.TABLES, *paper.TABLES, *answers.TABLES):
+    for make in (*speed.TABLES, *polycrystal.TABLES, *scaling.TABLES, *paper.TABLES, *answers.TABLES, *studies.TABLES):
         try:
             tables[make.__name__] = make(plan, store)
         except (KeyError, IndexError, ValueError):
@@ -18,6 +18,7 @@ def write_report(plan: Plan, store: Store, folder: Path) -> None:
     titles = {"N = {phases}, ε = {epsilon}".format(**options): key(options) for options in plan.histories}
     draw_histories(store, titles, folder / "images/mesh4-histories.png")
     draw_histories(store, {name: name for name in plan.scenarios}, folder / "images/scenario-histories.png")
+    studies.draw_sizes(store, folder / "images/sizes.png")
     if plan.quick:
         (folder / "report.md").write_text("".join(f"## {name}\n\n{text}\n\n" for name, text in tables.items()))
         print(

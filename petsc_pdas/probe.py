@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
+from .halo import Halo
 from .output.export import export_system
 from .petsc_tools import Owner
 from .simulation import Simulation
@@ -92,6 +93,21 @@ class Probe:
         flow = self._flow
         linear = _QuickSolves("", flow.state.space.comm)
         flow.method, flow.controls = PaperMethod(), Controls(linear, flow.controls.tolerance, flow.controls.poll)
+
+    @staticmethod
+    def overhear_ghosts(listen: Callable[[int, int], None]) -> None:
+        """From now on, tell of every exchange of ghosts: from how many ranks they come, and their bytes."""
+        update, to_owners = Halo.update, Halo.to_owners
+
+        def heard_update(halo: Halo, values: np.ndarray) -> None:
+            listen(len(np.unique(halo.owner)), halo.ghosts * values.itemsize)
+            update(halo, values)
+
+        def heard_to_owners(halo: Halo, ghosts: np.ndarray, labels: np.ndarray) -> np.ndarray:
+            listen(len(np.unique(halo.owner)), 8 * len(ghosts))
+            return to_owners(halo, ghosts, labels)
+
+        Halo.update, Halo.to_owners = heard_update, heard_to_owners  # type: ignore[method-assign, assignment]
 
     def fix_the_cuts(self) -> None:
         self._flow.rebalances = False

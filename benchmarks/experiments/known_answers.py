@@ -137,14 +137,6 @@ def honeycomb(epsilon: float, nodes: int) -> Pair:
     return result.history["energy"][-1] / TENSION, 12 * 0.5 / np.sqrt(3)
 
 
-def sphere_partition(parts: int, epsilon: float = 0.025) -> Pair:
-    """The length of the partition of the unit sphere into equal areas, from the energy."""
-    mesh = MESHES / "sphere_surface.geo"
-    result = settled(mesh=mesh, problem="voronoi", phases=parts, lloyd=100, volumes="equal", epsilon=epsilon)
-    edges, cosine = {4: (6, -1 / 3), 6: (12, 1 / 3), 12: (30, np.sqrt(5) / 3)}[parts]
-    return result.history["energy"][-1] / TENSION, edges * np.arccos(cosine)
-
-
 def von_neumann_mullins(epsilon: float, level: int, grains: int) -> Pair:
     return _growth_slope(epsilon, 20, phases=grains, mesh_level=level, epsilon=epsilon)
 

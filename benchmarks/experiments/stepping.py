@@ -2,6 +2,7 @@
 
 import resource
 import tempfile
+from pathlib import Path
 from time import perf_counter
 
 import numpy as np
@@ -34,13 +35,45 @@ def given_steps(options: dict, taus: list[float]) -> Results:
     yield summary(simulation.history) | {"steps": len(taus)}
 
 
-def whole_run(options: dict, skip: int = 0, write: bool = False) -> Results:
-    """A run as a user would make it. The first ``skip`` steps are left out of the figures per step."""
+def _peak_gigabytes() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+
+
+def whole_run(options: dict, skip: int = 0, write: bool = False, until_left: int = 0) -> Results:
+    """A run as a user would make it. The first ``skip`` steps are left out of the figures per step. With
+    ``until_left``, it ends once only so many phases are left."""
+    idle, result = _peak_gigabytes(), {}
     with tempfile.TemporaryDirectory() as folder:
         began = perf_counter()
         with Simulation(**options, output=COMM.bcast(folder) if write else None) as simulation:
-            history = simulation.run().history
-        wall = perf_counter() - began
-    memory = COMM.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss) * 1024 / 1e9
-    result = summary({name: values[skip:] for name, values in history.items()})
-    yield result | {"wall": wall, "gigabytes": memory, "nodes": len(simulation.points)}
+            for row in simulation:
+                if row["phases_present"] <= until_left:
+                    break
+        result["wall"], peak = perf_counter() - began, _peak_gigabytes()
+        result["megabytes"] = sum(path.stat().st_size for path in Path(folder).rglob("*") if path.is_file()) / 1e6
+        if until_left and COMM.rank == 0:
+            result |= grain_statistics(Path(folder, "grains.csv"))
+    history, on_a_grid = simulation.history, "mesh_nodes" in options and "dim" in options
+    yield summary({name: values[skip:] for name, values in history.items()}) | result | {
+        "outside": result["wall"] - history["seconds"].sum(),
+        "gigabytes": COMM.allreduce(peak),
+        "above_idle": COMM.allgather(peak - idle),
+        "nodes": options["mesh_nodes"] ** options["dim"] if on_a_grid else len(simulation.points),
+    }  # fmt: skip
+
+
+def grain_statistics(path: Path) -> dict:
+    """The growth exponent, and the last frame's distributions."""
+    from petsc_pdas.sharp.answers import growth_law
+
+    time, radius, sides = np.loadtxt(path, delimiter=",", skiprows=1, usecols=(2, 6, -1), unpack=True)
+    times, frame, counts = np.unique(time, return_inverse=True, return_counts=True)
+    law, last = growth_law(times, np.bincount(frame, radius) / counts, counts), time == times[-1]
+    relative = radius[last] / radius[last].mean()
+    return {
+        "exponent": law and law[0],
+        "left": int(counts[-1]),
+        "sizes": np.histogram(relative, 30, (0, 3), density=True)[0].round(4).tolist(),
+        "spread": float(relative.std()),
+        "sides": (np.bincount(sides[last].astype(int)) / counts[-1]).round(5).tolist(),
+    }

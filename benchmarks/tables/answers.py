@@ -1,18 +1,34 @@
-"""The tables of known answers for real boundaries, and of their cost."""
+"""The tables of known answers for real boundaries and sharp measures, and of the cost of real boundaries."""
 
-from ..answers_plan import ANNEALING, BOUNDARIES, IN_DEGREES
+from ..answers_plan import ANNEALING, BOUNDARIES, IN_DEGREES, SHARP
 from ..plan import Plan
 from .markdown import Store, table
 
 
-def real_boundaries(plan: Plan, store: Store) -> str:
+def _errors(store: Store, suite: str, cases: dict, digits: int) -> str:
     rows = []
-    for name, (title, function, _, bound) in BOUNDARIES.items():
-        if result := store(f"known-{name}"):
+    for name, (title, function, _, bound) in cases.items():
+        if result := store(f"{suite}-{name}"):
             computed, exact = result["computed"], result["exact"]
             error, unit = (computed - exact, "°") if function in IN_DEGREES else (100 * (computed / exact - 1), "%")
-            rows.append([title, f"{computed:.4g}", f"{exact:.4g}", f"**{error:+.2f}{unit}**", f"{bound}{unit}"])
+            values = (f"{value:.{2 * digits}g}" for value in (computed, exact))
+            rows.append([title, *values, f"**{error:+.{digits}f}{unit}**", f"{bound}{unit}"])
     return table(["case", "computed", "exact", "error", "target"], rows)
+
+
+def real_boundaries(plan: Plan, store: Store) -> str:
+    return _errors(store, "known", BOUNDARIES, 2)
+
+
+def sharp_measures(plan: Plan, store: Store) -> str:
+    return _errors(store, "known-sharp", SHARP, 3)
+
+
+def normal_growth(plan: Plan, store: Store) -> str:
+    run = store("known-normal-growth")
+    grains = f"{run['case']['arguments']['grains']:,} to {run['left']:,}"
+    row = [grains, f"{run['off_the_line']:.1%}", f"{run['exponent']:.3f}", f"{run['sides']:.3f}"]
+    return table(["grains", "mean area: farthest from a line in time", "exponent of the radius", "mean sides"], [row])
 
 
 def annealing(plan: Plan, store: Store) -> str:
@@ -28,4 +44,4 @@ def annealing(plan: Plan, store: Store) -> str:
     return table(header, rows)
 
 
-TABLES = [real_boundaries, annealing]
+TABLES = [real_boundaries, sharp_measures, normal_growth, annealing]

@@ -118,15 +118,6 @@ def grain_growth(plan: Plan, store: Store) -> str:
     return table(["grains", "mesh", "ε", "fitted slope", "against π/3"], rows)
 
 
-def partitions(plan: Plan, store: Store) -> str:
-    shapes = {4: "tetrahedral", 6: "cubic", 12: "dodecahedral"}
-    rows = [
-        [parts, shapes[parts], f"{result['exact']:.3f}", f"{result['computed']:.3f}", _error("", result)]
-        for (parts,), result in _known_rows(store, "sphere_partition")
-    ]
-    return table(["areas", "partition", "its length", "computed", "difference"], rows)
-
-
 def draw_histories(store: Store, cases: dict[str, str], path: Path) -> None:
     """The paper's plots: for each case (title -> name), GMRES counts, interface share and τ against time."""
     results = {title: result for title, name in cases.items() if (result := store(f"counts-{name}"))}
@@ -151,4 +142,4 @@ def draw_histories(store: Store, cases: dict[str, str], path: Path) -> None:
     figure.savefig(path, dpi=85)
 
 
-TABLES = [table_1, table_2, table_3, histories, scenarios, known_answers, on_grids, grain_growth, partitions]
+TABLES = [table_1, table_2, table_3, histories, scenarios, known_answers, on_grids, grain_growth]

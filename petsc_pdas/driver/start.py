@@ -11,6 +11,7 @@ from typing import Any
 from mpi4py import MPI
 
 from ..boundaries import Boundaries
+from ..heap import map_large_arrays
 from ..kernels.layout import Table
 from ..limits import Job
 from ..mesh.box_space import BoxSpace
@@ -73,9 +74,11 @@ def start(
     boxed = problem.mesh is not None
     cuts = resumed.cuts if resumed is not None and len(resumed.cuts) == comm.size + (not boxed) else None
     if boxed:
+        map_large_arrays(problem.mesh.site_count // comm.size)
         space = BoxSpace(comm, problem.mesh, cuts)
     else:
         space = MeshSpace.distribute(comm, mesh, cuts, whole and whole.boundaries.frozen)
+        map_large_arrays(space.size)
     state = _state(space, whole and whole.fractions, problem.fractions)
     model = build_model(problem, whole, state)
     progress = Progress(**resumed.record["progress"]) if resumed else Progress(model.epsilon**2)

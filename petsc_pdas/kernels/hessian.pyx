@@ -253,6 +253,18 @@ def load(table, const double[::1] mass, const double[::1] anchor, double pull, c
     return result
 
 
+def tilted(table, const double[::1] mass, const double[::1] values, const double[::1] lam):
+    """values + m·λ on the entries."""
+    cdef const int[::1] bounds = table.bounds, phase = table.phase
+    result = np.empty(table.size)
+    cdef double[::1] out = result
+    cdef Py_ssize_t slot, e
+    for slot in range(mass.shape[0]):
+        for e in range(bounds[slot], bounds[slot + 1]):
+            out[e] = values[e] + mass[slot] * lam[phase[e]]
+    return result
+
+
 def phase_sums(table, const double[::1] per_slot, const double[::1] u, const double[::1] origin):
     """Σ per_slot·(u − origin) for each phase."""
     cdef const int[::1] bounds = table.bounds, phase = table.phase

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
-from ..kernels.hessian import Hessian, load, over_relaxation, phase_sums
+from ..kernels.hessian import Hessian, load, over_relaxation, phase_sums, tilted
 from ..kernels.layout import Table
 from ..kernels.meetings import overlapped
 from ..kernels.pair_hessian import PairHessian
@@ -43,21 +43,50 @@ class Band:
     """
 
     @logged("PDASBand")
-    def __init__(self, step: Step, table: Table, volumes: np.ndarray, anchor: np.ndarray | None = None) -> None:
-        """``anchor`` is the step's anchor on the entries, if the caller has it."""
+    def __init__(self, step: Step, table: Table, volumes: np.ndarray, is_anchor: bool = False) -> None:
+        """``is_anchor`` tells that the table's values are those of the step's anchor."""
         self.step, self.space, self.comm, self.volumes = step, step.space, step.comm, volumes
-        model = step.model
-        self.table, self.halo = table, _ = self.space.with_ghosts(table)
-        stencil, remainder = self.space.stencil, model.interaction.remainder
-        self.hessian = Hessian(stencil, table, model.epsilon**2, step.inertia, remainder, step.drag)
-        self.mass = np.asarray(self.hessian.mass)  # these three are for each slot
-        self.brace = np.zeros(len(self.mass)) if step.brace is None else self.mass * step.brace[table.nodes]
-        self.scale = np.asarray(self.hessian.diagonal) + model.interaction.remainder_norm * self.mass + self.brace
-        self.operator = (
-            self.hessian if model.tensions is None else PairHessian(self.hessian, model.tensions, self.brace)
-        )
-        self._pulled = self._anchor_term(sampled(step.anchor.table, table) if anchor is None else anchor)
-        self.load = self._load(model.uniform_force)  # the linear term of the objective
+        self.table, self.halo = self.space.with_ghosts(table)
+        self._is_anchor = is_anchor
+
+    @cached_property
+    @logged("PDASBand")
+    def hessian(self) -> Hessian:
+        step, model = self.step, self.step.model
+        remainder = model.interaction.remainder
+        return Hessian(self.space.stencil, self.table, model.epsilon**2, step.inertia, remainder, step.drag)
+
+    @cached_property
+    def operator(self) -> Hessian | PairHessian:
+        tensions = self.step.model.tensions
+        return self.hessian if tensions is None else PairHessian(self.hessian, tensions, self.brace)
+
+    @cached_property
+    def mass(self) -> np.ndarray:
+        """This, ``brace`` and ``scale`` are for each slot."""
+        return np.asarray(self.hessian.mass)
+
+    @cached_property
+    def brace(self) -> np.ndarray:
+        brace = self.step.brace
+        return np.zeros(len(self.mass)) if brace is None else self.mass * brace[self.table.nodes]
+
+    @cached_property
+    def scale(self) -> np.ndarray:
+        scale, norm = np.asarray(self.hessian.diagonal), self.step.model.interaction.remainder_norm
+        return scale + norm * self.mass + self.brace if norm or self.step.brace is not None else scale
+
+    @cached_property
+    def load(self) -> np.ndarray:
+        """The linear term of the objective."""
+        step, table, model = self.step, self.table, self.step.model
+        pulled = self._anchor_term(table.own if self._is_anchor else sampled(step.anchor.table, table))
+        return load(table, self.mass, pulled, step.pull, model.uniform_force, model.nodal_force, 1 / model.unit)
+
+    def shed(self) -> None:
+        """Give up the memory of all that can be made again without the other ranks."""
+        for name in ("hessian", "operator", "mass", "brace", "scale", "load", "strides", "entry_mass", "entry_scale"):
+            vars(self).pop(name, None)
 
     def _anchor_term(self, anchor: np.ndarray) -> np.ndarray:
         """What the anchor adds to the load, over m and the step's pull."""
@@ -69,20 +98,17 @@ class Band:
             term = term + anchor * table.on_entries(step.brace[table.nodes] / step.pull)
         return term if step.wetting is None else term - step.wetting.slopes(table, anchor) / step.pull
 
-    def _load(self, per_phase: np.ndarray) -> np.ndarray:
-        model = self.step.model
-        return load(self.table, self.mass, self._pulled, self.step.pull, per_phase, model.nodal_force, 1 / model.unit)
-
     def load_with(self, lam: np.ndarray) -> np.ndarray:
         """The load plus m·λ."""
-        return self._load(self.step.model.uniform_force + lam) if lam.any() else self.load
+        return tilted(self.table, self.mass, self.load, lam) if lam.any() else self.load
 
     @cached_property
     def strides(self) -> tuple[np.ndarray, np.ndarray]:
         """For over-relaxation: ω over the scale at each slot, and the slots that have ghosts for neighbours."""
-        step, held = self.step, self.mass + self.brace / self.step.pull
+        step = self.step
+        held = self.mass if step.brace is None else self.mass + self.brace / step.pull
         if step.drag is not None:
-            held += self.mass * step.drag[self.table.nodes] / step.pull
+            held = held + self.mass * step.drag[self.table.nodes] / step.pull
         stride = over_relaxation(held, self.scale, step.pull)
         slots = self.table.row[self.space.cut_nodes] - (self.table.phases + 1)
         cut = slots[slots >= 0]
@@ -149,4 +175,5 @@ class Band:
         return self.table.phase[: self.table.size]
 
     def destroy(self) -> None:
+        self.shed()
         self.halo.destroy()

@@ -21,6 +21,8 @@ _SETTLED = 100  # after so few changes, the next set is likely to be the last
 _SWEEPS_PER_CELL, _SWEEPS_PER_CELL_WITHOUT_LAMBDA = 0.7, 1.7
 _MOST_SWEEPS = 100
 _WORTH_OF_A_SOLVE = 14  # in sweeps over the whole band
+# On large meshes with thin interfaces, sweeps alone take as long as a solve, and little more than half its memory.
+_WORTH_OF_A_LARGE_SOLVE, _LARGE_MESH, _THIN = 60, 1_000_000, 7
 _WORTH_OF_A_SET = 40  # in sweeps around a few changes
 _ACCURATE_BELOW = 13  # cells across an interface; above that, a residual leaves a larger error in u
 _SMALL_MESH = 2000  # nodes; overheads set the cost there, so one more digit is all but free
@@ -32,17 +34,20 @@ class FastMethod:
     def first_band(self, step: Step, start: State, older: State | None, trend: float) -> tuple[Band, np.ndarray]:
         """The first guess goes on from ``older`` through ``start``, ``trend`` times as far again. The band has one
         layer around the interface, and more where a front is moving quickly."""
-        table = start.reach[0]
-        u = table.own.copy()
-        if older is not None:
-            before = sampled(older.table, table)
-            arrived = np.flatnonzero((before == 0) & (u > 0))
-            seeds, layers, _ = room_for(step, table, arrived, trend**2 * u[arrived])
-            guess = u + trend * (u - before)
+        table = start.take_reach()
+        if older is None:
+            u = table.own.copy()
+        else:
+            guess = sampled(older.table, table)
+            arrived = np.flatnonzero((guess == 0) & (table.own > 0))
+            seeds, layers, _ = room_for(step, table, arrived, trend**2 * table.own[arrived])
+            guess -= table.own
+            guess *= -trend
+            guess += table.own
             table, moved = grown(step.space, table, seeds, layers)
             u = table.own.copy()
             u[moved] = guess
-        return Band(step, table, start.volumes, table.own if start is step.anchor else None), u
+        return Band(step, table, start.volumes, start is step.anchor), u
 
     def minimise(self, iterate: Iterate, limit: int | None) -> Solution | None:
         step, work = iterate.step, iterate.work
@@ -52,7 +57,9 @@ class FastMethod:
         per_cell = _SWEEPS_PER_CELL_WITHOUT_LAMBDA if no_lambda else _SWEEPS_PER_CELL
         sweeps = min(2 + int(per_cell * step.resolution), _MOST_SWEEPS)
         if count(iterate.comm, iterate.u <= 0):
-            at_rest = sweep(iterate, sweeps, iterate.goal, more=no_lambda * _WORTH_OF_A_SOLVE)
+            large = step.space.outline.sites > _LARGE_MESH and step.resolution < _THIN
+            worth = _WORTH_OF_A_LARGE_SOLVE if large else _WORTH_OF_A_SOLVE
+            at_rest = sweep(iterate, sweeps, iterate.goal, more=no_lambda * worth)
             if no_lambda and at_rest and (solution := iterate.certified()):
                 work.sets = 1
                 return solution

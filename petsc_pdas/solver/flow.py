@@ -197,8 +197,8 @@ class Flow:
     def _solve(
         self, step: Step, controls: Controls, start: State, trend: float, limit: int | None, work: Work
     ) -> Solution | None:
-        band, guess = self.method.first_band(step, start, self.older if trend else None, trend)
-        iterate, work.sets = Iterate(band, guess, self.lam, controls, work), 0
+        older, work.sets = self.older if trend else None, 0
+        iterate = Iterate(*self.method.first_band(step, start, older, trend), self.lam, controls, work)
         try:
             solution = self.method.minimise(iterate, limit)
             if solution is not None and self.watch is not None:

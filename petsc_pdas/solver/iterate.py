@@ -94,6 +94,7 @@ class Iterate:
         with logged("PDASSolve"):
             if self._solver is None or self._solver[0] is not face:
                 self._own.destroy()
+                self._solver = None  # so that two are never held at once
                 self._solver = face, self.controls.linear.on(face, self._own)
             self.u, iterations = self._solver[1](self.u, self.slope, rtol, whole)
         self.work.solves += 1
@@ -116,12 +117,16 @@ class Iterate:
         table, moved = grown(old.space, old.table, seeds, layers)
         if not largest(self.comm, table is not old.table):
             return
+        self._shed()
         u, free = table.own.copy(), table.own > 0
         u[moved], free[moved] = self.u, self.free
         self.band, self.u, self.free = Band(self.step, table, old.volumes), u, free
-        self._own.destroy()
-        self._solver = None
         old.destroy()
+
+    def _shed(self) -> None:
+        self._own.destroy()
+        self._solver, self.slope = None, np.zeros(0)
+        self.band.shed()
 
     def set_free(self, pairs: Pairs, layers: int) -> None:
         """Free these pairs, wherever they are."""
@@ -131,6 +136,7 @@ class Iterate:
 
     def certified(self) -> Solution | None:
         """The solution if it passes the check over the whole mesh. If not, free what the check asks for."""
+        self._shed()
         state = self.band.state(self.u, _NEGLIGIBLE)
         certificate = self.step.certify(state, self.lam, self.goal)
         if certificate.residual <= self.controls.tolerance:

@@ -55,6 +55,12 @@ class State:
         halo.destroy()
         return reach(self.space.stencil, table)
 
+    def take_reach(self) -> Table:
+        """The table of ``reach``, which the state then no longer keeps."""
+        table = self.reach[0]
+        del self.reach
+        return table
+
     def lightened(self) -> "State":
         """The same state, without what it has cached."""
         return State(self.space, self.table)

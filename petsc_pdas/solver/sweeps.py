@@ -42,23 +42,35 @@ def sweep(iterate: Iterate, most: int, goal: float, around: np.ndarray | None = 
     Nodes that have come to rest are passed over, and so at first are all but those near the slots ``around``.
     The band grows where a front presses against its rim.
     """
-    band, done = None, 0
+    done = 0
     while True:
-        if band is not iterate.band:
-            band = iterate.band
-            u, load, (stride, cut) = band.linked(iterate.u), band.load_with(iterate.lam), band.strides
-            iterate.u, everywhere = u[: band.table.size], np.arange(len(stride), dtype=np.int32)
+        done, at_rest = _on_one_band(iterate, done, most, goal, around, more)
+        if at_rest is not None:
+            iterate.free = iterate.u > 0
+            return at_rest
+        around, most = None, max(most, done) + _SWEEPS_AFTER_GROWTH
+
+
+def _on_one_band(
+    iterate: Iterate, done: int, most: int, goal: float, around: np.ndarray | None, more: int
+) -> tuple[int, bool | None]:
+    """The sweeps done so far, and whether they came to rest; or None for that if the band has grown."""
+    band = iterate.band
+    u = band.linked(iterate.u)
+    iterate.u = u[: band.table.size]
+    load, (stride, cut) = band.load_with(iterate.lam), band.strides
+    everywhere = np.arange(len(stride), dtype=np.int32)
+    while True:
         slots = everywhere if around is None else band.hessian.around(around, cut)
-        change, restless = band.operator.sweep(u, load, stride, slots, _QUIET * goal)
+        change, around = band.operator.sweep(u, load, stride, slots, _QUIET * goal)
         band.halo.update(u)
         change, done = largest(band.comm, change), done + 1
-        around = restless if len(restless) < _FEW * len(everywhere) else None
+        around = around if len(around) < _FEW * len(everywhere) else None
         last = change <= goal or (done >= most and change * _RATE ** (most + more - done) > goal)
         if (last or (done > 1 and done.bit_count() == 1)) and _outgrown(iterate):  # looked at ever more rarely
-            around, most = None, max(most, done) + _SWEEPS_AFTER_GROWTH
-        elif last:
-            iterate.free = iterate.u > 0
-            return change <= goal
+            return done, None
+        if last:
+            return done, change <= goal
 
 
 def _outgrown(iterate: Iterate) -> bool:

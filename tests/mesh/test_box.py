@@ -76,6 +76,7 @@ def test_the_cuts_follow_the_interface_and_a_restart_keeps_them(as_mesh, shared_
     grid = start(mesh_nodes=41)
     options = {"mesh": (grid.points, grid.cells)} if as_mesh else {"mesh_nodes": 41}
     options |= {"initial": lambda x: np.hypot(*x.T) < 0.35, "force": lambda x: 0.1 * x, "wall_tensions": "1=0.2"}
+    options |= {"epsilon": 0.05}
     alone = run(**options, max_steps=12, dt_adapt=False, comm=MPI.COMM_SELF)
     run(**options, max_steps=7, dt_adapt=False, pictures=False, output=shared_path)
     shared = run(restart=shared_path, max_steps=12)

@@ -1,0 +1,94 @@
+"""The tables of study-sized problems."""
+
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from ..plan import Plan
+from ..studies_plan import BOXES, FOAMS, REPEATS
+from .markdown import Store, table
+
+
+def _per_unknown(store: Store, name: str) -> float:
+    """In µs: the median over the repeated runs."""
+    runs = [run for turn in range(REPEATS) if (run := store(f"study-{name}-{turn}"))] or [{}]
+    return float(np.median([1e6 * sum(run["seconds"]) / run["unknowns"] for run in runs]))
+
+
+def study_targets(plan: Plan, store: Store) -> str:
+    def row(what: str, value: float, most: float, unit: str) -> list[str]:
+        return [what, f"{most:g}{unit}", f"{value:.3g}{unit}", "met" if value <= most else "**missed**"]
+
+    small, shares = store("study-129"), store("study-eight-ranks")["above_idle"]
+    boxes, foams = (
+        [_per_unknown(store, f"{kind}-{n}") for n in sizes] for kind, sizes in (("box", BOXES), ("foam", FOAMS))
+    )
+
+    def listed(times: list[float]) -> str:
+        return ", ".join(f"{time:.2f}" for time in times) + " µs"
+
+    rows = [
+        row("129³: memory", small["gigabytes"], 0.7, " GB"),
+        row(
+            "129³: time outside the steps, against 1.0.0",
+            small["outside"] / store("study-129-release")["outside"],
+            0.2,
+            "×",
+        ),
+        row("129³: written", small["megabytes"], 120, " MB"),
+        row("256³: memory", store("study-256")["gigabytes"], 3.5, " GB"),
+        row("512³: memory", store("study-512")["gigabytes"], 16, " GB"),
+        row(
+            "eight ranks: the most memory above an idle rank's, over the mean", max(shares) / np.mean(shares), 1.3, "×"
+        ),
+        row(f"time per unknown from 64³ to 256³ ({listed(boxes)})", max(boxes) / boxes[0], 1.3, "×"),
+        row(f"the same from 500 to 20,000 kept volumes ({listed(foams)})", foams[1] / foams[0], 1.5, "×"),
+    ]
+    return table(["what", "at most", "measured", ""], rows)
+
+
+def studies(plan: Plan, store: Store) -> str:
+    titles = {"129-release": "129³, release 1.0.0", "129": "129³", "129-kept": "129³, kept volumes", "256": "256³"}
+    rows = []
+    for name, title in (titles | {"512": "512³", "grains": "4608², until half are left"}).items():
+        run = store(f"study-{name}")
+        steps, grains = len(run["seconds"]), run["case"]["arguments"]["options"]["phases"]
+        about = [title, f"{grains:,}", run["case"]["ranks"], steps, f"{run['unknowns'] / steps / 1e6:.1f}"]
+        times = [f"{sum(run['seconds']):.0f}", f"{run['outside']:.1f}"]
+        rows.append([*about, *times, f"{run['gigabytes']:.2f}", f"{run['megabytes']:,.0f}"])
+    header = ["box", "grains", "ranks", "steps", "million unknowns", "steps (s)", "all else (s)", "GB", "MB written"]
+    return table(header, rows)
+
+
+def many_grains(plan: Plan, store: Store) -> str:
+    run = store("study-grains")
+    sides = np.arange(len(run["sides"])) @ run["sides"]
+    row = [f"{run['left']:,}", f"{run['exponent'] or np.nan:.2f}", f"{run['spread']:.3f}", f"{sides:.3f}"]
+    return table(["grains left", "exponent of the mean radius", "radius: deviation over mean", "mean sides"], [row])
+
+
+def messages(plan: Plan, store: Store) -> str:
+    rows = []
+    for name, title in (("growth", "grain growth"), ("foam", "kept volumes")):
+        run = store(f"messages-{name}")
+        ghosts = [f"{run['exchanges']:.0f}", f"{run['messages']:.0f}", f"{run['ghost_bytes'] / 1e6:.1f}"]
+        together = [f"{run['collectives']:.0f}", f"{run['collective_bytes'] / 1e3:.0f}"]
+        rows.append([title, f"{run['unknowns'] / 8:,.0f}", *ghosts, *together])
+    return table(["case", "unknowns on a rank", "ghost exchanges", "their messages", "MB", "collectives", "kB"], rows)
+
+
+def draw_sizes(store: Store, path: Path) -> None:
+    if "sizes" not in (run := store("study-grains")):
+        return
+    figure = Figure(figsize=(8, 2.8), layout="constrained")
+    sizes, sides = figure.subplots(1, 2)
+    sizes.stairs(run["sizes"], np.linspace(0, 3, len(run["sizes"]) + 1), fill=True)
+    sizes.set(xlabel="radius over the mean", ylabel="density")
+    sides.bar(range(len(run["sides"])), run["sides"])
+    sides.set(xlabel="neighbours", ylabel="share of the grains", xticks=range(0, len(run["sides"]), 2))
+    path.parent.mkdir(exist_ok=True)
+    figure.savefig(path, dpi=100)
+
+
+TABLES = [study_targets, studies, many_grains, messages]
