@@ -1,12 +1,17 @@
 """The one door through which the benchmark harness reaches inside a simulation. It is not public."""
 
-from collections.abc import Callable
+import sys
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
+from . import parallel
 from .halo import Halo
 from .output.export import export_system
 from .petsc_tools import Owner
@@ -46,6 +51,27 @@ class _QuickSolves(TangentSolver):
     def on(self, face: Face, own: Owner) -> FaceSolve:
         solve = super().on(face, own)
         return lambda u, slope, rtol, whole: solve(u, slope, _SETS_RTOL if whole else rtol, whole)
+
+
+@contextmanager
+def counting_messages() -> Iterator[Counter]:
+    """Count this rank's exchanges of ghosts, and its collectives but for those inside PETSc, with their bytes."""
+    tally: Counter = Counter()
+    collectives = {call.__code__ for call in (parallel.total, parallel.each_largest, parallel.each, parallel.joined)}
+
+    def hear(frame: Any, event: str, result: Any) -> None:
+        if event == "return" and frame.f_code in collectives:
+            tally.update(collectives=1, collective_bytes=np.asarray(result).nbytes)
+        elif event == "return" and frame.f_code in (Halo.update.__code__, Halo.to_owners.__code__):
+            halo, values = frame.f_locals["self"], frame.f_locals.get("values")
+            size = result.nbytes if values is None else halo.ghosts * values.itemsize
+            tally.update(exchanges=1, messages=len(np.unique(halo.owner)), ghost_bytes=size)
+
+    sys.setprofile(hear)
+    try:
+        yield tally
+    finally:
+        sys.setprofile(None)
 
 
 class Probe:
@@ -93,21 +119,6 @@ class Probe:
         flow = self._flow
         linear = _QuickSolves("", flow.state.space.comm)
         flow.method, flow.controls = PaperMethod(), Controls(linear, flow.controls.tolerance, flow.controls.poll)
-
-    @staticmethod
-    def overhear_ghosts(listen: Callable[[int, int], None]) -> None:
-        """From now on, tell of every exchange of ghosts: from how many ranks they come, and their bytes."""
-        update, to_owners = Halo.update, Halo.to_owners
-
-        def heard_update(halo: Halo, values: np.ndarray) -> None:
-            listen(len(np.unique(halo.owner)), halo.ghosts * values.itemsize)
-            update(halo, values)
-
-        def heard_to_owners(halo: Halo, ghosts: np.ndarray, labels: np.ndarray) -> np.ndarray:
-            listen(len(np.unique(halo.owner)), 8 * len(ghosts))
-            return to_owners(halo, ghosts, labels)
-
-        Halo.update, Halo.to_owners = heard_update, heard_to_owners  # type: ignore[method-assign, assignment]
 
     def fix_the_cuts(self) -> None:
         self._flow.rebalances = False

@@ -102,9 +102,11 @@ def scene(view: View, grains: int, pixels: int | None = None) -> Scene:
 def _of_a_volume(view: View, size: int) -> list[Panel]:
     cells, films = _Frame(view, _FRONT, size, "cells"), _Frame(view, _FRONT, size, "films")
     cut = _Frame(view, _ABOVE, size, "cut through the middle of z")
+    middle = view.outline.low[2] + view.outline.sides[2] / 2 - 1e-6 * cut.panel.pixel
     for patch in view.patches():
         cells.cells(*patch, outer=True)
-        cut.cells(*patch)
+        if patch[0].points[:, 2].min() <= middle <= patch[0].points[:, 2].max():
+            cut.cells(*patch)
     outside = phases_of(cells.finished().canvas)
     cover = np.bincount(outside[outside >= 0], minlength=1)
     clear = int(cover.argmax()) if cover.max() > _SURROUNDS_ABOVE * cover.sum() else -1
