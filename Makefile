@@ -5,7 +5,8 @@ KERNELS := setup.py $(wildcard petsc_pdas/kernels/*.p[xy][xd])
 .PHONY: demo test test-checked lint test-clients test-pypi test-oldest test-install benchmark benchmark-full
 
 demo: $(READY)
-	$(BIN)/petsc-pdas -problem grains -phases 6 -epsilon 0.02 -max_time 0.5 -output demo -overwrite
+	$(BIN)/petsc-pdas -problem voronoi -phases 200 -mesh_nodes 257 -periodic -interface_cells 4 -conserve_mass false \
+		-max_physical_time 0.005 -output demo -overwrite
 	@echo "The picture is demo/phases.png"
 
 .venv/ready: setup.cfg scripts/setup.sh
@@ -17,7 +18,7 @@ $(READY): .venv/ready $(KERNELS)
 	@touch $@
 
 test: $(READY)
-	$(BIN)/python -m pytest -q
+	scripts/test.sh $(BIN)/python
 
 # The suite on a copy of the checkout, in whose kernels every index is checked.
 test-checked: $(READY)

@@ -12,4 +12,4 @@ tar c --exclude '*.so' --exclude __pycache__ --exclude results \
 cd "$copy"
 export PETSC_PDAS_CHECKED=1 PYTHONPATH=$PWD
 "$python" -W ignore setup.py -q build_ext --inplace
-"$python" -m pytest -q "$@"
+../../scripts/test.sh "$python"

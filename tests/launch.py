@@ -14,9 +14,9 @@ def command(*words, ranks=1):
     return [*launcher, sys.executable, *map(str, words)]
 
 
-def python(*words, ranks=1, check=True, **keywords):
+def python(*words, ranks=1, check=True, timeout=200, **keywords):
     result = subprocess.run(
-        command(*words, ranks=ranks), env=ENVIRONMENT, capture_output=True, text=True, timeout=200, **keywords
+        command(*words, ranks=ranks), env=ENVIRONMENT, capture_output=True, text=True, timeout=timeout, **keywords
     )
     assert not check or result.returncode == 0, result.stdout[-4000:] + result.stderr[-4000:]
     return result

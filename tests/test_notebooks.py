@@ -54,6 +54,7 @@ def test_a_force_may_be_a_function():
 
 
 @pytest.mark.any_ranks
+@pytest.mark.long
 def test_tries_keep_the_best_start(shared_path):
     measures = [sum(run(**SEARCH, seed=seed).interfaces.values()) for seed in (4, 5, 6)]
     result = run(**SEARCH, seed=4, tries=3, output=shared_path)

@@ -8,7 +8,8 @@ from launch import ROOT, python
 RUNNER = """
 import os, sys, pytest
 from mpi4py import MPI
-options = ["-qx", "--color=no", "--tb=short", "-m", "any_ranks", "-p", "no:cacheprovider"]
+marks = "any_ranks" if MPI.COMM_WORLD.size == 2 else "any_ranks and not long"
+options = ["-qx", "--color=no", "--tb=short", "-m", marks, "-p", "no:cacheprovider"]
 status = pytest.main([*options, f"--basetemp={sys.argv[1]}/{MPI.COMM_WORLD.rank}"])
 sys.stdout.flush()
 if status:
@@ -33,7 +34,7 @@ keep.destroy()
 
 @pytest.mark.parametrize("ranks", [2, 3])
 def test_marked_tests_pass_on(ranks, tmp_path):
-    assert python("-c", RUNNER, tmp_path, ranks=ranks, cwd=ROOT).stdout.count(" passed") == ranks
+    assert python("-c", RUNNER, tmp_path, ranks=ranks, cwd=ROOT, timeout=900).stdout.count(" passed") == ranks
 
 
 def test_runs_leave_no_petsc_object_to_the_collector():

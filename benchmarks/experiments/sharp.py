@@ -1,24 +1,18 @@
 """Known answers for the sharp measures. Each function returns (computed, exact)."""
 
 import warnings
-from itertools import product
 
 import numpy as np
-from scipy.spatial import cKDTree
 
+from examples import starts
 from petsc_pdas import Simulation
 from petsc_pdas.sharp.answers import growth_law
 
 from . import Results
 from .known_answers import Pair, settled
 
-# The centres of the cells in the unit cube, and Surface Evolver's area of a cell over its volume to the power 2/3
-_CORNERS = np.array(list(product((0, 0.5), repeat=3)))
-_CHAINS = np.array([[0.25, 0, 0.5], [0.75, 0, 0.5]])
-FOAMS = {
-    "Kelvin": (np.vstack([_CORNERS, _CORNERS + 0.25]), 5.30628),
-    "Weaire-Phelan": (np.vstack([[0, 0, 0], [0.5] * 3, *(np.roll(_CHAINS, k, axis=1) for k in range(3))]), 5.28834),
-}
+# A start, and Surface Evolver's area of a cell over its volume to the power 2/3
+FOAMS = {"Kelvin": (starts.kelvin, 5.30628), "Weaire-Phelan": (starts.weaire_phelan, 5.28834)}
 
 
 def _total(result: Simulation) -> float:
@@ -56,13 +50,10 @@ def sphere(parts: int, nodes: int, across: int) -> Pair:
 
 
 def foam(name: str, cells: int, across: int) -> Pair:
-    centres, exact = FOAMS[name]
-
-    def nearest(x: np.ndarray) -> np.ndarray:
-        return cKDTree(centres, boxsize=1.0).query((x + 0.5013) % 1)[1]
-
+    start, exact = FOAMS[name]
     options = {"dim": 3, "mesh_nodes": cells + 1, "periodic": True, "interface_cells": across, "steady_tol": 1e-4}
-    return 2 * _total(settled(initial=nearest, volumes="equal", **options)) / len(centres) ** (1 / 3), exact
+    result = settled(initial=start, volumes="equal", **options)
+    return 2 * _total(result) / len(result.names) ** (1 / 3), exact
 
 
 def laplace(dim: int, cells: int, across: int) -> Pair:

@@ -95,7 +95,7 @@ def known_answers(plan: Plan, store: Store) -> str:
             *(f"**{_error(name, result)}** ({level[0]}, {level[1]})" for level, result in _known_rows(store, name)),
         ]
         for name in KNOWN_ANSWERS
-        if name not in ("sphere_partition", "von_neumann_mullins")
+        if name != "von_neumann_mullins"
     ]
     return table(["case", "coarse", "medium", "fine"], rows)
 

@@ -74,11 +74,11 @@ def start(
     boxed = problem.mesh is not None
     cuts = resumed.cuts if resumed is not None and len(resumed.cuts) == comm.size + (not boxed) else None
     if boxed:
-        map_large_arrays(problem.mesh.site_count // comm.size)
+        map_large_arrays(problem.mesh.site_count, job, settings.conserve_mass)
         space = BoxSpace(comm, problem.mesh, cuts)
     else:
         space = MeshSpace.distribute(comm, mesh, cuts, whole and whole.boundaries.frozen)
-        map_large_arrays(space.size)
+        map_large_arrays(space.outline.sites, job, settings.conserve_mass)
     state = _state(space, whole and whole.fractions, problem.fractions)
     model = build_model(problem, whole, state)
     progress = Progress(**resumed.record["progress"]) if resumed else Progress(model.epsilon**2)

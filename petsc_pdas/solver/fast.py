@@ -22,6 +22,7 @@ _SWEEPS_PER_CELL, _SWEEPS_PER_CELL_WITHOUT_LAMBDA = 0.7, 1.7
 _MOST_SWEEPS = 100
 _WORTH_OF_A_SOLVE = 14  # in sweeps over the whole band
 # On large meshes with thin interfaces, sweeps alone take as long as a solve, and little more than half its memory.
+# Not so with unequal tensions, whose sweeps are dearer.
 _WORTH_OF_A_LARGE_SOLVE, _LARGE_MESH, _THIN = 60, 1_000_000, 7
 _WORTH_OF_A_SET = 40  # in sweeps around a few changes
 _ACCURATE_BELOW = 13  # cells across an interface; above that, a residual leaves a larger error in u
@@ -58,7 +59,7 @@ class FastMethod:
         sweeps = min(2 + int(per_cell * step.resolution), _MOST_SWEEPS)
         if count(iterate.comm, iterate.u <= 0):
             large = step.space.outline.sites > _LARGE_MESH and step.resolution < _THIN
-            worth = _WORTH_OF_A_LARGE_SOLVE if large else _WORTH_OF_A_SOLVE
+            worth = _WORTH_OF_A_LARGE_SOLVE if large and step.model.tensions is None else _WORTH_OF_A_SOLVE
             at_rest = sweep(iterate, sweeps, iterate.goal, more=no_lambda * worth)
             if no_lambda and at_rest and (solution := iterate.certified()):
                 work.sets = 1

@@ -226,18 +226,17 @@ def test_folders_record_their_format_and_newer_ones_are_refused(tmp_path):
         load(tmp_path)
 
 
-@pytest.mark.parametrize("version", [1, 2])
-def test_a_stored_folder_opens_and_goes_on(version, tmp_path):
-    shutil.copytree(ROOT / f"tests/data/format{version}", tmp_path / "run")
+OLD_TENSIONS = {"interaction": -np.square([[0, 1.2, 1], [1.2, 0, 1], [1, 1, 0]])}  # what -tensions meant to these runs
+
+
+@pytest.mark.parametrize(
+    "sample, physics", [("format1", OLD_TENSIONS), ("format2", OLD_TENSIONS), ("format2-box", {"tensions": "0:1=1.2"})]
+)
+def test_a_stored_folder_opens_and_goes_on(sample, physics, tmp_path):
+    shutil.copytree(ROOT / "tests/data" / sample, tmp_path / "run")
     stored = load(tmp_path / "run")
     assert stored.names == ["a", "b", "c"] and stored.frame(0).shape == stored.u.shape == (25, 3)
-    options = {
-        "problem": "bubbles",
-        "mesh_nodes": 5,
-        "epsilon": 0.15,
-        "interaction": -np.square([[0, 1.2, 1], [1.2, 0, 1], [1, 1, 0]]),  # what -tensions meant to these runs
-        "dt_adapt": False,
-    }
+    options = {"problem": "bubbles", "mesh_nodes": 5, "epsilon": 0.15, "dt_adapt": False, **physics}
     np.testing.assert_allclose(stored.u, run(**options, max_steps=2).u, atol=1e-8)
     np.testing.assert_allclose(run(restart=tmp_path / "run", max_steps=4).u, run(**options, max_steps=4).u, atol=1e-8)
     longer = load(tmp_path / "run")

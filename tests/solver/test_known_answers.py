@@ -2,7 +2,7 @@
 
 import pytest
 
-from benchmarks.experiments import boundaries
+from benchmarks.experiments import boundaries, sharp
 from benchmarks.experiments import known_answers as known
 
 
@@ -51,3 +51,30 @@ def test_von_neumann_mullins_law():
 def test_real_boundaries(case, arguments, bound):
     computed, exact = case(*arguments)
     assert computed == pytest.approx(exact, rel=bound)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize(
+    "case, arguments, bound",
+    [
+        (sharp.disc, (60, 6), 0.001),
+        (sharp.double_bubble, (96, 6), 0.005),
+        (sharp.honeycomb, (64, 6), 0.001),
+        (sharp.sphere, (4, 30, 6), 0.002),
+        (sharp.laplace, (2, 64, 6), 0.02),
+        (sharp.laplace, (3, 32, 6), 0.02),
+    ],
+)
+def test_sharp_measures(case, arguments, bound):
+    computed, exact = case(*arguments)
+    assert computed == pytest.approx(exact, rel=bound)
+
+
+def test_weaire_and_phelan_beat_kelvin():
+    better, worse = (sharp.foam(name, 40, 6) for name in ("Weaire-Phelan", "Kelvin"))
+    assert better[0] < worse[0] and (better[0], worse[0]) == pytest.approx((better[1], worse[1]), rel=0.003)
+
+
+def test_normal_growth_has_a_linear_mean_area_and_six_sides():
+    found = next(sharp.normal_growth(grains=400, cells=288, left=110))
+    assert found["off_the_line"] < 0.06 and found["sides"] == pytest.approx(6, abs=0.03)

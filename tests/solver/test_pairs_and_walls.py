@@ -114,7 +114,9 @@ HARD = {
 }  # fmt: skip
 
 
-@pytest.mark.parametrize("mode", [{"max_steps": 12, "dt": 1.0}, {"steady": True, "steady_tol": 1e-3}])
+@pytest.mark.parametrize(
+    "mode", [{"max_steps": 12, "dt": 1.0}, pytest.param({"steady": True, "steady_tol": 1e-3}, marks=pytest.mark.long)]
+)
 @pytest.mark.parametrize("case", HARD)
 def test_the_energy_falls_and_the_volumes_hold(case, mode):
     problem = "voronoi" if "steady" in mode else "grains"
