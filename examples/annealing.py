@@ -20,7 +20,7 @@ with petsc_pdas.Simulation(
     problem="voronoi", phases=GRAINS, box=[400e-6, 400e-6], mesh_nodes=385, periodic=True, interface_cells=4,
     conserve_mass=False, orientations=scatter * Rotation.from_euler("ZXZ", angles, degrees=True),
     tensions="read_shockley", mobilities="humphreys", boundary_energy=0.5, boundary_mobility=1e-12,
-    dt=1, pdas_kkt_tol=1e-4, max_physical_time=600, output_interval=60,
+    pdas_kkt_tol=1e-4, max_physical_time=600, output_interval=60,
     output=sys.argv[1] if len(sys.argv) > 1 else "annealing",
 ) as simulation:  # fmt: skip
     radii = simulation.run().grains["radius"]

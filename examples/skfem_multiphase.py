@@ -3,6 +3,8 @@
 python skfem_multiphase.py -pc_type python -pc_python_type petsc_pdas.P3
 """
 
+import warnings
+
 import numpy as np
 import scipy.sparse as sp
 import skfem
@@ -24,4 +26,5 @@ old /= old.sum(axis=1, keepdims=True)
 B = sp.vstack([sp.kron(sp.diags(mass), np.ones((1, PHASES))), sp.kron(mass[None], sp.eye(PHASES - 1, PHASES))])
 matrix = sp.bmat([[sp.kron(K, sp.eye(PHASES)), B.T], [B, None]], format="csr")
 rhs = np.r_[(mass[:, None] * (EPSILON**2 / TAU + 1) * old).ravel(), B @ old.ravel()]
+warnings.simplefilter("ignore", sp.SparseEfficiencyWarning)  # enforce() adds the zero diagonal
 solve_and_compare(*skfem.enforce(matrix, rhs, D=np.flatnonzero(old == 0)))

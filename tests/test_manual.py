@@ -28,7 +28,7 @@ def cells(count, *shape):
 
 @pytest.mark.parametrize("page", PAGES)
 def test_a_page_runs_as_it_is_written(page, tmp_path):
-    Image.fromarray(8 * cells(20, 64, 64)).save(tmp_path / "grains.png")
+    Image.fromarray(cells(20, 64, 64)[..., None] * np.uint8([12, 5, 1])).save(tmp_path / "grains.png")
     tifffile.imwrite(tmp_path / "scan.tif", cells(3, 16, 16, 16))
     for name in ("examples", "meshes"):
         os.symlink(ROOT / name, tmp_path / name)
