@@ -18,8 +18,10 @@ def map_large_arrays(nodes: int, job: Job, keeps_volumes: bool) -> None:
     Kept volumes need solves, whose many short-lived arrays make a step a quarter slower when they are mapped. So
     those runs keep the heap while there is ample memory.
     """
+    if nodes < _LARGE * job.ranks:
+        return
     ample = nodes / job.machines * _UNMAPPED_BYTES_PER_NODE < memory_size()[0] / 3
-    if nodes >= _LARGE * job.ranks and not (keeps_volumes and ample):
+    if not (keeps_volumes and ample):
         with suppress(OSError, AttributeError):
             option = ctypes.CDLL(None).mallopt
             option(_M_MMAP_MAX, 65536)
