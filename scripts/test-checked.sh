@@ -12,4 +12,5 @@ tar c --exclude '*.so' --exclude __pycache__ --exclude results \
 cd "$copy"
 export PETSC_PDAS_CHECKED=1 PYTHONPATH=$PWD
 "$python" -W ignore setup.py -q build_ext --inplace
+if [ $# -gt 0 ]; then exec "$python" -m pytest -q "$@"; fi
 ../../scripts/test.sh "$python"
