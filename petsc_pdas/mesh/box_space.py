@@ -125,14 +125,15 @@ def _stencil(box: Box, blocks: np.ndarray, rank: int) -> tuple[Stencil, np.ndarr
     foreign = keys >= 2**32
     ghosts, ghost = np.unique(keys[foreign], return_inverse=True)
     keys[foreign] = len(marked) + ghost
-    order = np.argsort(keys, axis=1)
-    keys, weights = (np.take_along_axis(values, order, axis=1) for values in (keys, weights))
     offsets = np.where(keys < 0, 0, keys - nodes[:, None])
+    # Two nodes share a pattern only if their offsets agree direction by direction, since the weights go with those.
     code = np.random.default_rng(0).integers(0, 2**62, 2 * dim + 1)
     _, first, alike = np.unique(offsets @ code[1:] + sort * code[0], return_index=True, return_inverse=True)
     pattern = np.full(len(marked), alike[0] if len(alike) else 0, dtype=np.int32)
     pattern[nodes] = alike
-    kept = keys[first] >= 0
+    order = np.argsort(keys[first], axis=1)
+    keys, weights, offsets = (np.take_along_axis(values[first], order, axis=1) for values in (keys, weights, offsets))
+    kept = keys >= 0
     starts, mass = np.r_[0, np.cumsum(kept.sum(axis=1))].astype(np.int32), sample.lumped_mass[sort[first]] / box.measure
-    arrays = starts, offsets[first][kept].astype(np.int32), weights[first][kept], -weights[first].sum(axis=1), mass
+    arrays = starts, offsets[kept].astype(np.int32), weights[kept], -weights.sum(axis=1), mass
     return Stencil(pattern, *arrays, len(ghosts)), (ghosts >> 32) - 1, ghosts & (2**32 - 1)
