@@ -1,6 +1,7 @@
 BIN := .venv/bin
 READY := .venv/compiled
-KERNELS := setup.py $(wildcard petsc_pdas/kernels/*.p[xy][xd])
+CYTHON := $(wildcard petsc_pdas/kernels/*.p[xy][xd] petsc_pdas/kernels/tiles/*.p[xy][xd])
+KERNELS := setup.py $(CYTHON) $(wildcard petsc_pdas/kernels/tiles/*.hpp)
 
 .PHONY: demo test test-checked lint test-clients test-pypi test-oldest test-install benchmark benchmark-full
 
@@ -26,7 +27,8 @@ test-checked: $(READY)
 
 lint: $(READY)
 	$(BIN)/python -m ruff check .
-	PATH=$(BIN):$$PATH PYTHONWARNINGS=ignore cython-lint petsc_pdas/kernels/*.pyx petsc_pdas/kernels/*.pxd
+	PATH=$(BIN):$$PATH PYTHONWARNINGS=ignore cython-lint $(CYTHON)
+	scripts/lint-cxx.sh
 	$(BIN)/python -m mypy
 
 # PETSc's C tutorials as clients. This installs Debian's PETSc headers, which are large.

@@ -1,11 +1,14 @@
 """Compile the kernels. Everything else about the package is in setup.cfg.
 
-The flags name no processor, so a build runs on any machine of its architecture; CFLAGS=-march=native ties it to
-this one. With PETSC_PDAS_CHECKED=1, every index is checked.
+A build runs on any machine of its architecture: the tile kernels are compiled once for each instruction set, and the
+package chooses among them when it runs. With PETSC_PDAS_CHECKED=1, every index is checked.
 """
 
 import os
 import shlex
+import subprocess
+import sysconfig
+import tempfile
 from pathlib import Path
 
 from Cython.Build import cythonize
@@ -13,12 +16,15 @@ from setuptools import Extension, setup
 
 CHECKED = os.environ.get("PETSC_PDAS_CHECKED") == "1"
 # -O3 also vectorises the loops over a node's few phases, which makes them slower.
-FLAGS = ["-O1" if CHECKED else "-O2", "-fpeel-loops", "-g0", "-fno-math-errno", "-fno-trapping-math", "-fno-wrapv"]
+FLAGS = ["-O1" if CHECKED else "-O2", "-g0", "-fno-math-errno", "-fno-trapping-math", "-fno-wrapv"]
 # A memoryview is a large argument, which stops the compiler from inlining a helper by itself. Before Cython 3.3, one
 # of its own inline functions is recursive, and this flag is an error.
-if not CHECKED:
-    FLAGS.append("-DCYTHON_INLINE=inline __attribute__((always_inline))")
-FLAGS += shlex.split(os.environ.get("CFLAGS", ""))  # the last flag wins
+C_FLAGS = ["-fpeel-loops"] + ["-DCYTHON_INLINE=inline __attribute__((always_inline))"] * (not CHECKED)
+CXX_FLAGS = ["-std=c++17", "-fvisibility=hidden", "-ffp-contract=fast"] + ["-DPETSC_PDAS_CHECKED"] * CHECKED
+LAST_FLAGS = shlex.split(os.environ.get("CFLAGS", ""))  # the last flag wins
+INSTRUCTION_SETS = {"baseline": []}
+if sysconfig.get_platform().endswith("x86_64"):
+    INSTRUCTION_SETS |= {"avx2": ["-mavx2", "-mfma"], "avx512": ["-mavx512f", "-mavx512dq", "-mavx512vl", "-mfma"]}
 DIRECTIVES = {
     "language_level": 3,
     "boundscheck": CHECKED,
@@ -27,12 +33,43 @@ DIRECTIVES = {
     "cdivision": True,
     "auto_pickle": False,
 }
+KERNELS = Path("petsc_pdas/kernels")
 
-kernels = [
-    Extension(f"petsc_pdas.kernels.{source.stem}", [str(source)], extra_compile_args=FLAGS)
-    for source in sorted(Path("petsc_pdas/kernels").glob("*.pyx"))
-]
-setup(
-    ext_modules=cythonize(kernels, build_dir=f"build/cython{'-checked' * CHECKED}", compiler_directives=DIRECTIVES),
-    options={"build_ext": {"parallel": min(os.cpu_count() or 1, 4)}},
+
+def openmp_flags() -> list[str]:
+    """None if the compiler cannot build a program with threads."""
+    compiler = shlex.split(os.environ.get("CXX") or sysconfig.get_config_var("CXX") or "c++")
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "threads.cpp").write_text("#include <omp.h>\nint main() { return omp_get_thread_num(); }\n")
+        try:
+            subprocess.run([*compiler, "-fopenmp", "threads.cpp"], cwd=folder, check=True, capture_output=True)
+        except (OSError, subprocess.CalledProcessError):
+            return []
+    return ["-fopenmp"]
+
+
+def translated(extensions: list[Extension], folder: str = "") -> list[Extension]:
+    return cythonize(
+        extensions, build_dir=f"build/cython{'-checked' * CHECKED}{folder}", compiler_directives=DIRECTIVES
+    )
+
+
+modules, threads = [], openmp_flags()
+for name, flags in INSTRUCTION_SETS.items():
+    engine = Extension(
+        f"petsc_pdas.kernels.tiles.{name}",
+        [str(KERNELS / "tiles/engine.pyx")],
+        language="c++",
+        include_dirs=[str(KERNELS / "tiles")],
+        depends=sorted(map(str, KERNELS.glob("tiles/*.hpp"))),
+        extra_compile_args=FLAGS + CXX_FLAGS + flags + threads + LAST_FLAGS,
+        extra_link_args=threads,
+    )
+    modules += translated([engine], f"-{name}")
+modules += translated(
+    [
+        Extension(f"petsc_pdas.kernels.{source.stem}", [str(source)], extra_compile_args=FLAGS + C_FLAGS + LAST_FLAGS)
+        for source in sorted(KERNELS.glob("*.pyx"))
+    ]
 )
+setup(ext_modules=modules, options={"build_ext": {"parallel": min(os.cpu_count() or 1, 4)}})

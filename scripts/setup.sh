@@ -17,16 +17,16 @@ for candidate in ${PYTHON:-} python3 python; do
 done
 # Debian's own petsc4py takes the same route as none at all, since its companions may be missing.
 if [ -z "$python" ] || { [ "$python" = /usr/bin/python3 ] && [ -n "$(debian_petsc_dir)" ]; }; then
-    apt_install python3-petsc4py python3-mpi4py python3-scipy python3-venv python3-dev gcc libc6-dev openmpi-bin \
+    apt_install python3-petsc4py python3-mpi4py python3-scipy python3-venv python3-dev g++ openmpi-bin \
         "${GMSH_LIBRARIES[@]}"
     python=/usr/bin/python3
     PETSC_DIR=$(debian_petsc_dir)
     export PETSC_DIR
 fi
-command -v "${CC:-cc}" >/dev/null || apt_install gcc libc6-dev
+command -v "${CXX:-c++}" >/dev/null || apt_install g++
 
 echo "Making $venv from $python; pip will add gmsh, h5py, matplotlib, meshio, pillow, tifffile, tqdm"
-echo "and the test tools, and compile the kernels, which takes about a minute."
+echo "and the test tools, and compile the kernels, which takes about two minutes."
 "$python" -m venv --system-site-packages "$venv"
 site=$("$venv/bin/python" -c 'import sysconfig; print(sysconfig.get_path("purelib"))')
 
