@@ -41,8 +41,8 @@ class _Figure(Figure):
         return image.getvalue()
 
 
-def new_figure(width: float, height: float, dpi: float = 120) -> Figure:
-    figure = _Figure(figsize=(width, height), dpi=dpi, layout="constrained")
+def new_figure(width: float, height: float, dpi: float = 120, layout: str | None = "constrained") -> Figure:
+    figure = _Figure(figsize=(width, height), dpi=dpi, layout=layout)
     FigureCanvasAgg(figure)
     return figure
 

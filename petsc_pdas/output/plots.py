@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodFormatter
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, NullLocator, StrMethodFormatter
 
 from ..figures.colours import palette
 from ..figures.state import MAX_LEGEND, literal, new_figure
@@ -19,17 +19,25 @@ def _whole_numbers(*axes: Axis) -> None:
         axis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
 
 
+def _with_margins(width: float, height: float) -> Figure:
+    """In inches. Fixed margins spare Matplotlib's layout, which takes longer than the drawing."""
+    figure = new_figure(width, height, layout=None)
+    figure.subplots_adjust(1.05 / width, 0.55 / height, 1 - 0.2 / width, 1 - 0.25 / height, wspace=0.42, hspace=0.27)
+    return figure
+
+
 def iterations(run: Record) -> Figure:
-    """The paper's plot: Krylov iterations, the interface's share of the nodes, and τ."""
-    history, steady = run.history, run.options["steady"]
-    figure = new_figure(6.5, 6.5)
-    krylov, share, last = figure.subplots(3, 1, sharex=True)
+    """The paper's plot: Krylov iterations if there were any, the interface's share of the nodes, and τ."""
+    history, steady, solved = run.history, run.options["steady"], run.history["linear_solves"].any()
+    figure = _with_margins(6.5, 6.5 if solved else 4.5)
+    *krylov, share, last = figure.subplots(2 + solved, 1, sharex=True, gridspec_kw={"hspace": 0.12})
     x = history["step" if steady else "time"]
-    krylov.plot(x, history["ksp_its_max"], label="most")
-    krylov.plot(x, history["ksp_its_mean"], label="mean")
-    krylov.set(ylabel="Krylov iterations per solve", ylim=(0, 1 + 1.05 * history["ksp_its_max"].max(initial=0)))
-    krylov.legend(frameon=False)
-    _whole_numbers(krylov.yaxis, *[last.xaxis] * steady)
+    for axes in krylov:
+        axes.plot(x, history["ksp_its_max"], label="most")
+        axes.plot(x, history["ksp_its_mean"], label="mean")
+        axes.set(ylabel="Krylov iterations per solve", ylim=(0, 1 + 1.05 * history["ksp_its_max"].max(initial=0)))
+        axes.legend(frameon=False)
+    _whole_numbers(*(axes.yaxis for axes in krylov), *[last.xaxis] * steady)
     share.plot(x, 100 * history["interface_fraction"])
     share.set(ylabel="interface nodes (%)", ylim=(0, None))
     y = history["stationarity" if steady else "dt"]
@@ -39,6 +47,9 @@ def iterations(run: Record) -> Figure:
         last.set_yscale("log")
         if not steady and x[-1] >= 100 * x[0]:
             last.set_xscale("log")
+        for axis, values in ((last.xaxis, x), (last.yaxis, y[y > 0])):
+            if values.max() > 1e3 * values.min():  # hundreds of minor ticks say nothing, and are slow to draw
+                axis.set_minor_locator(NullLocator())
     return figure
 
 
@@ -46,7 +57,7 @@ def statistics(run: Record, surveys: list[Survey]) -> Figure:
     """Fixed phases are no grains."""
     steady, dim, fixed = run.options["steady"], run.options["dim"], run._boundaries.fixed
     units, frames = Units(run.options), np.array([frame[0 if steady else 2] for frame in run._frames])
-    figure = new_figure(13, 6.6)
+    figure = _with_margins(13, 6.6)
     (energy, size, volume, count), (mean, sizes, sides, spare) = figure.subplots(2, 4)
     moving = [slice(None) if fixed is None else ~fixed[found.phase] for found in surveys]
     radii = [found.radius(dim)[own] for found, own in zip(surveys, moving)]
