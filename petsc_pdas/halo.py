@@ -1,6 +1,7 @@
 """Ghosts: copies of values that other ranks own, kept up to date by a PETSc star forest."""
 
 from functools import cached_property
+from math import prod
 
 import numpy as np
 from mpi4py import MPI
@@ -74,18 +75,33 @@ class Halo:
     def to_owners(self, ghosts: np.ndarray, labels: np.ndarray) -> np.ndarray:
         """Send a label for some of the ghosts to their owners. Returns the places and labels that came here. It is
         for halos in which those who have ghosts of a rank are the owners of its own."""
-        comm, status, received = self._private, MPI.Status(), [np.zeros((0, 2), dtype=np.int32)]
         pairs = np.column_stack([self.place[ghosts], labels]).astype(np.int32)
-        sending = [comm.Isend(pairs[self.owner[ghosts] == rank], rank) for rank in self._neighbours]
-        for rank in self._neighbours:
+        received = self.swapped({rank: pairs[self.owner[ghosts] == rank] for rank in self.neighbours})
+        return np.ascontiguousarray(np.concatenate([pairs[:0], *received.values()]).T)
+
+    def swapped(self, sent: dict[int, np.ndarray]) -> dict[int, np.ndarray]:
+        """Send rows to each of the ``neighbours``, and perhaps to this rank, and return the rows that they send."""
+        status, received = MPI.Status(), dict(sent)
+        others = [rank for rank in sent if rank != self.comm.rank]
+        comm = self._private
+        requests = [comm.Isend(sent[rank], rank) for rank in others]
+        for rank in others:
             comm.Probe(rank, status=status)
-            received.append(np.empty((status.Get_count(MPI.BYTE) // 8, 2), dtype=np.int32))
-            comm.Recv(received[-1], rank)
-        MPI.Request.Waitall(sending)
-        return np.ascontiguousarray(np.concatenate(received).T)
+            rows = sent[rank]
+            count = status.Get_count(MPI.BYTE) // (rows.itemsize * prod(rows.shape[1:]))
+            received[rank] = np.empty((count, *rows.shape[1:]), dtype=rows.dtype)
+            comm.Recv(received[rank], rank)
+        MPI.Request.Waitall(requests)
+        return received
+
+    def swap(self, messages: list[tuple[int, np.ndarray, np.ndarray]]) -> None:
+        """Send each of the ``neighbours`` an array, and fill another with what it sends."""
+        comm = self._private
+        requests = [comm.Irecv(room, rank) for rank, _, room in messages]
+        MPI.Request.Waitall(requests + [comm.Isend(values, rank) for rank, values, _ in messages])
 
     @cached_property
-    def _neighbours(self) -> list[int]:
+    def neighbours(self) -> list[int]:
         return np.unique(self.owner).tolist()
 
     @cached_property

@@ -18,7 +18,7 @@ MAX_COUPLED_PHASES = 5_000  # of a full table of pairs, which every rank holds
 _BYTES_PER_NODE = {1: 500, 2: 700, 3: 1000}
 _BYTES_PER_UNKNOWN = 500
 _BYTES_OF_CELLS = {1: 16, 2: 32, 3: 104}  # for each node of a box
-_BYTES_PER_BOX_NODE, _BYTES_PER_BAND_NODE = 30, 200  # a little less than runs were measured to take
+_BYTES_PER_BOX_NODE, _BYTES_PER_BAND_NODE = 30, 120  # a little less than runs were measured to take
 _ENTRIES_PER_BAND_NODE = 2.5
 
 

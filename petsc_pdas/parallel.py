@@ -28,15 +28,18 @@ def count(comm: MPI.Comm, mask: np.ndarray) -> int:
 
 def each_largest(comm: MPI.Comm, values: Any) -> list[float]:
     """For each of a few numbers, the largest on any rank; infinite if there is a NaN."""
-    local = np.array([math.inf if math.isnan(value) else value for value in values], dtype=float)
-    result = np.empty_like(local)
-    comm.Allreduce(local, result, op=MPI.MAX)
+    local = [math.inf if math.isnan(value) else float(value) for value in values]
+    if comm.size == 1:
+        return local
+    result = np.empty(len(local))
+    comm.Allreduce(np.array(local), result, op=MPI.MAX)
     return result.tolist()
 
 
 def largest(comm: MPI.Comm, values: Any) -> float:
     """The largest entry on any rank: at least 0, and infinite if there is a NaN."""
-    return each_largest(comm, [np.maximum.reduce(values, axis=None, initial=0.0, dtype=float)])[0]
+    most = max(values, 0) if np.isscalar(values) else np.maximum.reduce(values, axis=None, initial=0.0, dtype=float)
+    return each_largest(comm, [most])[0]
 
 
 def each(comm: MPI.Comm, number: int) -> np.ndarray:

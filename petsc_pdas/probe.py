@@ -62,10 +62,17 @@ def counting_messages() -> Iterator[Counter]:
     def hear(frame: Any, event: str, result: Any) -> None:
         if event == "return" and frame.f_code in collectives:
             tally.update(collectives=1, collective_bytes=np.asarray(result).nbytes)
-        elif event == "return" and frame.f_code in (Halo.update.__code__, Halo.to_owners.__code__):
-            halo, values = frame.f_locals["self"], frame.f_locals.get("values")
-            size = result.nbytes if values is None else halo.ghosts * values.itemsize
-            tally.update(exchanges=1, messages=len(np.unique(halo.owner)), ghost_bytes=size)
+        elif event == "return" and frame.f_code is Halo.update.__code__:
+            halo, values = frame.f_locals["self"], frame.f_locals["values"]
+            tally.update(exchanges=1, messages=len(halo.neighbours), ghost_bytes=halo.ghosts * values.itemsize)
+        elif event == "return" and frame.f_code in (Halo.swap.__code__, Halo.swapped.__code__):
+            halo = frame.f_locals["self"]
+            came = (
+                [room for *_, room in frame.f_locals["messages"]]
+                if result is None
+                else [result[k] for k in halo.neighbours]
+            )
+            tally.update(exchanges=1, messages=len(came), ghost_bytes=sum(rows.nbytes for rows in came))
 
     sys.setprofile(hear)
     try:

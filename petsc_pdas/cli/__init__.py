@@ -10,6 +10,15 @@ from ..errors import InputError
 from .options import help_text, petsc_arguments, read_command_line
 
 
+def _share_the_cores() -> None:
+    """The cores are for the ranks, or for a lone process's tile kernels. Other libraries' threads only contend."""
+    usual = {"OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1", "BLIS_NUM_THREADS": "1"}
+    if any(os.environ.get(name, "1") != "1" for name in ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_NTASKS")):
+        usual["OMP_NUM_THREADS"] = "1"
+    for name, value in usual.items():
+        os.environ.setdefault(name, value)
+
+
 def main() -> int:
     if {"-help", "--help", "-h", "-version", "--version"} & set(sys.argv[1:]):
         if all(os.environ.get(name, "0") == "0" for name in ("OMPI_COMM_WORLD_RANK", "PMI_RANK")):
@@ -17,7 +26,7 @@ def main() -> int:
         return 0
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # for names that the terminal's encoding lacks
-    os.environ.setdefault("OMP_NUM_THREADS", "1")  # the ranks are the parallelism; BLAS threads only contend
+    _share_the_cores()
     options: dict[str, str | None] | InputError
     with warnings.catch_warnings(record=True) as notes:  # which rank is to print them is not known yet
         try:

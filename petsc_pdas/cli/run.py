@@ -99,7 +99,7 @@ def _simulate(given: dict[str, Any]) -> int:
             try:
                 for row in runner:
                     display.update(row)
-                    if row["linear_solves"] and not checked:
+                    if (row["linear_solves"] or runner.flow.tiles) and not checked:
                         checked = True
                         for name in _unread():
                             match = None if name in KNOWN else nearest(name, KNOWN)

@@ -57,13 +57,20 @@ def print_summary(runner: Runner, seconds: float) -> None:
         lines += [
             f"  diffuse energy {last['energy']:.8g} {units.energy}".rstrip()
             + f", {last['phases_present']} phases present",
-            f"  {history['linear_solves'].sum()} linear solves, at most {history['ksp_its_max'].max()} Krylov "
-            "iterations each",
+            *_method_lines(runner),
             f"  largest KKT residual {np.max(history['kkt_residual']):.1e}, largest volume error "
             f"{np.max(history['mass_error']):.1e}",
         ]
     lines += [f"  this is try {row['try']}, the best of {len(runner.tries)}" for row in runner.tries if row["best"]]
     print("\n".join([*lines, f"  {seconds:.1f} s; results are in {settings.output}"]), flush=True)
+
+
+def _method_lines(runner: Runner) -> list[str]:
+    history, tiles = runner.history, runner.flow.tiles
+    lines = [f"  on tiles: {tiles}"] if tiles is not None and tiles.has_stepped else []
+    if solves := history["linear_solves"].sum():
+        lines.append(f"  {solves} linear solves, at most {history['ksp_its_max'].max()} Krylov iterations each")
+    return lines
 
 
 def _sharp_lines(found: Survey, runner: Runner, units: Units) -> list[str]:

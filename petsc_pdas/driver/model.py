@@ -44,6 +44,7 @@ def build_model(problem: Problem, whole: Problem | None, state: State) -> Model:
         shared_force(space, whole and whole.force),
         np.zeros_like(problem.conserved) if boundaries.fixed is None else boundaries.fixed,
         problem.lag,
+        0.0 if settings.steady else problem.junction_drag,
         rate * (settings.boundary_energy or 1.0) * (settings.boundary_mobility or 1.0),
         1.0 if settings.boundary_energy is None else settings.boundary_energy / FLAT_ENERGY,
         unit, tensions, boundaries.definite, mobilities, top_speed, walls, FLAT_ENERGY * boundaries.wall_constant,

@@ -13,7 +13,8 @@ def resumed_problem(stored: Checkpoint, given: dict[str, Any]) -> Problem:
     record = stored.resumption.record
     return Problem(
         _resumed_settings(Settings(**record["options"]), given), stored.mesh, record["names"], stored.state,
-        stored.interaction, stored.volumes, stored.conserved, stored.force, record["lag"], stored.boundaries,
+        stored.interaction, stored.volumes, stored.conserved, stored.force, record["lag"], record["junction_drag"],
+        stored.boundaries,
     )  # fmt: skip
 
 

@@ -25,7 +25,7 @@ from ..rows import table_of
 from ..settings import Settings, check_combination, parse_options
 from ..solver.flow import Flow, Progress
 from ..solver.iterate import Controls
-from ..solver.methods import make_method, solver_options
+from ..solver.methods import make_method, make_tiles, solver_options
 from ..solver.state import State
 from ..storage.checkpoint import Resumption, read_checkpoint
 from ..storage.states import StoredState
@@ -85,6 +85,7 @@ def start(
     progress.tau = min(given.get("dt", progress.tau), longest_tau(settings))
     flow = Flow(model, method, Controls(linear, settings.pdas_kkt_tol, poll), state, progress)
     cleanup.callback(lambda: flow.state.space.destroy())
+    flow.tiles = make_tiles(settings.pdas_method, prefix, space, model, settings.pdas_kkt_tol, settings.steady)
     if resumed:
         flow.lam = resumed.lam
         flow.older = _state(space, older, told[0]) if told else None

@@ -31,8 +31,7 @@ def check(step, reach, const double[::1] product, const double[::1] wish, double
     cdef double scale_of_mass = step.scale_of_mass, scale_of_stiffness = step.scale_of_stiffness
     cdef Py_ssize_t phases = reach.phases
 
-    # λ is free to be as low as it likes for a phase that must have no volume, or may gain none.
-    far_wishes = np.where(model.conserved & (model.volumes == 0) | model.fixed, -np.inf, wish)
+    far_wishes = model.far_wishes(wish)
     cdef const double[::1] far_wish = far_wishes
     cdef const Py_ssize_t[::1] by_wish = np.argsort(-far_wishes)
     cdef const double[::1] lowest_coupling = None if remainder is None else np.min(remainder, axis=1)

@@ -69,14 +69,22 @@ class Table:
         return self
 
     @classmethod
-    def unpacked(cls, phases: int, label: np.ndarray, phase: np.ndarray, value: np.ndarray) -> "Table":
-        """The inverse of ``packed``. ``label`` becomes the table's ``row``."""
+    def with_room(cls, phases: int, label: np.ndarray) -> "Table":
+        """For labels as ``packed`` gives them, which become the table's ``row``. Fill in the entries of ``nodes``."""
         nodes = np.flatnonzero(label < 0)
-        table = cls(phases, label, len(nodes), len(phase))
-        table.nodes[:], table.phase[: len(phase)], table.value[: len(phase)] = nodes, phase, value
-        np.cumsum(-label[nodes], out=table.bounds[1:])
+        counts = -label[nodes]
+        table = cls(phases, label, len(nodes), int(counts.sum()))
+        table.nodes[:] = nodes
+        np.cumsum(counts, out=table.bounds[1:])
         label[nodes] = np.arange(phases + 1, phases + 1 + len(nodes), dtype=np.int32)
         return table.sealed(len(nodes))
+
+    @classmethod
+    def unpacked(cls, phases: int, label: np.ndarray, phase: np.ndarray, value: np.ndarray) -> "Table":
+        """The inverse of ``packed``."""
+        table = cls.with_room(phases, label)
+        table.phase[: table.size], table.own[:] = phase, value
+        return table
 
     def packed(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For each node its phase, or minus the number of them; and the phases and values of the mixed nodes."""

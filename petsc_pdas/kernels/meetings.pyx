@@ -32,6 +32,31 @@ def speeds(reach, const double[::1] product, stencil, PairLaw tensions, PairLaw 
     return result
 
 
+def junction_drags(table, PairLaw tensions, double drag):
+    """27·Σ β·u_i·u_j·u_k over i < j < k, at each mixed node. With equal tensions, β is ``drag``. Otherwise it gains
+    (largest + least)/middle − 2 of the three tensions, up to 1, and is never negative."""
+    cdef const int[::1] bounds = table.bounds, phase = table.phase
+    cdef const double[::1] u = table.value
+    result = np.zeros(bounds.shape[0] - 1)
+    cdef double[::1] out = result
+    cdef Py_ssize_t slot, i, j, k
+    cdef double singles, doubles, a, b, c, middle
+    for slot in range(out.shape[0]):
+        singles = doubles = 0
+        for k in range(bounds[slot], bounds[slot + 1]):
+            if tensions is None:  # the sums of the fractions before k, and of the products of two of them
+                out[slot] += drag * doubles * u[k]
+                singles, doubles = singles + u[k], doubles + singles * u[k]
+                continue
+            for j in range(bounds[slot] + 1, k):
+                a = tensions.of(phase[j], phase[k])
+                for i in range(bounds[slot], j):
+                    b, c = tensions.of(phase[i], phase[k]), tensions.of(phase[i], phase[j])
+                    middle = max(min(a, b), min(max(a, b), c))
+                    out[slot] += max(drag + min((a + b + c) / middle - 3, 1), 0) * u[i] * u[j] * u[k]
+    return 27 * result
+
+
 def pair_energies(reach, const double[::1] product, stencil, PairLaw tensions):
     """−Σ s_ij·u_i·(L·u)_j and ∫ Σ s_ij·u_i·u_j, over ordered pairs."""
     cdef const int[::1] nodes = reach.nodes, bounds = reach.bounds, phase = reach.phase

@@ -55,7 +55,8 @@ cdef class PairSums:
     def add_all(self, const int[:, ::1] pairs, const double[::1] values):
         cdef Py_ssize_t k
         for k in range(values.shape[0]):
-            self.add(pairs[k, 0], pairs[k, 1], values[k])
+            if values[k]:
+                self.add(pairs[k, 0], pairs[k, 1], values[k])
 
     def arrays(self):
         """The pairs, each with its lower number first, and their sums."""

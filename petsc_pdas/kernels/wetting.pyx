@@ -48,14 +48,11 @@ cdef class Wetting:
             return 0
         return self.barrier[k] * (0.5 * self.mixing[k] + min(self.mixing[k], 0) / BARRIER)
 
-    def slopes(self, table, const double[::1] u):
-        """On the entries of a table, at which the state is u."""
-        cdef const int[::1] nodes = table.nodes, bounds = table.bounds, phase = table.phase
-        result = np.zeros(u.shape[0])
+    def slopes_at(self, const int[::1] nodes, const int[::1] phases, const double[::1] u):
+        """For pairs of a node and a phase, at which the state is u."""
+        result = np.empty(u.shape[0])
         cdef double[::1] out = result
-        cdef Py_ssize_t slot, e
-        for slot in range(nodes.shape[0]):
-            if self.place[nodes[slot]] >= 0:
-                for e in range(bounds[slot], bounds[slot + 1]):
-                    out[e] = self.slope(nodes[slot], phase[e], u[e])
+        cdef Py_ssize_t k
+        for k in range(u.shape[0]):
+            out[k] = self.slope(nodes[k], phases[k], u[k])
         return result

@@ -64,6 +64,10 @@ class Box(Mesh):
     def __reduce__(self) -> tuple:
         return Box, (self.shape, *self.bounds, self.wraps)
 
+    def bare(self) -> "Box":
+        """The same box, without the arrays that it has cached."""
+        return Box(*self.__reduce__()[1])
+
     def __repr__(self) -> str:
         return f"Box({self.shape}, {self.bounds}, {self.wraps})"
 
@@ -150,6 +154,16 @@ class Box(Mesh):
     @cached_property
     def site_node(self) -> np.ndarray:
         return lexicographic(indices(self.all_sites), self.shape)
+
+
+def box_of(mesh: Mesh) -> Box | None:
+    """The box that has just this mesh's points, cells and sites, if there is one."""
+    shape = [len(np.unique(along)) for along in mesh.points.T]
+    if len(shape) != mesh.dim or prod(shape) != mesh.node_count:
+        return None
+    box = Box(shape, *mesh.bounds, mesh.wraps)
+    same = np.array_equal(box.cells, mesh.cells) and np.array_equal(box.site, mesh.site)
+    return box.bare() if same and np.abs(box.points - mesh.points).max() < 1e-12 * box.bounds[1].max() else None
 
 
 def side_cells(shape: Sequence[int], sides: np.ndarray) -> np.ndarray:

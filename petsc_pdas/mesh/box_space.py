@@ -24,7 +24,7 @@ class BoxSpace(Space):
 
     def __init__(self, comm: MPI.Comm, box: Box, blocks: np.ndarray | None = None) -> None:
         self.box, self.blocks = box, bisected(box.all_sites, comm.size) if blocks is None else blocks
-        self.block = self.blocks[comm.rank]
+        self.grid, self.block = box, self.blocks[comm.rank]
         self.part = BoxPart(box, self.block)
         stencil, owner, place = _stencil(box, self.blocks, comm.rank)
         super().__init__(comm, box.outline, stencil, Halo(comm, stencil.size, owner, place))
@@ -32,12 +32,16 @@ class BoxSpace(Space):
     def sites_of(self, nodes: np.ndarray) -> np.ndarray:
         return np.ravel_multi_index(positions(self.block, nodes), self.box.site_shape, order="F")
 
+    def nodes_on_grid(self) -> tuple[np.ndarray, np.ndarray]:
+        first, stop = self.block
+        return first, lattice_numbers(self.block, indices(self.block)).reshape((stop - first)[::-1])
+
     @property
     def layout(self) -> np.ndarray:
         return self.blocks
 
     def whole_mesh(self) -> Box | None:
-        return None if self.comm.rank else Box(*self.box.__reduce__()[1])
+        return None if self.comm.rank else self.box.bare()
 
     def in_block_order(self, rows: Any) -> Any:
         """This rank's rows with x fastest."""

@@ -18,7 +18,7 @@ from ..parallel import each, offset, total
 from ..routes import Route, dealt, gathered
 from ..rows import openness
 from .assemble import stiffness_rows
-from .box import Block
+from .box import Block, Box, box_of
 from .mesh import Mesh, Outline
 from .parts import MeshPart
 from .space import Move, Space
@@ -37,6 +37,7 @@ class Share:
     field_nodes: Block  # the range of the mesh's nodes whose fields this rank writes
     field_numbers: np.ndarray
     rest: dict[str, Any]  # on rank 0, the mesh's small attributes
+    grid: Box | None
 
 
 class MeshSpace(Space):
@@ -44,7 +45,7 @@ class MeshSpace(Space):
         self, comm: MPI.Comm, share: Share, sites: np.ndarray, mass: np.ndarray, rows: sp.csr_matrix,
         frozen: sp.csr_matrix | None = None, frozen_volumes: np.ndarray | None = None,
     ) -> None:  # fmt: skip
-        self._share, self.part, self._sites = share, share.part, sites
+        self._share, self.part, self.grid, self._sites = share, share.part, share.grid, sites
         self.frozen, self.frozen_volumes = frozen, frozen_volumes
         size, self.cuts = len(sites), np.r_[0, np.cumsum(each(comm, len(sites)))]
         columns, self._ghosts = local_columns(rows.indices, self.cuts[comm.rank], size)
@@ -75,6 +76,14 @@ class MeshSpace(Space):
 
     def sites_of(self, nodes: np.ndarray) -> np.ndarray:
         return self._sites[nodes]
+
+    def nodes_on_grid(self) -> tuple[np.ndarray, np.ndarray]:
+        assert self.grid is not None
+        at = np.array(np.unravel_index(self._sites, self.grid.site_shape, "F"))
+        corner = at.min(axis=1) if self.size else 0 * self.grid.shape
+        nodes = np.full((at.max(axis=1, initial=-1) + 1 - corner)[::-1], -1, dtype=np.int32)
+        nodes[tuple(at[::-1] - corner[::-1, None])] = np.arange(self.size)
+        return corner, nodes
 
     @property
     def layout(self) -> np.ndarray:
@@ -126,13 +135,14 @@ class _Dealer:
         self.cuts = np.arange(ranks + 1) * len(self.order) // ranks if cuts is None else cuts
         self.field_cuts = np.arange(ranks + 1) * mesh.node_count // ranks
         self.mass, self.room = mesh.site_masses, None if frozen is None else openness(frozen)
+        self.grid = None if frozen is None else box_of(mesh)  # without fixed phases, a box is not assembled
 
     def piece(self, rank: int) -> tuple:
         mesh, (start, stop), fields = self.mesh, self.cuts[rank : rank + 2], self.field_cuts[rank : rank + 2]
         part, sites = MeshPart.of(mesh, (self.number >= start) & (self.number < stop)), self.order[start:stop]
         rest = {} if rank else {"twins": mesh.twins, "kept": mesh.kept}
         numbers = self.number[slice(*fields)].copy()
-        share = Share(mesh.outline, part, self.number[part.nodes], fields[:, None], numbers, rest)
+        share = Share(mesh.outline, part, self.number[part.nodes], fields[:, None], numbers, rest, self.grid)
         fixed = (
             (None, None) if self.frozen is None or self.room is None else (self.frozen[sites], self.room[part.sites])
         )

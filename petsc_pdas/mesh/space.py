@@ -13,7 +13,7 @@ from ..kernels.layout import Stencil, Table, spans
 from ..parallel import largest, total
 from ..routes import dealt, gathered
 from ..rows import stacked, taken
-from .box import Block
+from .box import Block, Box
 from .mesh import Mesh, Outline
 from .parts import BoxPart, MeshPart
 
@@ -31,6 +31,7 @@ class Space(ABC):
     """
 
     part: MeshPart | BoxPart
+    grid: Box | None = None  # the box that the mesh is, if it is one
     frozen: sp.csr_matrix | None = None
     frozen_volumes: np.ndarray | None = None
 
@@ -54,13 +55,16 @@ class Space(ABC):
             np.int32
         )
         self.cut_nodes = np.flatnonzero(farthest[stencil.pattern] + np.arange(self.size, dtype=np.int32) >= self.size)
-        across = (
-            abs(self._couplings(self.cut_nodes)[:, self.size :]).sum(axis=1) if len(self.cut_nodes) else np.zeros(0)
-        )
+        across = abs(self.couplings(self.cut_nodes)[:, self.size :]).sum(axis=1) if len(self.cut_nodes) else np.zeros(0)
         self.cut_shares = np.ravel(across) / diagonal[stencil.pattern[self.cut_nodes]]
 
     @abstractmethod
     def sites_of(self, nodes: np.ndarray) -> np.ndarray: ...
+
+    @abstractmethod
+    def nodes_on_grid(self) -> tuple[np.ndarray, np.ndarray]:
+        """For the smallest block of the ``grid`` that holds this rank's nodes: its first corner, and the node at each
+        of its sites, or −1, in an array whose last axis is x."""
 
     @abstractmethod
     def rebalanced(self, mixed: np.ndarray, work: np.ndarray) -> tuple["Space", Move] | None:
@@ -95,7 +99,8 @@ class Space(ABC):
     def mass_of(self, nodes: np.ndarray) -> np.ndarray:
         return self.stencil.mass[self.stencil.pattern[nodes]]
 
-    def _couplings(self, nodes: np.ndarray) -> sp.csr_matrix:
+    def couplings(self, nodes: np.ndarray) -> sp.csr_matrix:
+        """These nodes' rows of L without its diagonal."""
         stencil, patterns = self.stencil, self.stencil.pattern[nodes]
         first, stop = stencil.first[patterns], stencil.first[patterns + 1]
         terms = spans(first, stop)
@@ -109,7 +114,7 @@ class Space(ABC):
     def stiffness(self, nodes: np.ndarray | None = None) -> sp.csr_matrix:
         """Some or all of this rank's rows of L as a matrix."""
         nodes = np.arange(self.size) if nodes is None else nodes
-        couplings, diagonal = self._couplings(nodes), self.stencil.diagonal[self.stencil.pattern[nodes]]
+        couplings, diagonal = self.couplings(nodes), self.stencil.diagonal[self.stencil.pattern[nodes]]
         return couplings + sp.csr_matrix((diagonal, nodes, np.arange(len(nodes) + 1)), shape=couplings.shape)
 
     def with_ghosts(self, table: Table) -> tuple[Table, Halo]:

@@ -26,7 +26,8 @@ class Recorder:
         self._claim, self.flow, self._inspection, self.physics, self.rows = claim, flow, inspection, physics, rows
         self.comm, self.path, self.frames = flow.state.space.comm, Path(about["options"]["output"]), list(frames)
         self._about = {"format_version": FORMAT_VERSION, "versions": versions(), "ranks": self.comm.size, **about}
-        self._about |= {"lag": flow.model.lag, "columns": COLUMNS, "whole_columns": sorted(COUNTS)}
+        self._about |= {"lag": flow.model.lag, "junction_drag": flow.model.junction_drag}
+        self._about |= {"columns": COLUMNS, "whole_columns": sorted(COUNTS)}
         self._folder = Folder(self.path, flow.state.space.outline)
         self._start: tuple[State, Progress] | None = flow.state.lightened(), replace(flow.progress)
         if not self.comm.bcast(claim and claim.holds_a_run):
@@ -94,6 +95,7 @@ class Recorder:
 
     @logged("PDASOutput")
     def draw(self, animate: bool, stl: bool) -> None:
+        self.flow.shed()
         grains = self._inspection.grain_count()
         write_report(self.path, self._inspection.view(), self._about["names"], grains, animate, stl)
 

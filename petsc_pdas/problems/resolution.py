@@ -17,6 +17,17 @@ _UNEVEN = 1e-3  # spacings that differ by more than this let fronts stick again
 _LAG_BY_DIMENSION = {1: 1.22, 2: 1.0, 3: 0.77}
 
 
+def junction_drag(cells: int | None) -> float:
+    """See solver/damping.py. It is fitted to von Neumann and Mullins' law in 2D. Below five cells across an interface,
+    the grid itself holds junctions back a little."""
+    return 0.0 if cells is None else min(cells + 1, 6) / 10
+
+
+def grid_lag(dim: int, cells: int) -> float:
+    """The speed of an interface that has so many cells of a grid across it, over its true speed."""
+    return 1 - _LAG_BY_DIMENSION[dim] * (1 - sin(pi / cells) / (pi / cells))
+
+
 def grid_spacing(mesh: Mesh) -> float | None:
     """h, if the nodes lie on a square or cubic lattice whose cells are all split alike."""
     if isinstance(mesh, Box):
@@ -56,7 +67,7 @@ def epsilon_and_lag(settings: Settings, mesh: Mesh, matrix: np.ndarray | None) -
             "their lag"
         )
         return epsilon, 1.0
-    return epsilon, 1 - _LAG_BY_DIMENSION[mesh.dim] * (1 - sin(pi / cells) / (pi / cells))
+    return epsilon, grid_lag(mesh.dim, cells)
 
 
 def _check(epsilon: float, matrix: np.ndarray | None, mesh: Mesh) -> None:

@@ -19,7 +19,7 @@ from ..settings import LIMITS, Settings, items, recordable
 from .boundaries import build_boundaries
 from .domain import build_mesh
 from .fixed import room_for_volumes, split_off, with_fixed_phases
-from .resolution import epsilon_and_lag
+from .resolution import epsilon_and_lag, junction_drag
 from .scenarios import DEFAULT_PHASES, scenario
 
 
@@ -46,7 +46,8 @@ class Problem:
     volumes: np.ndarray | None  # the targets, unless they are the initial volumes
     conserved: np.ndarray
     force: np.ndarray
-    lag: float  # see Model
+    lag: float  # for these two, see Model
+    junction_drag: float
     boundaries: Boundaries
 
     def without_nodal_data(self) -> "Problem":
@@ -112,7 +113,8 @@ def build_problem(settings: Settings, job: Job, attempt: Attempt) -> Problem:
         )
     conserved = physics.conserved_phases(settings, names, fixed)
     force = physics.driving_force(settings.force, mesh, names)
-    return Problem(settings, mesh, names, fractions, matrix, volumes, conserved, force, lag, boundaries)
+    drag = junction_drag(settings.interface_cells)
+    return Problem(settings, mesh, names, fractions, matrix, volumes, conserved, force, lag, drag, boundaries)
 
 
 def _names(names: list[str] | None, phases: int) -> list[str]:

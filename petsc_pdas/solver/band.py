@@ -96,7 +96,9 @@ class Band:
             term = term * table.on_entries(1 + step.drag[table.nodes] / step.pull)
         if step.brace is not None:
             term = term + anchor * table.on_entries(step.brace[table.nodes] / step.pull)
-        return term if step.wetting is None else term - step.wetting.slopes(table, anchor) / step.pull
+        if step.wetting is not None:
+            term = term - step.wetting.slopes_at(table.on_entries(table.nodes), self.phase, anchor) / step.pull
+        return term
 
     def load_with(self, lam: np.ndarray) -> np.ndarray:
         """The load plus m·λ."""

@@ -1,8 +1,8 @@
-"""What a step adds to the inertia of single nodes: for mobilities, and to make sure that the energy falls."""
+"""What a step adds to the inertia of single nodes: for mobilities and junctions, and so that the energy falls."""
 
 import numpy as np
 
-from ..kernels.meetings import shortfalls, speeds
+from ..kernels.meetings import junction_drags, shortfalls, speeds
 from .model import Model
 from .state import State
 
@@ -13,13 +13,21 @@ _EVERYWHERE_FROM = 5  # the caution from which junctions and walls alone are no 
 
 
 def drag(model: Model, state: State, pull: float) -> np.ndarray | None:
-    """A node whose pair has the share r of the quickest one's speed has 1/r times the pull. Collective."""
-    if model.mobilities is None:
+    """A node whose pair has the share r of the quickest one's speed has 1/r times the pull. Collective.
+
+    A diffuse junction holds less interface than the three films that it stands for, so it would resist too little,
+    and every grain would move too fast. So its pull has the further factor 1 + 27·Σ β·v_i·v_j·v_k, summed over
+    i < j < k, which is 1 wherever only two phases meet. With equal tensions, β is the model's ``junction_drag``.
+    """
+    if model.mobilities is None and not model.junction_drag:
         return None
-    near, result = state.reach[0], np.zeros(state.space.size)
-    speed = speeds(*state.reach, state.space.stencil, model.tensions, model.mobilities) / model.top_speed
-    result[near.nodes] = pull * (1 / np.clip(speed, _SLOWEST, 1) - 1)
-    return result
+    factor, table = np.ones(state.space.size), state.table
+    if model.junction_drag:
+        factor[table.nodes] += junction_drags(table, model.tensions, model.junction_drag)
+    if model.mobilities is not None:
+        speed = speeds(*state.reach, state.space.stencil, model.tensions, model.mobilities) / model.top_speed
+        factor[state.reach[0].nodes] /= np.clip(speed, _SLOWEST, 1)
+    return pull * (factor - 1)
 
 
 def brace(model: Model, state: State, pull: np.ndarray | float, caution: int) -> np.ndarray | None:

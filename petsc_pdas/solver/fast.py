@@ -21,9 +21,6 @@ _SETTLED = 100  # after so few changes, the next set is likely to be the last
 _SWEEPS_PER_CELL, _SWEEPS_PER_CELL_WITHOUT_LAMBDA = 0.7, 1.7
 _MOST_SWEEPS = 100
 _WORTH_OF_A_SOLVE = 14  # in sweeps over the whole band
-# On large meshes with thin interfaces, sweeps alone take as long as a solve, and little more than half its memory.
-# Not so with unequal tensions, whose sweeps are dearer.
-_WORTH_OF_A_LARGE_SOLVE, _LARGE_MESH, _THIN = 60, 1_000_000, 7
 _WORTH_OF_A_SET = 40  # in sweeps around a few changes
 _ACCURATE_BELOW = 13  # cells across an interface; above that, a residual leaves a larger error in u
 _SMALL_MESH = 2000  # nodes; overheads set the cost there, so one more digit is all but free
@@ -52,15 +49,13 @@ class FastMethod:
 
     def minimise(self, iterate: Iterate, limit: int | None) -> Solution | None:
         step, work = iterate.step, iterate.work
-        iterate.goal = _goal(step, iterate.goal)
+        iterate.goal = goal_for(step, iterate.goal)
         # Sweeps hold λ fixed. Where no volume is kept there is none to find, so they can finish the step.
         no_lambda = not step.model.conserved.any()
         per_cell = _SWEEPS_PER_CELL_WITHOUT_LAMBDA if no_lambda else _SWEEPS_PER_CELL
         sweeps = min(2 + int(per_cell * step.resolution), _MOST_SWEEPS)
         if count(iterate.comm, iterate.u <= 0):
-            large = step.space.outline.sites > _LARGE_MESH and step.resolution < _THIN
-            worth = _WORTH_OF_A_LARGE_SOLVE if large and step.model.tensions is None else _WORTH_OF_A_SOLVE
-            at_rest = sweep(iterate, sweeps, iterate.goal, more=no_lambda * worth)
+            at_rest = sweep(iterate, sweeps, iterate.goal, more=no_lambda * _WORTH_OF_A_SOLVE)
             if no_lambda and at_rest and (solution := iterate.certified()):
                 work.sets = 1
                 return solution
@@ -90,7 +85,7 @@ class FastMethod:
         return descend(iterate)
 
 
-def _goal(step: Step, goal: float) -> float:
+def goal_for(step: Step, goal: float) -> float:
     """A lower residual to aim for, where the tolerance alone would leave u less accurate than usual."""
     factor = min(1.0, _ACCURATE_BELOW / step.resolution) * (0.1 if step.space.outline.sites < _SMALL_MESH else 1.0)
     return max(goal * factor, min(goal, -NEGATIVE))

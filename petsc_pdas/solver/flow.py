@@ -15,13 +15,15 @@ from .measures import Measures, measure
 from .methods import Method
 from .model import Model
 from .projection import with_target_volumes
-from .state import State
+from .state import Extrapolated, State
 from .step import Stationarity, Step
+from .tiles.method import TileMethod
 
 LONGEST_STEP = 1e6  # τ/ε². It moves the flow as far as any longer step, to six digits, and K stays definite.
 _GROW_BELOW, _REJECT_ABOVE = 5, 10
 _MAX_REJECTIONS = 12  # after that the count is not τ's fault, and the step is left to converge
 _REBALANCE_EVERY, _REBALANCE_ABOVE = 5, 1.05
+_REBALANCE_TILES_EVERY = 25  # their steps are so much quicker
 _SHAKEN_ITERATIONS = 3
 _ENERGY_ROUNDING = 1e-11
 _UNKNOWN_COST = 12  # the work on one interface unknown, over that on one node
@@ -63,6 +65,7 @@ class Flow:
 
     def __init__(self, model: Model, method: Method, controls: Controls, state: State, progress: Progress) -> None:
         self.model, self.method, self.controls, self.state, self.progress = model, method, controls, state, progress
+        self.tiles: TileMethod | None = None  # if there is one, ``method`` takes only the steps that it declines
         self.older: State | None = None
         self.lam = np.zeros(model.phases)
         self.watch: Callable[[Face, np.ndarray], None] | None = None  # sees the last face of each step
@@ -79,6 +82,10 @@ class Flow:
 
         return restore
 
+    def shed(self) -> None:
+        """Keep the states as tables alone, so that a long pause in the steps needs no more memory than that."""
+        self.state, self.older = self.state.as_table(), self.older and self.older.as_table()
+
     def set_force(self, force: np.ndarray) -> None:
         self.model.force, self._energy = force, None
         self.progress.stationarity, self.progress.run_up = np.inf, 0
@@ -90,23 +97,22 @@ class Flow:
         """A time step of ``longest``, or if ``controlled`` of the current τ where that is shorter.
         With ``adapt``, τ follows the paper's step control."""
         progress, work = self.progress, Work()
-        start = self._feasible_start()
         halvings = caution = 0
         while True:
             tau = progress.tau if controlled and progress.tau < longest * (1 - 1e-9) else longest
             step, physical = Step(self.model, self.state, tau, caution), self.model.physical_step(tau)
-            limit = _REJECT_ABOVE if adapt and start is self.state and halvings < _MAX_REJECTIONS else None
+            limit = _REJECT_ABOVE if adapt and self._is_feasible and halvings < _MAX_REJECTIONS else None
             trend = min(physical / progress.last_physical_step, 2.0) if progress.last_physical_step else 0.0
             try:
-                solution = self._solve(step, self.controls, start, trend, limit, work)
+                solution = self._solve(step, self.controls, trend, limit, work)
             except NotConvex as error:
                 caution = self._more(caution, error)
                 continue
             if solution is None:
                 progress.tau, halvings = tau / 2, halvings + 1
                 continue
-            measures = measure(solution.state, self.model)
-            if not self._has_risen(measures.energy, start):
+            measures = measure(solution.state, self.model, solution.integrals)
+            if not self._has_risen(measures.energy):
                 break
             caution = self._more(caution, SolveError("the energy rises, however much the step is damped"))
         if adapt and work.sets < _GROW_BELOW and tau >= progress.tau * (1 - 1e-9):
@@ -123,9 +129,9 @@ class Flow:
             raise failure
         return caution + 1
 
-    def _has_risen(self, energy: float, start: State) -> bool:
+    def _has_risen(self, energy: float) -> bool:
         """Whether a step that is not sure to lower the energy has raised it. Reaching the volumes may do so."""
-        if not self.model.may_raise_energy or start is not self.state:
+        if not self.model.may_raise_energy or not self._is_feasible:
             return False
         if self._energy is None:
             self._energy = measure(self.state, self.model).energy
@@ -138,28 +144,27 @@ class Flow:
         """One iteration towards a local minimum: the longest step, from a state extrapolated by Nesterov's
         rule. If that raises the energy, the momentum is dropped and the step is taken again."""
         progress, work = self.progress, Work()
-        start = self._feasible_start()
         if self._energy is None:
-            self._energy = measure(self.state, self.model).energy if start is self.state else np.inf
+            self._energy = measure(self.state, self.model).energy if self._is_feasible else np.inf
         rough = self._rough(min(progress.stationarity, 1.0))
         rejections = -1
         for anchor, run_up, controls, caution in self._anchors(rough):
             rejections += 1
             step = Step(self.model, anchor, LONGEST_STEP * self.model.epsilon**2, caution)
             try:
-                solution = self._solve(step, controls, start, 1.0 if run_up else 0.0, None, work)
+                solution = self._solve(step, controls, 1.0 if run_up else 0.0, None, work)
             except NotConvex as error:
                 self._more(caution, error)
                 continue
             assert solution is not None
-            measures = measure(solution.state, self.model)
+            measures = measure(solution.state, self.model, solution.integrals)
             exact = anchor is self.state and controls is self.controls
-            if measures.energy <= self._energy or exact and not self._has_risen(measures.energy, start):
+            if measures.energy <= self._energy or exact and not self._has_risen(measures.energy):
                 break
         else:
             raise SolveError("the energy rises, however much the step is damped")
         assert solution is not None
-        progress.run_up = run_up + 1 if start is self.state else 0
+        progress.run_up = run_up + 1 if self._is_feasible else 0
         progress.stationarity = step.pull * solution.certificate.change
         if progress.stationarity < 1.5 * tolerance:
             progress.stationarity = self.stationarity(solution.state, solution.lam)
@@ -173,7 +178,7 @@ class Flow:
             yield self.state.shaken(0.2), 0, rough, caution
         elif run_up and self.older is not None:
             momentum = run_up / (run_up + 3)
-            yield self.state.extrapolated(self.older, momentum), run_up, rough, caution
+            yield Extrapolated(self.state, self.older, momentum), run_up, rough, caution
         yield self.state, 0, rough, caution
         for more in range(caution, MOST_CAUTION + 1):
             yield self.state, 0, self.controls, more
@@ -189,15 +194,18 @@ class Flow:
         stiffest = 1 + self.model.epsilon**2 * self.state.space.stiffest
         return replace(self.controls, tolerance=max(self.controls.tolerance, 0.3 * stationarity / stiffest))
 
-    def _feasible_start(self) -> State:
-        if self.model.volume_error(self.state.volumes) < 1e-11:
-            return self.state
-        return with_target_volumes(self.state, self.model)
+    @property
+    def _is_feasible(self) -> bool:
+        return self.model.volume_error(self.state.volumes) < 1e-11
 
-    def _solve(
-        self, step: Step, controls: Controls, start: State, trend: float, limit: int | None, work: Work
-    ) -> Solution | None:
+    def _solve(self, step: Step, controls: Controls, trend: float, limit: int | None, work: Work) -> Solution | None:
         older, work.sets = self.older if trend else None, 0
+        if self.tiles is not None and self.watch is None:
+            if solution := self.tiles.solve(step, self.state, older, trend, self.lam, controls):
+                work.sets = 1
+                return solution
+        _ = step.damping  # on all ranks at once, and while the state still has its reach
+        start = self.state if self._is_feasible else with_target_volumes(self.state, self.model)
         iterate = Iterate(*self.method.first_band(step, start, older, trend), self.lam, controls, work)
         try:
             solution = self.method.minimise(iterate, limit)
@@ -216,7 +224,7 @@ class Flow:
             "step": self.progress.steps,
             "pdas_its": work.sets,
             "ksp_its_max": max(work.krylov, default=0),
-            "ksp_its_mean": float(np.mean(work.krylov or 0)),
+            "ksp_its_mean": sum(work.krylov) / max(len(work.krylov), 1),
             "mass_error": self.model.volume_error(self.state.volumes),
             "kkt_residual": solution.certificate.residual,
             "stationarity": self.progress.stationarity,
@@ -231,7 +239,10 @@ class Flow:
     def rebalance(self) -> None:
         """Move the cuts between the ranks so that they follow the interface."""
         space = self.state.space
-        if self.progress.steps % _REBALANCE_EVERY or not self.rebalances:
+        if (
+            self.progress.steps % (_REBALANCE_EVERY if self.tiles is None else _REBALANCE_TILES_EVERY)
+            or not self.rebalances
+        ):
             return
         table = self.state.table
         shares = each(space.comm, space.size + _UNKNOWN_COST * table.size)

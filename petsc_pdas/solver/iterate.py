@@ -13,6 +13,7 @@ from ..parallel import largest, total
 from ..petsc_tools import Owner, logged
 from .band import Band, grown
 from .face import Face
+from .measures import Integrals
 from .projection import project
 from .state import State
 from .step import Certificate, Pairs
@@ -51,6 +52,7 @@ class Solution:
     state: State
     lam: np.ndarray
     certificate: Certificate
+    integrals: Integrals | None = None  # if the check has found them on its way
 
 
 class Iterate:

@@ -6,16 +6,20 @@ from typing import Protocol
 import numpy as np
 from mpi4py import MPI
 
+from ..mesh.space import Space
 from ..pc.inner import amg_cycles
 from ..petsc_tools import all_options
 from .band import Band
 from .fast import FastMethod
 from .iterate import Iterate, LinearSolver, Solution
+from .model import Model
 from .paper import PaperMethod
 from .saddle import SaddleSolver
 from .state import State
 from .step import Step
 from .tangent import TangentSolver
+from .tiles.machine import Machine
+from .tiles.method import SINGLE_FROM, TileMethod
 
 _SOLVER_OPTIONS = ("ksp_", "pc_", "pdas_k_", "pdas_z_", "pdas_lsc_", "pdas_amg_cycles", "fieldsplit_", "mat_mumps_",
                    "mg_", "sub_", "redundant_")  # fmt: skip
@@ -50,3 +54,19 @@ def make_method(name: str, prefix: str, comm: MPI.Comm) -> tuple[Method, LinearS
     assembled = paper or any(option not in _FOR_ANY_KSP for option in options)
     linear: LinearSolver = SaddleSolver(prefix, comm, paper) if assembled else TangentSolver(prefix, comm)
     return PaperMethod() if paper else FastMethod(), linear
+
+
+def make_tiles(name: str, prefix: str, space: Space, model: Model, tolerance: float, steady: bool) -> TileMethod | None:
+    """Tiles solve no linear system, so an option that is about one turns them off. Collective."""
+    box = space.grid
+    if (
+        name == "paper"
+        or solver_options(prefix)
+        or box is None
+        or box.dim == 1
+        or box.site_shape[box.wraps].min(initial=3) < 3
+    ):
+        return None
+    # Exact volumes, and energies that are compared from one step to the next, need all the digits.
+    single = tolerance >= SINGLE_FROM and not (steady or model.conserved.any() or model.may_raise_energy)
+    return TileMethod(Machine(space.comm), single)

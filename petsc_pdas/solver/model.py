@@ -55,6 +55,7 @@ class Model:
     force: np.ndarray  # per phase, or local nodes × phases; it adds −(1/ε)∫ force·u to the energy
     fixed: np.ndarray  # which phases never move. The space leaves their share of each node out
     lag: float = 1.0  # how fast interfaces move on this mesh, over their true speed; physical time allows for it
+    junction_drag: float = 0.0  # see damping.py
     rate: float = 1.0  # the speed of the quickest pair, over its curvature
     energy_unit: float = 1.0
     unit: float = 1.0  # the largest tension. The solver divides the energy by it, and so the forces and λ
@@ -83,6 +84,11 @@ class Model:
     @property
     def nodal_force(self) -> np.ndarray | None:
         return np.ascontiguousarray(self.force, dtype=float) if self.force.ndim == 2 else None
+
+    def far_wishes(self, wish: np.ndarray) -> np.ndarray:
+        """λ plus the uniform force, as far as that can make a phase appear away from its grains. λ is free to be as
+        low as it likes for a phase that must have no volume, or may gain none."""
+        return np.where(self.conserved & (self.volumes == 0) | self.fixed, -np.inf, wish)
 
     def volume_error(self, volumes: np.ndarray) -> float:
         return float(np.abs(volumes - self.volumes)[self.conserved].max(initial=0.0))

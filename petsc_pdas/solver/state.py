@@ -44,9 +44,11 @@ class State:
     @cached_property
     def volumes(self) -> np.ndarray:
         """Each phase's fraction of the domain."""
-        result = total(self.space.comm, volumes(self.table, self.space.stencil)).sum(axis=1)
-        frozen = self.space.frozen_volumes
+        result, frozen = self._moving_volumes(), self.space.frozen_volumes
         return result if frozen is None else np.where(frozen > 0, frozen, result)
+
+    def _moving_volumes(self) -> np.ndarray:
+        return total(self.space.comm, volumes(self.table, self.space.stencil)).sum(axis=1)
 
     @cached_property
     def reach(self) -> tuple[Table, np.ndarray]:
@@ -65,13 +67,11 @@ class State:
         """The same state, without what it has cached."""
         return State(self.space, self.table)
 
-    def extrapolated(self, older: "State", factor: float) -> "State":
-        """The point that lies ``factor`` times as far again from ``older``. It may have negative fractions."""
-        growth = Growth(self.space.stencil, self.table)
-        growth.add_table(older.table)
-        both = growth.result()[0]
-        both.own[:] += factor * (both.own - sampled(older.table, both))
-        return State(self.space, both)
+    def as_table(self) -> "State":
+        """The same state, with nothing but its table and its volumes. Collective."""
+        result = State(self.space, self.table)
+        result.volumes = self.volumes
+        return result
 
     def shaken(self, size: float) -> "State":
         """The state with its fractions changed by up to this share, at random but alike on any ranks."""
@@ -90,3 +90,18 @@ class State:
 
     def moved(self, space: Space, move: Callable[[Any], Any]) -> "State":
         return State(space, move(self.table))
+
+
+class Extrapolated(State):
+    """The point that lies ``factor`` times as far again from ``older``. It may have negative fractions."""
+
+    def __init__(self, state: State, older: State, factor: float) -> None:
+        self.space, self.phases, self._state, self.older, self.factor = state.space, state.phases, state, older, factor
+
+    @cached_property
+    def table(self) -> Table:  # type: ignore[override]
+        growth = Growth(self.space.stencil, self._state.table)
+        growth.add_table(self.older.table)
+        both = growth.result()[0]
+        both.own[:] += self.factor * (both.own - sampled(self.older.table, both))
+        return both

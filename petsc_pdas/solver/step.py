@@ -5,14 +5,17 @@ With A = a·I − R, the step minimises, over the simplex and under the volume c
     Σ_i ½ u_iᵀ K u_i + ½ Σ_j m_j u_jᵀ R u_j − (ε²/τ + a)·(v, u) − (force, u),     K = ε²/τ·M + ε²·L,
 
 where the anchor v is the last state. For A = I this is the paper's step. Unequal tensions couple the phases of K and
-of the anchor's term by 1 − s_ij. Mobilities add a *drag* to ε²/τ at each node. Walls add their slope at the anchor.
+of the anchor's term by 1 − s_ij. Mobilities and junctions add a *drag* to ε²/τ at each node. Walls add their slope at
+the anchor.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from ..kernels.certificate import check
+from ..kernels.wetting import Wetting
 from ..parallel import each_largest
 from ..petsc_tools import logged
 from .damping import brace, drag
@@ -32,21 +35,32 @@ class Certificate:
 
 class Step:
     def __init__(self, model: Model, anchor: State, tau: float, caution: int = 0) -> None:
-        """Collective."""
-        self.model, self.anchor, self.space = model, anchor, anchor.space
+        self.model, self.anchor, self.space, self._caution = model, anchor, anchor.space, caution
         self.comm = self.space.comm
         self.inertia = model.epsilon**2 / tau
         self.pull = self.inertia + model.interaction.concavity
         # The scale of a node is the Hessian's diagonal there: a gradient divided by it is a change of u.
         self.scale_of_mass = self.inertia + model.interaction.remainder_norm
         self.scale_of_stiffness = model.epsilon**2
-        self.wetting = None if model.walls is None else model.walls.at(anchor)
-        self.drag, self.brace = self._damping(caution)
 
-    def _damping(self, caution: int) -> tuple[np.ndarray | None, np.ndarray | None]:
-        """With equal tensions, a brace is just more drag."""
+    @cached_property
+    def wetting(self) -> Wetting | None:
+        return None if self.model.walls is None else self.model.walls.at(self.anchor)
+
+    @property
+    def drag(self) -> np.ndarray | None:
+        return self.damping[0]
+
+    @property
+    def brace(self) -> np.ndarray | None:
+        return self.damping[1]
+
+    @cached_property
+    def damping(self) -> tuple[np.ndarray | None, np.ndarray | None]:
+        """The drag and the brace at each node. With equal tensions, a brace is just more drag. Collective, and made
+        only on demand, since plain steps on tiles need no table."""
         slowing = drag(self.model, self.anchor, self.pull)
-        holding = brace(self.model, self.anchor, self.pull + (0 if slowing is None else slowing), caution)
+        holding = brace(self.model, self.anchor, self.pull + (0 if slowing is None else slowing), self._caution)
         if holding is None or self.model.tensions is not None:
             return slowing, holding
         return holding if slowing is None else slowing + holding, None
@@ -75,5 +89,6 @@ class Stationarity(Step):
         super().__init__(model, state, np.inf)
         self.scale_of_mass, self.scale_of_stiffness = 1.0, 0.0
 
-    def _damping(self, caution: int) -> tuple[None, None]:
+    @cached_property
+    def damping(self) -> tuple[None, None]:
         return None, None

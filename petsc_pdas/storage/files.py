@@ -14,7 +14,7 @@ from ..errors import InputError
 from ..mesh.box import Box
 from ..mesh.mesh import Mesh
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 CHECKPOINT_PARTS = "checkpoint.parts"
 
 

@@ -61,6 +61,8 @@ class GrowingFile:
 def read_record(store: h5py.File, folder: Path) -> tuple[dict, dict[str, np.ndarray]]:
     """A checkpoint's record, with its ``frames`` as rows of step, time and physical time; and its history."""
     record = json.loads(store["record"][()])
+    if store.attrs["format_version"] < 3:
+        record["junction_drag"] = 0.0
     if store.attrs["format_version"] == 1:
         del record["progress"]["layers"]
         record["lag"] = 1.0

@@ -1,0 +1,1 @@
+"""The default method on a box: sweeps over tiles, with vector instructions. Start with ``method.py``."""
