@@ -4,39 +4,47 @@ from collections.abc import Iterator
 
 from .case import Case
 
-# name -> the title, the function, its arguments, and the bound: in degrees for angles, and otherwise in percent
+# name -> the title, the function and its arguments
 BOUNDARIES = {
     **{
-        f"junction-{s}": (f"travelling junction, third tension {s}", "junction", (s, 8, 128), 3)
+        f"junction-{s}": (f"travelling junction, third tension {s}", "junction", (s, 8, 128))
         for s in (0.1, 0.5, 1.0, 1.5, 1.9)
     },
-    "junction-alike": ("the same for 0.1, with equal mobilities", "junction", (0.1, 8, 128, 1), 3),
-    "junction-slow": ("the same for 1.5, with a third mobility of 0.01", "junction", (1.5, 8, 128, "0:1=0.01"), 3),
+    "junction-alike": ("the same for 0.1, with equal mobilities", "junction", (0.1, 8, 128, 1)),
+    "junction-slow": ("the same for 1.5, with a third mobility of 0.01", "junction", (1.5, 8, 128, "0:1=0.01")),
     **{
-        f"circle-{s}-{m}": (f"circle, tension {s}, mobility {m}", "circle", (s, m), 3)
+        f"junction-{s}-{right}": (
+            f"the same with the tensions {s}, 1 and {right}",
+            "junction",
+            (s, 8, 128, None, right),
+        )
+        for s, right in ((1, 0.3), (0.7, 1.15), (1.4, 0.7), (1.5, 1.3))
+    },
+    **{
+        f"circle-{s}-{m}": (f"circle, tension {s}, mobility {m}", "circle", (s, m))
         for s in (0.1, 1, 3)
         for m in (0.01, 1)
     },
-    "circle-si": ("circle in SI units", "circle_in_si_units", (), 3),
-    **{f"drop-{a}": (f"drop on a wall at {a}°", "drop", (a, 2, 10, 100), 2) for a in (30, 60, 120, 150)},
-    "drop-slab": ("drop on a fixed phase at 60°", "drop", (60, 2, 10, 100, "slab"), 2),
-    "drop-3d": ("drop on a wall at 120°, in 3D", "drop", (120, 3, 6, 48), 2),
-    "zener-2d": ("hold of a disc", "zener", (2, 6, 120, 0.25), 10),
-    "zener-3d": ("hold of a sphere", "zener", (3, 6, 40, 0.4), 10),
-    "mackenzie-mean": ("mean cubic misorientation", "mackenzie", ("mean", 20_000), 0.5),
-    "mackenzie-max": ("largest cubic misorientation", "mackenzie", ("max", 20_000), 0.5),
+    "circle-si": ("circle in SI units", "circle_in_si_units", ()),
+    **{f"drop-{a}": (f"drop on a wall at {a}°", "drop", (a, 2, 10, 100)) for a in (30, 60, 120, 150)},
+    "drop-slab": ("drop on a fixed phase at 60°", "drop", (60, 2, 10, 100, "slab")),
+    "drop-3d": ("drop on a wall at 120°, in 3D", "drop", (120, 3, 6, 48)),
+    "zener-2d": ("hold of a disc", "zener", (2, 6, 120, 0.25)),
+    "zener-3d": ("hold of a sphere", "zener", (3, 6, 40, 0.4)),
+    "mackenzie-mean": ("mean cubic misorientation", "mackenzie", ("mean", 20_000)),
+    "mackenzie-max": ("largest cubic misorientation", "mackenzie", ("max", 20_000)),
 }
 IN_DEGREES = ("drop", "mackenzie")
 
 SHARP = {
-    "disc": ("disc in 7 equal areas", "disc", (120, 8), 0.1),
-    "bubble": ("double bubble", "double_bubble", (256, 8), 0.1),
-    "honeycomb": ("honeycomb", "honeycomb", (160, 8), 0.1),
-    **{f"sphere-{n}": (f"sphere's surface in {n} equal areas", "sphere", (n, 70, 6), 0.2) for n in (4, 6, 12)},
-    "kelvin": ("Kelvin's foam", "foam", ("Kelvin", 64, 8), 0.1),
-    "weaire-phelan": ("Weaire and Phelan's foam", "foam", ("Weaire-Phelan", 64, 8), 0.1),
-    "laplace-2d": ("Laplace's pressure in 2D", "laplace", (2, 128, 8), 2),
-    "laplace-3d": ("Laplace's pressure in 3D", "laplace", (3, 48, 6), 2),
+    "disc": ("disc in 7 equal areas", "disc", (120, 8)),
+    "bubble": ("double bubble", "double_bubble", (256, 8)),
+    "honeycomb": ("honeycomb", "honeycomb", (160, 8)),
+    **{f"sphere-{n}": (f"sphere's surface in {n} equal areas", "sphere", (n, 70, 6)) for n in (4, 6, 12)},
+    "kelvin": ("Kelvin's foam", "foam", ("Kelvin", 64, 8)),
+    "weaire-phelan": ("Weaire and Phelan's foam", "foam", ("Weaire-Phelan", 64, 8)),
+    "laplace-2d": ("Laplace's pressure in 2D", "laplace", (2, 128, 8)),
+    "laplace-3d": ("Laplace's pressure in 3D", "laplace", (3, 48, 6)),
 }
 
 _READ_SHOCKLEY = {"tensions": "read_shockley"}
@@ -58,10 +66,10 @@ ANNEALING = {
 
 
 def known_cases(quick: bool) -> Iterator[Case]:
-    for name, (_, function, arguments, _) in BOUNDARIES.items():
+    for name, (_, function, arguments) in BOUNDARIES.items():
         if not quick or name in ("junction-1.9", "circle-si", "drop-60"):
             yield Case(f"known-{name}", "boundaries.boundary_answer", {"name": function, "arguments": arguments})
-    for name, (_, function, arguments, _) in SHARP.items():
+    for name, (_, function, arguments) in SHARP.items():
         if not quick or name in ("honeycomb", "laplace-2d"):
             yield Case(f"known-sharp-{name}", "sharp.sharp_answer", {"name": function, "arguments": arguments})
     growth = {"grains": 300, "cells": 256, "left": 100} if quick else {"grains": 5000, "cells": 1152, "left": 700}

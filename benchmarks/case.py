@@ -1,6 +1,6 @@
 """One measurement, as the plan describes it and the store runs it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 
 @dataclass
@@ -11,3 +11,4 @@ class Case:
     ranks: int = 1
     limit: float = 3600  # seconds of wall time
     tree: str = "checkout"  # see trees.py
+    environment: dict[str, str] = field(default_factory=dict)  # on top of the store's, which has one thread

@@ -16,8 +16,22 @@ STOCK = ("MUMPS LU", "LSC, BoomerAMG", "LSC, CHOLMOD", "LSC, ICC(8)", "LSC, SSOR
 OURS = ("NullSpace", "P3", "P3, Cholesky", "P3, ICC(8)", "P3, SSOR")
 SYSTEM_STEPS = (10, 30)  # while the phases still overlap, and once interfaces have formed
 REPEATS = 3
-BUILDS = ("scalar", "checkout", "native")
-VECTOR_CASES = ("headline, 3D", "grain growth, 2D")
+# The ways in which a timed case is run: name -> what Case is told
+WAYS: dict[str, dict] = {
+    "release": {"tree": "release"},
+    "now": {},
+    "threads": {"environment": {"OMP_NUM_THREADS": "2"}},
+    "two": {"ranks": 2},
+}
+ON_A_BAND = {"petsc_options": "-ksp_max_it 10000"}  # any option of the linear solver keeps a box off the tiles
+INSTRUCTION_SETS = ("baseline", "avx2", "avx512")
+VECTOR_CASES = ("grain growth, 2D", "grain growth, 3D, to 1e-3")
+COMMANDS = {  # the README's
+    "growth": "-problem voronoi -phases 1000 -mesh_nodes 513 -periodic -interface_cells 4 -conserve_mass false "
+    "-max_physical_time 0.002",
+    "foam": "-problem voronoi -dim 3 -phases 27 -lloyd 20 -mesh_nodes 49 -periodic -interface_cells 5 -volumes equal "
+    "-steady -steady_tol 1e-3",
+}
 
 # name -> arguments from coarse to fine
 KNOWN_ANSWERS = {
@@ -41,16 +55,22 @@ ON_GRIDS = {
     "circle, R = 40, tolerance 1e-2": ("ball_on_grid", 2, 40, 1e-2),
     "circle, R = 40, tolerance 1e-3": ("ball_on_grid", 2, 40, 1e-3),
     "circle, R = 40, tolerance 1e-4": ("ball_on_grid", 2, 40, 1e-4),
+    "sphere, R = 16": ("ball_on_grid", 3, 16),
     "sphere, R = 24": ("ball_on_grid", 3, 24),
     "sphere, R = 40": ("ball_on_grid", 3, 40),
+    "sphere, R = 64": ("ball_on_grid", 3, 64),
     "flat front in 1D": ("front_on_grid", 1, 0.02),
+    "flat front in 1D, a quarter of the force": ("front_on_grid", 1, 0.005),
+    "flat front in 1D, four times the force": ("front_on_grid", 1, 0.08),
     "flat front in 2D": ("front_on_grid", 2, 0.02),
     "flat front in 3D": ("front_on_grid", 3, 0.02),
     "flat front in 2D, a quarter of the force": ("front_on_grid", 2, 0.005),
     "diagonal front in 2D": ("front_on_grid", 2, 0.02, True),
     "diagonal front in 2D, a quarter of the force": ("front_on_grid", 2, 0.005, True),
-    "von Neumann–Mullins' slope": ("growth_on_grid", 384, 100),
+    "von Neumann–Mullins' slope, random grains of 38 cells": ("growth_on_grid", 384, 100),
+    "the same, random grains of 22 cells": ("growth_on_grid", 576, 700),
 }
+GRAIN_SIZES = (15, 20, 30, 45)  # in cells, for von Neumann and Mullins' law on even grains
 CELLS_ACROSS = (3, 4, 5, 6, 7, 8)
 
 
@@ -67,7 +87,8 @@ def slug(title: str) -> str:
 
 
 def _longest_steps(dim: int, cells: int, phases: int, across: int, steps: int, **more: object) -> dict:
-    """Voronoi cells on a periodic grid. ε is that of -interface_cells, which release 1.0.0 does not have."""
+    """Voronoi cells on a periodic grid. ε is that of -interface_cells, but without its junction drag, so that
+    every release takes the same steps."""
     epsilon = 1 / cells / (2 * sin(pi / (2 * across)))
     options = {"problem": "voronoi", "dim": dim, "mesh_nodes": cells + 1, "periodic": True, "phases": phases}
     return {"options": options | {"epsilon": epsilon, **more}, "taus": [1e6 * epsilon**2] * steps}
@@ -105,9 +126,16 @@ class Plan:
             "sphere": {"problem": "sphere", "max_time": 100} | cube,
         }
         half = 2 if quick else 1
+        growth = {
+            "2D": (2, 256 // half, 100 // half**2, 6, 100 // half),
+            "3D": (3, 64 // half, 100 // half**3, 5, 8),
+        } | ({} if quick else {"2D, large": (2, 1024, 1600, 6, 20), "3D, large": (3, 128, 200, 4, 8)})
         self.on_grids = {
-            "grain growth, 2D": _longest_steps(2, 256 // half, 100 // half**2, 6, 100 // half, conserve_mass=False),
-            "grain growth, 3D": _longest_steps(3, 64 // half, 100 // half**3, 5, 8, conserve_mass=False),
+            **{f"grain growth, {name}": _longest_steps(*size, conserve_mass=False) for name, size in growth.items()},
+            **{
+                f"grain growth, {name}, to 1e-3": _longest_steps(*growth[name], conserve_mass=False, pdas_kkt_tol=1e-3)
+                for name in ("2D", "3D")
+            },
             "foam, 3D": _longest_steps(3, 64 // half, 50 // half**3, 5, 10, lloyd=5),
         }
         self.polycrystals = Polycrystals(quick)
@@ -144,6 +172,8 @@ class Plan:
         for across, (title, (name, *rest)) in product((4,) if self.quick else CELLS_ACROSS, ON_GRIDS.items()):
             arguments = {"name": name, "arguments": [across, *rest]}
             yield Case(f"cells-{across}-{slug(title)}", "known_answers.known_answer", arguments)
+        for across, size in [(4, 15)] if self.quick else product(CELLS_ACROSS, GRAIN_SIZES):
+            yield Case(f"cells-{across}-even-{size}", "polycrystal.law_slope", {"across": across, "size": size})
         for level in (1, 2) if self.quick else (1, 2, 3, 4):
             options = {
                 "mesh_level": level,
@@ -160,6 +190,7 @@ class Plan:
                 "mesh_nodes": 21 if self.quick else 41,
                 "epsilon": 0.04,
                 "max_steps": 20,
+                **ON_A_BAND,
             }
             yield Case(f"ranks-{ranks}", "methods.many_ranks", {"options": options | {"dt_adapt": False}}, ranks)
 
@@ -169,11 +200,14 @@ class Plan:
 
         headline = {f"headline, {title}": steps(options) for title, options in self.headline.items()}
         stepped = headline | self.on_grids
-        for turn, (title, arguments) in product(range(1 if self.quick else REPEATS), stepped.items()):
-            for name, ranks, tree in (("release", 1, "release"), ("now", 1, "checkout"), ("two", 2, "checkout")):
-                yield Case(f"steps-{slug(title)}-{name}-{turn}", "stepping.given_steps", arguments, ranks, tree=tree)
-        for turn, tree, title in product(range(0 if self.quick else REPEATS), BUILDS, VECTOR_CASES):
-            yield Case(f"vector-{slug(title)}-{tree}-{turn}", "stepping.given_steps", stepped[title], tree=tree)
+        turns = range(1 if self.quick else REPEATS)
+        for turn, (title, arguments), (way, told) in product(turns, stepped.items(), WAYS.items()):
+            yield Case(f"steps-{slug(title)}-{way}-{turn}", "stepping.given_steps", arguments, **told)
+        for turn, title, name in product(turns, VECTOR_CASES, INSTRUCTION_SETS):
+            forced = {"environment": {"PETSC_PDAS_VECTORS": name}}
+            yield Case(f"vector-{slug(title)}-{name}-{turn}", "stepping.given_steps", stepped[title], **forced)
+        for turn, (name, line), way in product([] if self.quick else turns, COMMANDS.items(), [*WAYS][:3]):
+            yield Case(f"command-{name}-{way}-{turn}", "stepping.command", {"line": line}, **WAYS[way])
         yield from self.polycrystals.cases(openphase, scratch)
         for options in self.headline.values():
             yield from self._solvers(key(options), steps(options), result, scratch)
@@ -191,6 +225,9 @@ class Plan:
             yield Case(f"system-{name}-{step}", "methods.single_system", system | {"solvers": [*OURS, *STOCK[1:]]})
             alone = system | {"solvers": STOCK[:1], "turns": 1}  # since MUMPS may take very long, or fail
             yield Case(f"system-{name}-{step}-mumps", "methods.single_system", alone, limit=30)
+        banded = steps | {"options": steps["options"] | ON_A_BAND}
+        for turn in range(1 if self.quick else REPEATS):
+            yield Case(f"run-{steps['options']['dim']}d-band-{turn}", "stepping.given_steps", banded)
         for solver in dict.fromkeys(("selfp, ICC", best_stock(result, name))):
             yield Case(f"run-{name}-fast-{slug(solver)}", "methods.replay", steps | {"method": "fast", "stock": solver})
         solver = best_stock(result, name)

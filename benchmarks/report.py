@@ -19,12 +19,11 @@ def write_report(plan: Plan, store: Store, folder: Path) -> None:
     draw_histories(store, titles, folder / "images/mesh4-histories.png")
     draw_histories(store, {name: name for name in plan.scenarios}, folder / "images/scenario-histories.png")
     studies.draw_sizes(store, folder / "images/sizes.png")
+    polycrystal.draw_errors(plan, store, folder / "images/error-against-time.png")
+    print(tables.get("against_the_release", ""))
     if plan.quick:
         (folder / "report.md").write_text("".join(f"## {name}\n\n{text}\n\n" for name, text in tables.items()))
-        print(
-            tables.get("targets", ""),
-            f"\n\nAll tables are in {folder / 'report.md'}. The targets are meant for the full mode.",
-        )
+        print(f"All tables are in {folder / 'report.md'}.")
     else:
         for page in folder.glob("*.md"):
             fill(page, tables)

@@ -99,7 +99,7 @@ def _measure(case: Case, package_folder: Path) -> dict:
         job.write_text(json.dumps(vars(case)))
         launcher = ["mpiexec", "-n", str(case.ranks)] * (case.ranks > 1)
         words = [*launcher, sys.executable, "-m", "benchmarks.worker", job, output]
-        environment = ENVIRONMENT | {"PYTHONPATH": f"{package_folder}{os.pathsep}{ROOT}"}
+        environment = ENVIRONMENT | case.environment | {"PYTHONPATH": f"{package_folder}{os.pathsep}{ROOT}"}
         with subprocess.Popen(words, cwd=package_folder, env=environment, stderr=subprocess.PIPE, text=True) as process:
             try:
                 errors, about = process.communicate(timeout=case.limit)[1], {"status": "finished"}

@@ -1,13 +1,9 @@
 """Problems of the size of a study. All are periodic Voronoi grains with four cells across an interface."""
 
 from collections.abc import Iterator
-from math import pi, sin
 
 from .case import Case
 
-REPEATS = 3
-BOXES = (64, 128, 256)  # cells per side, at one size of grain
-FOAMS = (500, 20_000)
 _LONGEST = {"dt": 1.0, "dt_adapt": False}
 
 
@@ -33,19 +29,10 @@ def timed_studies(quick: bool) -> Iterator[Case]:
     def box(dim: int, cells: int, grains: int, steps: int, **more: object) -> dict:
         return _box(dim, cells // less, max(grains // less**dim, 4), steps, **more)
 
-    yield _run("129", box(3, 128, 200, 5), write=True)
-    same_epsilon = {"epsilon": less / 128 / (2 * sin(pi / 8))}  # release 1.0.0 has no -interface_cells
-    released = {name: value for name, value in box(3, 128, 200, 5).items() if name != "interface_cells"}
-    yield _run("129-release", released | same_epsilon, tree="release", write=True)
-    yield _run("129-kept", box(3, 128, 200, 5, conserve_mass=True), write=True)
+    for tree, suffix in (("checkout", ""), ("release", "-release")):
+        yield _run(f"129{suffix}", box(3, 128, 200, 5), tree=tree, write=True)
+        yield _run(f"129-kept{suffix}", box(3, 128, 200, 5, conserve_mass=True), tree=tree, write=True)
     yield _run("256", box(3, 256, 1000, 20), write=True)
     yield _run("512", box(3, 512, 1000, 3), 2, write=True)
-    yield _run("eight-ranks", box(3, 256, 1000, 3), 8, write=True)
     grains = box(2, 4608, 100_000, 10**6, pdas_kkt_tol=1e-3, output_every=20, **_LONGEST)
     yield _run("grains", grains, 2, write=True, until_left=grains["phases"] // 2)
-    for turn in range(1 if quick else REPEATS):
-        for cells in BOXES:
-            yield _run(f"box-{cells}-{turn}", box(3, cells, 16 * (cells // 64) ** 3, 8, **_LONGEST), skip=3)
-        for count in FOAMS:
-            foam = box(2, round(20 * count**0.5), count, 8, conserve_mass=True, lloyd=3, **_LONGEST)
-            yield _run(f"foam-{count}-{turn}", foam, skip=3)

@@ -15,24 +15,26 @@ from .known_answers import TENSION, Pair, profile, settled, shrinking_ball, volu
 from .stepping import summary
 
 
-def junction(still: float, across: int, cells: int, mobilities: object = None) -> Pair:
-    """The speed at which a grain eats two others, whose own boundary has the tension ``still``. The walls are
-    mirrors, so the box holds half of each."""
-    speed = np.pi - 2 * np.arccos(still / 2)
-    width = across / cells / np.pi
+def junction(still: float, across: int, cells: int, mobilities: object = None, right: float = 1.0) -> Pair:
+    """The speed at which a grain eats two others, whose own boundary has the tension ``still``. It has the tension 1
+    with the left one. The walls are mirrors, so the box holds half of each."""
+    # By Young's law, the two fronts leave the junction at these slopes.
+    slopes = np.arcsin((still**2 + np.array([1, -1]) * (1 - right**2)) / (2 * still * np.array([1, right])))
+    speed, width = slopes.sum(), across / cells / np.pi
+    middle, depth = slopes[0] / speed, -np.log(np.cos(slopes)) / speed
 
     def grains(x: np.ndarray) -> np.ndarray:
-        """The exact shape: the front is higher by −ln cos(speed·d)/speed at the distance d from a wall."""
-        away = speed * np.minimum(x[:, 0], 1 - x[:, 0])
-        front = height - 0.15 + np.log(np.cos(speed / 2) / np.cos(away)) / speed
-        upper = profile((x[:, 1] - front) * np.cos(away), width)
-        right = profile(x[:, 0] - 0.5, width)
-        return np.column_stack([(1 - upper) * (1 - right), (1 - upper) * right, upper])
+        """The exact shape: at the distance d from its wall, a front is lower by −ln cos(speed·d)/speed."""
+        side = (x[:, 0] > middle).astype(int)
+        away = speed * np.abs(x[:, 0] - side)
+        upper = profile((x[:, 1] - 0.55 - depth[side] - np.log(np.cos(away)) / speed) * np.cos(away), width)
+        second = profile(x[:, 0] - middle, width)
+        return np.column_stack([(1 - upper) * (1 - second), (1 - upper) * second, upper])
 
-    height = np.ceil(cells * (0.7 - np.log(np.cos(speed / 2)) / speed)) / cells
+    height = np.ceil(cells * (0.7 + depth.max())) / cells
     options = {"box": [1, height], "mesh_nodes": cells + 1, "interface_cells": across, "initial": grains}
-    options |= {"tensions": f"0:1={still}", "mobilities": mobilities, "max_physical_time": min(0.3 / speed, 0.6)}
-    return np.polyfit(*volume_history(2, **options), 1)[0] * height, speed
+    options |= {"tensions": f"0:1={still},1:2={right}", "mobilities": mobilities}
+    return np.polyfit(*volume_history(2, max_physical_time=min(0.3 / speed, 0.6), **options), 1)[0] * height, speed
 
 
 def circle(tension: float, mobility: float, across: int = 8, cells: int = 64) -> Pair:

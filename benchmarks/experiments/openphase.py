@@ -8,6 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
+from petsc_pdas.problems.resolution import grid_lag, junction_drag
+
 from . import Results
 from .polycrystal import best_of_a_few, fractions
 
@@ -47,9 +49,10 @@ def _driver(source: Path, program: Path) -> Path:
         raise FileNotFoundError("the OpenPhase folder has no lib/libOpenPhase.a or .so: build it as its INSTALL says")
     if not program.exists() or program.stat().st_mtime < max(path.stat().st_mtime for path in (library, _DRIVER)):
         program.parent.mkdir(parents=True, exist_ok=True)
-        includes = [f"-I{source / part}" for part in ("include", "external", "external/WinBase64")]
+        flags = ["-O2", "-DNDEBUG", "-std=c++17", "-Wall", "-Wextra", "-Werror"]
+        flags += [f"-isystem{source / part}" for part in ("include", "external", "external/WinBase64")]
         links = [library, f"-Wl,-rpath,{library.parent}", "-Wl,--gc-sections", "-lfftw3_omp", "-lfftw3", "-lgomp"]
-        _run([os.environ.get("CXX", "g++"), "-O2", "-DNDEBUG", "-std=c++17", *includes, _DRIVER, *links, "-o", program])
+        _run([os.environ.get("CXX", "g++"), *flags, _DRIVER, *links, "-o", program])
     return program
 
 
@@ -58,15 +61,16 @@ def polycrystal(source: str, program: str, **case: float) -> Results:
     return best_of_a_few(lambda: _polycrystal(driver, **case))
 
 
-def _polycrystal(driver: Path, dim: int, grains: int, until: float, cells: int, across: int) -> dict:
+def _polycrystal(driver: Path, dim: int, grains: int, until: float, cells: int, across: int, drag: bool) -> dict:
+    """With our clock, and if ``drag`` with our junction drag too."""
     nodes = np.indices((cells,) * dim).reshape(dim, -1).T
     u = fractions(nodes / cells, grains, across / cells).tocoo()
-    time = until * cells**2
+    time = until * cells**2 / grid_lag(dim, across)
     steps = int(np.ceil(time / _LONGEST_STEP[dim]))
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "input.opi").write_text(_INPUT.format(cells=cells, layers=cells * (dim == 3), across=across))
         np.column_stack([np.pad(nodes[u.row], ((0, 0), (0, 3 - dim))), u.col, u.data]).tofile(Path(folder, "state.bin"))
-        _run([driver, str(grains), str(steps), repr(time / steps)], folder)
+        _run([driver, str(grains), str(steps), repr(time / steps), repr(junction_drag(across) * drag)], folder)
         result = json.loads(Path(folder, "result.json").read_text())
     change = (np.array(result["after"]) - result["before"]) / cells**dim
     return {"seconds": result["seconds"], "steps": steps, "change": change.tolist()}

@@ -6,6 +6,7 @@ change of volume by the physical time ``until``.
 
 from collections.abc import Callable
 from itertools import product
+from pathlib import Path
 from time import perf_counter
 
 import numpy as np
@@ -19,17 +20,24 @@ from petsc_pdas.solver.flow import LONGEST_STEP
 from . import Results
 from .known_answers import profile
 
-_NEAREST = 6  # grains that can be present at a point
+# Seeds in the periodic unit cube, and their grains' volumes at four times, from the front tracker of Lazar, Mason,
+# MacPherson and Srolovitz, "A more accurate three-dimensional grain growth algorithm", Acta Materialia 59 (2011).
+TRACKER = Path(__file__).parents[1] / "reference/tracker_200.csv"
+_TRACKER_TIMES = (0, 0.005, 0.01, 0.022)
+_NEAREST = {2: 6, 3: 8}  # grains that can be present at a point
 _LLOYD_ITERATIONS = 8
 _SHORT = 4.0  # seconds
 _STABLE = 0.95  # of the longest stable explicit step
 
 
 def _seeds(dim: int, grains: int) -> np.ndarray:
-    """Random points; in 2D after a few Lloyd iterations, so that no side is short enough to vanish in the run."""
+    """In 3D the tracker's. In 2D random points after a few Lloyd iterations, so that no side is short enough to
+    vanish in the run."""
+    if dim == 3:
+        return np.loadtxt(TRACKER, delimiter=",", skiprows=1)[:grains, :3]
     rng = np.random.default_rng(0)
     seeds, probes = rng.random((grains, dim)), rng.random((100_000, dim))
-    for _ in range(_LLOYD_ITERATIONS if dim == 2 else 0):
+    for _ in range(_LLOYD_ITERATIONS):
         label = cKDTree(seeds, boxsize=1.0).query(probes)[1]
         away = (probes - seeds[label] + 0.5) % 1 - 0.5
         seeds = (seeds + np.array([np.bincount(label, part) for part in away.T]).T / np.bincount(label)[:, None]) % 1
@@ -42,10 +50,15 @@ def _images(dim: int, grains: int) -> np.ndarray:
     return np.concatenate([seeds + shift for shift in product((0, -1, 1), repeat=dim)])
 
 
-def exact_change(grains: int, until: float) -> Results:
-    """In 2D, von Neumann and Mullins' law: a grain with n sides changes its area at the rate (π/3)(n − 6)."""
-    sides = np.diff(Delaunay(_images(2, grains)).vertex_neighbor_vertices[0])[:grains]
-    yield {"change": (np.pi / 3 * (sides - 6) * until).tolist()}
+def true_change(dim: int, grains: int, until: float) -> Results:
+    """In 2D, von Neumann and Mullins' law: a grain with n sides changes its area at the rate (π/3)(n − 6). In 3D,
+    what the tracker found."""
+    if dim == 2:
+        sides = np.diff(Delaunay(_images(2, grains)).vertex_neighbor_vertices[0])[:grains]
+        yield {"change": (np.pi / 3 * (sides - 6) * until).tolist()}
+    else:
+        volumes = np.loadtxt(TRACKER, delimiter=",", skiprows=1)[:, 3:]
+        yield {"change": (volumes[:, _TRACKER_TIMES.index(until)] - volumes[:, 0]).tolist()}
 
 
 def best_of_a_few(measure: Callable[[], dict]) -> Results:
@@ -60,14 +73,15 @@ def fractions(x: np.ndarray, grains: int, width: float) -> sp.csr_matrix:
     """Points × grains: the sine profile of the distance into each grain, scaled to sum to 1."""
     dim = x.shape[1]
     images = _images(dim, grains)
-    tree, parts = cKDTree(images), []
-    apart = np.linalg.norm(images[:, None] - images, axis=2) + np.eye(len(images))
+    tree, parts, nearest = cKDTree(images), [], _NEAREST[dim]
+    itself = np.eye(nearest)
     for points in np.array_split(x, 1 + len(x) // 100_000):
-        distance, near = tree.query(points, _NEAREST)
+        distance, near = tree.query(points, nearest)
         squares = distance**2
-        depth = (squares[:, None, :] - squares[:, :, None]) / (2 * apart[near[:, :, None], near[:, None, :]])
-        u = profile((depth + np.eye(_NEAREST)).min(axis=2), width / np.pi)
-        arrays = (u / u.sum(axis=1, keepdims=True)).ravel(), near.ravel() % grains, np.arange(len(u) + 1) * _NEAREST
+        apart = np.sqrt(sum((along[:, None, :] - along[:, :, None]) ** 2 for along in images.T[:, near])) + itself
+        depth = (squares[:, None, :] - squares[:, :, None]) / (2 * apart)
+        u = profile((depth + itself).min(axis=2), width / np.pi)
+        arrays = (u / u.sum(axis=1, keepdims=True)).ravel(), near.ravel() % grains, np.arange(len(u) + 1) * nearest
         parts.append(sp.csr_matrix(arrays, shape=(len(points), grains)))
     whole = sp.vstack(parts, format="csr")
     whole.sum_duplicates()
@@ -84,6 +98,16 @@ def _simulation(dim: int, grains: int, cells: int, across: int, **more: object) 
 
 def _epsilon(cells: int, across: int) -> float:
     return 1 / cells / (2 * np.sin(np.pi / (2 * across)))
+
+
+def law_slope(across: int, size: int, grains: int = 144) -> Results:
+    """The slope of dA/dt against the number of sides in 2D, for grains that are all about ``size`` cells across. The
+    first third of the run, in which the junctions find their angles, is left out."""
+    until, cells = 0.12 / grains, round(size * grains**0.5)
+    with _simulation(2, grains, cells, across, dt=_epsilon(cells, across) ** 2, dt_adapt=False) as simulation:
+        first, last = (simulation.run(max_physical_time=time).volumes for time in (until / 3, until))
+    exact = next(true_change(2, grains, 2 * until / 3))["change"]
+    yield {"computed": np.polyfit(exact, last - first, 1)[0] * np.pi / 3, "exact": np.pi / 3}
 
 
 def implicit(**case: float) -> Results:

@@ -1,6 +1,9 @@
 """Plain runs. These use only the public interface, so they also measure earlier releases."""
 
+import os
 import resource
+import subprocess
+import sys
 import tempfile
 from pathlib import Path
 from time import perf_counter
@@ -33,6 +36,15 @@ def given_steps(options: dict, taus: list[float]) -> Results:
         for tau in taus:
             simulation.step(tau)
     yield summary(simulation.history) | {"steps": len(taus)}
+
+
+def command(line: str) -> Results:
+    """The wall time of a command, from the start of Python to the last picture."""
+    environment = {name: value for name, value in os.environ.items() if not name.startswith(("OMPI_MCA", "PMIX"))}
+    with tempfile.TemporaryDirectory() as folder:
+        words, began = [sys.executable, "-m", "petsc_pdas", *line.split(), "-output", folder], perf_counter()
+        subprocess.run(words, env=environment, check=True, stdout=subprocess.DEVNULL)
+        yield {"seconds": [perf_counter() - began]}
 
 
 def _peak_gigabytes() -> float:

@@ -7,13 +7,13 @@ from .markdown import Store, table
 
 def _errors(store: Store, suite: str, cases: dict, digits: int) -> str:
     rows = []
-    for name, (title, function, _, bound) in cases.items():
+    for name, (title, function, _) in cases.items():
         if result := store(f"{suite}-{name}"):
             computed, exact = result["computed"], result["exact"]
             error, unit = (computed - exact, "°") if function in IN_DEGREES else (100 * (computed / exact - 1), "%")
             values = (f"{value:.{2 * digits}g}" for value in (computed, exact))
-            rows.append([title, *values, f"**{error:+.{digits}f}{unit}**", f"{bound}{unit}"])
-    return table(["case", "computed", "exact", "error", "target"], rows)
+            rows.append([title, *values, f"**{error:+.{digits}f}{unit}**"])
+    return table(["case", "computed", "exact", "error"], rows)
 
 
 def real_boundaries(plan: Plan, store: Store) -> str:

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..plan import CELLS_ACROSS, KNOWN_ANSWERS, ON_GRIDS, Plan, grains, key, slug
+from ..plan import CELLS_ACROSS, GRAIN_SIZES, KNOWN_ANSWERS, ON_GRIDS, Plan, grains, key, slug
 from .markdown import Store, table
 from .printed import TABLE_1, TABLE_2, TABLE_3
 
@@ -107,6 +107,10 @@ def on_grids(plan: Plan, store: Store) -> str:
 
     widths = [across for across in CELLS_ACROSS if store(f"cells-{across}-{slug(next(iter(ON_GRIDS)))}")]
     rows = [[title, *(cell(store(f"cells-{across}-{slug(title)}")) for across in widths)] for title in ON_GRIDS]
+    rows += [
+        [f"the same, even grains of {size} cells", *(cell(store(f"cells-{across}-even-{size}")) for across in widths)]
+        for size in GRAIN_SIZES[: 1 if plan.quick else None]
+    ]
     return table(["case", *(f"K = {across}" for across in widths)], rows)
 
 

@@ -1,18 +1,28 @@
-"""The tables of times against the last release, the paper's method and stock PETSc, and of the targets."""
+"""The tables of times: of steps and commands, and against the last release, the paper's method and stock PETSc."""
 
 import numpy as np
 
-from ..plan import BUILDS, OURS, REPEATS, STOCK, SYSTEM_STEPS, VECTOR_CASES, Plan, best_stock, cold_solves, key, slug
+from ..plan import (
+    COMMANDS,
+    INSTRUCTION_SETS,
+    OURS,
+    REPEATS,
+    STOCK,
+    SYSTEM_STEPS,
+    VECTOR_CASES,
+    Plan,
+    best_stock,
+    cold_solves,
+    key,
+    slug,
+)
 from .markdown import Store, table
-from .polycrystal import matches, same_grid_gain
-
-_RECOMMENDED = "P3, Cholesky", "P3, ICC(8)", "P3, SSOR"
 
 
 def _step_times(store: Store, title: str, build: str, suite: str = "steps") -> np.ndarray:
     """The time of each step: its median over the repeated runs."""
     name = f"{suite}-{slug(title)}-{build}"
-    runs = [run["seconds"] for turn in range(REPEATS) if (run := store(f"{name}-{turn}"))]
+    runs = [run["seconds"] for turn in range(REPEATS) if "seconds" in (run := store(f"{name}-{turn}"))]
     if not runs:
         raise KeyError(name)
     return np.median(runs, axis=0)
@@ -22,16 +32,12 @@ def _titles(plan: Plan) -> list[str]:
     return [*(f"headline, {title}" for title in plan.headline), *plan.on_grids]
 
 
-def _gain(store: Store, title: str, slower: str, quicker: str) -> float:
-    return _step_times(store, title, slower).sum() / _step_times(store, title, quicker).sum()
+def _seconds(store: Store, title: str, way: str, suite: str = "steps") -> float:
+    return _step_times(store, title, way, suite).sum()
 
 
 def _systems(plan: Plan, store: Store) -> list[dict[str, dict]]:
     return [cold_solves(store, key(options), step) for options in plan.headline.values() for step in SYSTEM_STEPS]
-
-
-def _cold_gain(system: dict[str, dict], ours: tuple[str, ...]) -> float:
-    return min(system[name]["best"] for name in STOCK if name in system) / min(system[name]["best"] for name in ours)
 
 
 def machine(plan: Plan, store: Store) -> str:
@@ -40,47 +46,45 @@ def machine(plan: Plan, store: Store) -> str:
     return "Measured on {cores} cores of an {cpu} with {gigabytes} GB, with {}.".format(versions, **result["hardware"])
 
 
-def targets(plan: Plan, store: Store) -> str:
-    def row(what: str, goal: float, values: list[float]) -> list[str]:
-        verdict = "not measured" if not values else "met" if min(values) >= goal else "**missed**"
-        return [what, f"{goal:g}×", ", ".join(f"{value:.3g}×" for value in values), verdict]
-
-    titles, systems = _titles(plan), _systems(plan, store)
-    dims = [dim for dim in (2, 3) if "seconds" in store(f"grid-{dim}d-openphase")]
-    same_error = [min(theirs.seconds / ours.seconds for theirs, ours in matches(plan, store, dim)) for dim in dims]
-    rows = [
-        row("stepping, against release 1.0.0 (five cases)", 4, [_gain(store, t, "release", "now") for t in titles]),
-        row("two ranks against one (the same five)", 1.6, [_gain(store, t, "now", "two") for t in titles]),
-        row("against OpenPhase on the same grid (2D, 3D)", 7, [same_grid_gain(store, dim) for dim in dims]),
-        row("against OpenPhase at no greater error, at least (2D, 3D)", 20, same_error),
-        row("cold solve, `NullSpace` against the best stock PC", 2, [_cold_gain(s, ("NullSpace",)) for s in systems]),
-        row("the same for `P3` with the recommended inner solver", 1, [_cold_gain(s, _RECOMMENDED) for s in systems]),
-    ]
-    return table(["what", "target", "measured", ""], rows)
+def against_the_release(plan: Plan, store: Store) -> str:
+    """The harness prints this one, and no page has it."""
+    cases = [(title, "steps") for title in _titles(plan)] + [(name, "command") for name in COMMANDS if not plan.quick]
+    rows = []
+    for title, suite in cases:
+        before, *after = (_seconds(store, title, way, suite) for way in ("release", "now", "threads"))
+        rows.append([f"{suite}: {title}", f"{before:.3g}", *(f"{before / now:.2f}×" for now in after)])
+    return table(["case", "the last release (s)", "gain with one thread", "with two"], rows)
 
 
 def stepping(plan: Plan, store: Store) -> str:
     rows = []
     for title in _titles(plan):
-        now = store(f"steps-{slug(title)}-now-0")
-        times = [_step_times(store, title, build).sum() for build in ("release", "now", "two")]
+        now, alone = store(f"steps-{slug(title)}-now-0"), _seconds(store, title, "now")
         sizes = [now["steps"], f"{now['unknowns'] // now['steps']:,}"]
-        rows.append([title, *sizes, *(f"{time:.3g}" for time in times), f"{1e6 * times[1] / now['unknowns']:.2f}"])
-    return table(["case", "steps", "unknowns", "1.0.0 (s)", "now", "two ranks", "µs per step and unknown"], rows)
+        gains = [f"{alone / _seconds(store, title, way):.2f}×" for way in ("threads", "two")]
+        rows.append([title, *sizes, f"{alone:.3g}", f"{1e9 * alone / now['unknowns']:.0f}", *gains])
+    return table(["case", "steps", "unknowns", "seconds", "ns per step and unknown", "two threads", "two ranks"], rows)
+
+
+def commands(plan: Plan, store: Store) -> str:
+    rows = [
+        [name, *(f"{_seconds(store, name, way, 'command'):.1f}" for way in ("now", "threads"))] for name in COMMANDS
+    ]
+    return table(["command", "one thread (s)", "two threads"], rows)
 
 
 def vector_instructions(plan: Plan, store: Store) -> str:
     rows = [
-        [title, *(f"{_step_times(store, title, build, 'vector').sum():.3g}" for build in BUILDS)]
+        [title, *(f"{_seconds(store, title, name, 'vector'):.2f}" for name in INSTRUCTION_SETS)]
         for title in VECTOR_CASES
     ]
-    return table(["case", "vectoriser off (s)", "default build", "`-O3 -march=native`"], rows)
+    return table(["case", "baseline: SSE2 (s)", "AVX2", "AVX-512"], rows)
 
 
 def whole_runs(plan: Plan, store: Store) -> str:
     rows = []
     for title, options in plan.headline.items():
-        name, default = key(options), _step_times(store, f"headline, {title}", "now")
+        name, default = key(options), _step_times(store, title, "band", "run")
         best = best_stock(store, name)
         runs = {("default", solver): f"fast-{slug(solver)}" for solver in ("selfp, ICC", best)}
         runs |= {("paper's", best): f"paper-{slug(best)}", ("paper's", "P3, AMG"): "paper"}
@@ -92,7 +96,7 @@ def whole_runs(plan: Plan, store: Store) -> str:
                 ratio = sum(seconds) / default[: len(seconds)].sum()
                 figures = [f"{sum(seconds):.0f}", f"{ratio:.3g}", f"{run['difference']:.0e}"]
             rows.append([title, method, solver, f"{len(seconds)} of {len(default)}", *figures])
-    return table(["case", "method", "linear solver", "steps done", "seconds", "× default", "difference"], rows)
+    return table(["case", "method", "linear solver", "steps done", "seconds", "× ours on a band", "difference"], rows)
 
 
 def single_systems(plan: Plan, store: Store) -> str:
@@ -122,4 +126,4 @@ def profile(plan: Plan, store: Store) -> str:
     return table(["case", "products' worth per step", "CG iterations per step", *stages], rows)
 
 
-TABLES = [machine, targets, stepping, vector_instructions, whole_runs, single_systems, profile]
+TABLES = [machine, against_the_release, stepping, commands, vector_instructions, whole_runs, single_systems, profile]

@@ -6,50 +6,11 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ..plan import Plan
-from ..studies_plan import BOXES, FOAMS, REPEATS
 from .markdown import Store, table
 
 
-def _per_unknown(store: Store, name: str) -> float:
-    """In µs: the median over the repeated runs."""
-    runs = [run for turn in range(REPEATS) if (run := store(f"study-{name}-{turn}"))] or [{}]
-    return float(np.median([1e6 * sum(run["seconds"]) / run["unknowns"] for run in runs]))
-
-
-def study_targets(plan: Plan, store: Store) -> str:
-    def row(what: str, value: float, most: float, unit: str) -> list[str]:
-        return [what, f"{most:g}{unit}", f"{value:.3g}{unit}", "met" if value <= most else "**missed**"]
-
-    small, shares = store("study-129"), store("study-eight-ranks")["above_idle"]
-    boxes, foams = (
-        [_per_unknown(store, f"{kind}-{n}") for n in sizes] for kind, sizes in (("box", BOXES), ("foam", FOAMS))
-    )
-
-    def listed(times: list[float]) -> str:
-        return ", ".join(f"{time:.2f}" for time in times) + " µs"
-
-    rows = [
-        row("129³: memory", small["gigabytes"], 0.7, " GB"),
-        row(
-            "129³: time outside the steps, against 1.0.0",
-            small["outside"] / store("study-129-release")["outside"],
-            0.2,
-            "×",
-        ),
-        row("129³: written", small["megabytes"], 120, " MB"),
-        row("256³: memory", store("study-256")["gigabytes"], 3.5, " GB"),
-        row("512³: memory", store("study-512")["gigabytes"], 16, " GB"),
-        row(
-            "eight ranks: the most memory above an idle rank's, over the mean", max(shares) / np.mean(shares), 1.3, "×"
-        ),
-        row(f"time per unknown from 64³ to 256³ ({listed(boxes)})", max(boxes) / boxes[0], 1.3, "×"),
-        row(f"the same from 500 to 20,000 kept volumes ({listed(foams)})", foams[1] / foams[0], 1.5, "×"),
-    ]
-    return table(["what", "at most", "measured", ""], rows)
-
-
 def studies(plan: Plan, store: Store) -> str:
-    titles = {"129-release": "129³, release 1.0.0", "129": "129³", "129-kept": "129³, kept volumes", "256": "256³"}
+    titles = {"129": "129³", "129-kept": "129³, kept volumes", "256": "256³"}
     rows = []
     for name, title in (titles | {"512": "512³", "grains": "4608², until half are left"}).items():
         run = store(f"study-{name}")
@@ -91,4 +52,4 @@ def draw_sizes(store: Store, path: Path) -> None:
     figure.savefig(path, dpi=100)
 
 
-TABLES = [study_targets, studies, many_grains, messages]
+TABLES = [studies, many_grains, messages]
