@@ -45,7 +45,18 @@ def bounded_qp(hessian, load, rows, start):
     raise AssertionError("the reference solver did not converge")
 
 
-def dense_step(points, cells, old, epsilon, tau, volumes=None, conserved=None, matrix=None, force=0.0):
+def junction_factor(u, drag, tensions=None):
+    """On each node's metric, as docs/method.md gives it."""
+    factor = np.ones(len(u))
+    for trio in combinations(range(u.shape[1]), 3):
+        least, middle, most = (
+            (1, 1, 1) if tensions is None else sorted(tensions[pair] for pair in combinations(trio, 2))
+        )
+        factor += 27 * max(drag + min((least + most) / middle - 2, 1), 0) * u[:, trio].prod(axis=1)
+    return factor
+
+
+def dense_step(points, cells, old, epsilon, tau, volumes=None, conserved=None, matrix=None, force=0.0, drag=1.0):
     """The next state. With no ``matrix`` this is the paper's step for A = I, and otherwise backward Euler
     over the physical time ``tau``."""
     mass, stiffness = p1_matrices(points, cells)
@@ -53,6 +64,8 @@ def dense_step(points, cells, old, epsilon, tau, volumes=None, conserved=None, m
     phases = old.shape[1]
     hessian = np.kron(epsilon**2 * (np.diag(mass) / tau + stiffness), np.eye(phases))
     load = mass[:, None] * (epsilon**2 / tau * old + force + (old if matrix is None else 0))
+    slowing = mass * (drag - 1) * (epsilon**2 / tau + (matrix is None))
+    hessian, load = hessian + np.kron(np.diag(slowing), np.eye(phases)), load + slowing[:, None] * old
     if matrix is not None:
         hessian -= np.kron(np.diag(mass), matrix)
     return constrained_minimiser(hessian, load, mass, old, volumes, conserved)
@@ -82,7 +95,7 @@ def dense_energy(points, cells, u, epsilon):
     return epsilon / 2 * np.sum(u * (stiffness @ u)) + mass @ (1 - np.sum(u**2, axis=1)) / (2 * epsilon)
 
 
-def pair_step(points, cells, old, epsilon, length, tensions, mobilities=None, force=0.0, **constraints):
+def pair_step(points, cells, old, epsilon, length, tensions, mobilities=None, force=0.0, drag=1.0, **constraints):
     """Backward Euler over a physical time, for Steinbach's energy and the metric of docs/method.md."""
     mass, stiffness = p1_matrices(points, cells)
     mass, stiffness = mass / mass.sum(), stiffness / mass.sum()
@@ -93,7 +106,7 @@ def pair_step(points, cells, old, epsilon, length, tensions, mobilities=None, fo
         weights, speeds = both.max(axis=(1, 2)), tensions * mobilities
         met = weights > 1e-14
         speed[:], speed[met] = speeds.max(), (both * speeds).max(axis=(1, 2))[met] / weights[met]
-    metric = np.kron(np.diag(epsilon**2 / length * mass / speed), -tensions)
+    metric = np.kron(np.diag(epsilon**2 / length * mass * drag / speed), -tensions)
     hessian = metric + np.kron(epsilon**2 * stiffness - np.diag(mass), -tensions)
     load = (metric @ old.ravel()).reshape(old.shape) + mass[:, None] * force
     return constrained_minimiser(hessian, load, mass, old, **constraints)

@@ -19,7 +19,7 @@ from scipy.sparse.csgraph import connected_components, laplacian
 
 from petsc_pdas.mesh.mesh_space import MeshSpace
 from petsc_pdas.solver.band import grown
-from petsc_pdas.solver.state import State
+from petsc_pdas.solver.state import Extrapolated, State
 
 seeds, phase_counts = st.integers(0, 10**6), st.integers(2, 9)
 
@@ -33,7 +33,7 @@ def random_state(seed, phases, nodes=25):
     u = np.eye(phases)[np.sort(rng.integers(phases, size=nodes))]
     u += rng.random(u.shape) * (rng.random(u.shape) < rng.choice([0, 0.1, 0.7]))
     u /= u.sum(axis=1, keepdims=True)
-    share = SimpleNamespace(part=None, outline=SimpleNamespace(measure=1.0))
+    share = SimpleNamespace(part=None, grid=None, outline=SimpleNamespace(measure=1.0))
     space = MeshSpace(
         MPI.COMM_SELF, share, np.arange(nodes), rng.dirichlet(np.full(nodes, 5)), sp.csr_matrix(stiffness)
     )
@@ -65,7 +65,7 @@ def test_a_state_keeps_its_values_and_volumes(seed, phases):
     np.testing.assert_allclose(state.rows().toarray(), u, atol=1e-15)
     np.testing.assert_allclose(state.volumes, state.space.mass @ u, atol=1e-15)
     np.testing.assert_allclose(sampled(other.table, state.table), v[pairs(state.table)], atol=1e-15)
-    np.testing.assert_allclose(state.extrapolated(other, 0.3).rows().toarray(), u + 0.3 * (u - v), atol=1e-15)
+    np.testing.assert_allclose(Extrapolated(state, other, 0.3).rows().toarray(), u + 0.3 * (u - v), atol=1e-15)
 
 
 @given(seeds, phase_counts)

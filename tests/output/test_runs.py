@@ -15,6 +15,7 @@ import numpy as np
 import pytest
 from launch import ENVIRONMENT, ROOT, cli, command, run, start
 from PIL import Image
+from reference import dense_step, junction_factor
 
 from petsc_pdas import InputError, Simulation, load
 
@@ -219,10 +220,10 @@ def test_a_full_disk_leaves_the_last_checkpoint(room, tmp_path):
 def test_folders_record_their_format_and_newer_ones_are_refused(tmp_path):
     run(**CASE, max_steps=0, output=tmp_path)
     record = json.loads((tmp_path / "run.json").read_text())
-    assert (record["format_version"], record["options"]["epsilon"]) == (2, 0.06) and "petsc" in record["versions"]
+    assert (record["format_version"], record["options"]["epsilon"]) == (3, 0.06) and "petsc" in record["versions"]
     with h5py.File(tmp_path / "checkpoint.h5", "r+") as store:
-        store.attrs["format_version"] = 3
-    with pytest.raises(InputError, match="format 3"):
+        store.attrs["format_version"] = 4
+    with pytest.raises(InputError, match="format 4"):
         load(tmp_path)
 
 
@@ -243,3 +244,16 @@ def test_a_stored_folder_opens_and_goes_on(sample, physics, tmp_path):
     assert longer.frame_steps == [0, 2, 4] and logged_steps(tmp_path / "run") == [1, 2, 3, 4]
     for name, column in stored.history.items():
         np.testing.assert_array_equal(longer.history[name][:2], column, strict=True)
+
+
+@pytest.mark.parametrize("sample, drag", [("format2-cells", 0.0), ("format3", 0.5)])
+def test_a_stored_run_goes_on_with_the_junction_drag_that_it_began_with(sample, drag, tmp_path):
+    """Both were run with -interface_cells 4. The second restart reads what the first has written."""
+    shutil.copytree(ROOT / "tests/data" / sample, tmp_path / "run")
+    for _ in range(2):
+        with Simulation(restart=tmp_path / "run") as simulation:
+            old, geometry = simulation.u, (simulation.points, simulation.cells)
+            simulation.step(0.1)
+            expected = dense_step(*geometry, old, simulation.epsilon, 0.1, drag=junction_factor(old, drag))
+            np.testing.assert_allclose(simulation.u, expected, atol=1e-8)
+        assert json.loads((tmp_path / "run/run.json").read_text())["junction_drag"] == drag

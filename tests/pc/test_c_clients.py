@@ -44,6 +44,7 @@ def test_the_exported_system_is_the_steps_last(exported):
 
 def compiled(source, folder):
     flags = subprocess.check_output(["pkg-config", "--cflags", "--libs", "PETSc"], text=True).split()
+    flags += ["-Wall", "-Wextra", "-Werror"] * source.is_relative_to(ROOT)  # the tutorials are PETSc's
     subprocess.run(["mpicc", source, "-o", folder / "client", *flags, "-lm"], check=True, env=ENVIRONMENT)
     return folder / "client"
 

@@ -3,8 +3,11 @@
 import numpy as np
 import pytest
 from launch import ROOT
+from reference import dense_step, junction_factor, pair_step
 
 from benchmarks.experiments import known_answers as known
+from benchmarks.experiments import polycrystal
+from benchmarks.plan import ON_A_BAND
 from petsc_pdas import InputError, Simulation, load
 
 
@@ -20,6 +23,42 @@ from petsc_pdas import InputError, Simulation, load
 def test_speeds_at_four_cells(case, arguments, bound):
     computed, exact = case(4, *arguments)
     assert computed == pytest.approx(exact, rel=bound)
+
+
+@pytest.mark.parametrize("across, size", [(4, 15), (6, 30)])
+def test_even_grains_obey_von_neumann_and_mullins(across, size):
+    found = next(polycrystal.law_slope(across, size))
+    assert found["computed"] == pytest.approx(np.pi / 3, rel=0.012)
+
+
+def test_grains_in_3d_move_as_fast_as_the_trackers():
+    case = {"dim": 3, "grains": 200, "until": 0.01}
+    true = np.array(next(polycrystal.true_change(**case))["change"])
+    change = polycrystal._implicit(**case, cells=64, across=4, tolerance=1e-3)["change"]
+    assert change @ true / (true @ true) == pytest.approx(1, abs=0.04)
+
+
+@pytest.mark.any_ranks
+@pytest.mark.filterwarnings("ignore:-interface_cells has set")
+@pytest.mark.parametrize("solver", [{}, ON_A_BAND, {"pdas_method": "paper"}], ids=["default", "band", "paper"])
+@pytest.mark.parametrize("case", ["equal", "unequal", "uneven mesh"])
+def test_junctions_drag_as_the_manual_says(case, solver):
+    rng, options = np.random.default_rng(0), {"mesh_nodes": 6}
+    tensions = np.array([[0, 0.3, 1, 0.9], [0.3, 0, 0.8, 0.7], [1, 0.8, 0, 0.6], [0.9, 0.7, 0.6, 0]])
+    if case == "uneven mesh":
+        with Simulation(mesh_nodes=6, epsilon=0.3) as grid:
+            options = {"mesh": (grid.points + 0.03 * rng.random((36, 2)), grid.cells)}
+    options |= {"tensions": tensions} if case == "unequal" else {}
+    old = rng.dirichlet(np.full(4, 0.4), 36)
+    with Simulation(**options, **solver, interface_cells=4, initial=old) as simulation:
+        simulation.step(0.02)
+        step = simulation.points, simulation.cells, old, simulation.epsilon
+        if case == "unequal":
+            length = 0.02 / (1 + 0.02 / simulation.epsilon**2)
+            expected = pair_step(*step, length, tensions, drag=junction_factor(old, 0.5, tensions))
+        else:
+            expected = dense_step(*step, 0.02, drag=junction_factor(old, 0.5))
+        np.testing.assert_allclose(simulation.u, expected, rtol=0, atol=1e-8)
 
 
 @pytest.mark.parametrize("cells", [3, 4, 7])

@@ -34,7 +34,8 @@ def test_von_neumann_mullins_law():
     "case, arguments, bound",
     [
         (boundaries.junction, (0.1, 6, 40), 0.03),
-        (boundaries.junction, (1.9, 6, 96), 0.03),
+        (boundaries.junction, (1.9, 6, 64), 0.01),
+        (boundaries.junction, (1.4, 6, 64, None, 0.7), 0.01),
         (boundaries.junction, (1.0, 6, 48, "0:1=0.01"), 0.03),
         (boundaries.circle, (0.1, 1, 6, 32), 0.03),
         (boundaries.circle, (3, 0.01, 6, 24), 0.03),

@@ -7,11 +7,12 @@ from reference import p1_matrices, pair_energy, pair_step, wall_energy
 from scipy.spatial.distance import pdist, squareform
 from scipy.spatial.transform import Rotation
 
+from benchmarks.plan import ON_A_BAND
 from petsc_pdas import Simulation, load
 from petsc_pdas.solver import fast
 
 pytestmark = [pytest.mark.any_ranks, pytest.mark.filterwarnings("ignore::UserWarning")]
-SOLVERS = [{}, {}, {"pdas_method": "paper"}, {"petsc_options": "-pc_python_type petsc_pdas.NullSpace"}]
+SOLVERS = [{}, ON_A_BAND, {"pdas_method": "paper"}, {"petsc_options": "-pc_python_type petsc_pdas.NullSpace"}]
 
 
 def random_problem(seed):
@@ -61,7 +62,8 @@ def test_a_step_with_random_tensions_and_mobilities_is_the_dense_minimiser(seed)
 def test_the_safeguard_alone_finds_it_too(seed, monkeypatch):
     monkeypatch.setattr(fast, "_PATIENCE", 0)
     monkeypatch.setattr(fast, "sweep", lambda *_, **__: False)
-    assert check_steps(*random_problem(seed)).history["safeguarded"].all()
+    options, tau, reference = random_problem(seed)
+    assert check_steps(options | ON_A_BAND, tau, reference).history["safeguarded"].all()
 
 
 def test_laws_of_the_misorientation_give_the_step_of_their_tables():

@@ -5,6 +5,7 @@ import pytest
 from petsc4py import PETSc
 from reference import dense_energy, dense_step, p1_matrices
 
+from benchmarks.plan import ON_A_BAND
 from petsc_pdas import Simulation, SolveError
 from petsc_pdas.solver import fast, tangent
 
@@ -17,6 +18,7 @@ def plug_in(name, more=""):
 
 SOLVERS = {
     "default": {},
+    "band": ON_A_BAND,
     "paper": {"pdas_method": "paper"},
     **{name: plug_in(name) for name in ("P1", "P2", "P3", "NullSpace")},
     "exact K": plug_in("P3", "-pdas_k_pc_type cholesky -ksp_rtol 1e-10"),
@@ -116,7 +118,8 @@ def random_problem(seed):
 @pytest.mark.parametrize("seed", range(40))
 def test_random_problems(seed):
     options, tau, reference = random_problem(seed)
-    check_steps(options | SOLVERS["paper" if seed % 4 == 0 else "default"], tau, **reference)
+    for solver in ["paper"] if seed % 4 == 0 else ["default", "band"][: options["dim"]]:
+        check_steps(options | SOLVERS[solver], tau, **reference)
 
 
 @pytest.mark.parametrize("seed", range(100, 115))
@@ -124,20 +127,21 @@ def test_the_safeguard_alone_finds_the_minimiser(seed, monkeypatch):
     monkeypatch.setattr(fast, "_PATIENCE", 0)
     monkeypatch.setattr(fast, "sweep", lambda *_, **__: False)
     options, tau, reference = random_problem(seed)
-    assert check_steps(options, tau, **reference).history["safeguarded"].all()
+    assert check_steps(options | ON_A_BAND, tau, **reference).history["safeguarded"].all()
 
 
 def test_amg_for_fine_interfaces_gives_the_same_step(monkeypatch):
     monkeypatch.setattr(tangent, "_AMG_ABOVE", 0)
-    check_steps({"problem": "bubbles", "mesh_nodes": 7, "epsilon": 0.08}, 0.01)
+    check_steps({"problem": "bubbles", "mesh_nodes": 7, "epsilon": 0.08, **ON_A_BAND}, 0.01)
 
 
 @pytest.mark.parametrize("conserve_mass", [True, False])
 @pytest.mark.parametrize("phases", [5, 9])
-def test_nodes_with_many_phases(phases, conserve_mass):
+@pytest.mark.parametrize("solver", ["default", "band"])
+def test_nodes_with_many_phases(phases, conserve_mass, solver):
     initial = np.random.default_rng(phases).dirichlet(np.full(phases, 0.5), 16)
     options = {"mesh_nodes": 4, "initial": initial, "epsilon": 0.1, "conserve_mass": conserve_mass}
-    check_steps(options, 0.01, steps=3, conserved=[conserve_mass] * phases)
+    check_steps(options | SOLVERS[solver], 0.01, steps=3, conserved=[conserve_mass] * phases)
 
 
 def test_a_front_that_outruns_the_band():
@@ -146,17 +150,21 @@ def test_a_front_that_outruns_the_band():
 
 
 @pytest.mark.parametrize("tolerance", [1e-3, 1e-6])
-def test_a_loose_tolerance_is_met_by_the_kkt_conditions_themselves(tolerance):
+@pytest.mark.parametrize("solver", ["default", "band"])
+def test_a_loose_tolerance_is_met_by_the_kkt_conditions_themselves(tolerance, solver):
+    """In single precision, the reported residual is a bound that allows 2e-6 for rounding."""
+    allowance = 2e-6 * (solver == "default" and tolerance == 1e-3)
     epsilon, tau = 0.06, 0.01
     options = {"problem": "voronoi", "phases": 5, "mesh_nodes": 20, "epsilon": epsilon, "conserve_mass": False}
-    with Simulation(**options, pdas_kkt_tol=tolerance) as simulation:
+    with Simulation(**options, **SOLVERS[solver], pdas_kkt_tol=tolerance) as simulation:
         mass, stiffness = p1_matrices(simulation.points, simulation.cells)
         K = epsilon**2 * (np.diag(mass) / tau + stiffness)
         for _ in range(3):
             old, row, u = simulation.u, simulation.step(tau), simulation.u
             gradient = K @ u - (epsilon**2 / tau + 1) * mass[:, None] * old
             mu = (gradient - np.mean(gradient, axis=1, where=u > 0, keepdims=True)) / K.diagonal()[:, None]
-            assert np.abs(np.minimum(u, mu)).max() == pytest.approx(row["kkt_residual"], abs=1e-14)
+            expected = np.abs(np.minimum(u, mu)).max() + allowance
+            assert row["kkt_residual"] == pytest.approx(expected, abs=1e-14 + allowance / 4)
             assert row["kkt_residual"] <= tolerance
 
 
