@@ -23,7 +23,7 @@ LONGEST_STEP = 1e6  # τ/ε². It moves the flow as far as any longer step, to s
 _GROW_BELOW, _REJECT_ABOVE = 5, 10
 _MAX_REJECTIONS = 12  # after that the count is not τ's fault, and the step is left to converge
 _REBALANCE_EVERY, _REBALANCE_ABOVE = 5, 1.05
-_REBALANCE_TILES_EVERY = 25  # their steps are so much quicker
+_REBALANCE_TILES_EVERY = 25  # after the first time, since their steps are so much quicker
 _SHAKEN_ITERATIONS = 3
 _ENERGY_ROUNDING = 1e-11
 _UNKNOWN_COST = 12  # the work on one interface unknown, over that on one node
@@ -238,11 +238,8 @@ class Flow:
     @logged("PDASRebalance")
     def rebalance(self) -> None:
         """Move the cuts between the ranks so that they follow the interface."""
-        space = self.state.space
-        if (
-            self.progress.steps % (_REBALANCE_EVERY if self.tiles is None else _REBALANCE_TILES_EVERY)
-            or not self.rebalances
-        ):
+        space, period = self.state.space, _REBALANCE_EVERY if self.tiles is None else _REBALANCE_TILES_EVERY
+        if (self.progress.steps - _REBALANCE_EVERY) % period or not self.rebalances:
             return
         table = self.state.table
         shares = each(space.comm, space.size + _UNKNOWN_COST * table.size)
