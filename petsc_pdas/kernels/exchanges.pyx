@@ -89,7 +89,7 @@ cdef class Exchanges:
             column[size], value[size] = e, diagonal[k]
             size += 1
             count[e + 1] = size - begun
-        return np.cumsum(counts, dtype=np.int32), column[:size], value[:size]
+        return np.cumsum(counts, dtype=np.intp), column[:size], value[:size]
 
     cdef inline double _form(self, int i, int j, int k, int m) except? -1:
         """−(e_i − e_j)ᵀ·s·(e_k − e_m)."""

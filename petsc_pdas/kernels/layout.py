@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..errors import InputError
+
 
 def spans(first: np.ndarray, stop: np.ndarray) -> np.ndarray:
     """The numbers of all the ranges from ``first`` to ``stop``, one range after the other."""
@@ -50,6 +52,8 @@ class Table:
 
     def __init__(self, phases: int, row: np.ndarray, slots: int, entries: int) -> None:
         """Room for this many slots and entries. Fill it, and then call ``sealed``."""
+        if max(entries, slots) + phases + 2 >= 2**31:
+            raise InputError(f"one rank cannot number {entries:,} fractions in 32 bits: use more ranks")
         self.phases, self.row = phases, row
         self.nodes = np.empty(slots, dtype=np.int32)
         self.start = np.empty(phases + 2 + slots, dtype=np.int32)

@@ -13,6 +13,7 @@ cdef class _Terms:
     cdef Py_ssize_t groups
 
     def __init__(self, Py_ssize_t terms, Py_ssize_t rows):
+        """Room for so many terms, and for ``close`` to be called ``rows`` times."""
         self.row = np.empty(terms // 3 + rows + 2, dtype=np.int32)
         self.column, self.value = np.empty(3 * self.row.shape[0], dtype=np.int32), np.empty(3 * self.row.shape[0])
 
@@ -101,7 +102,7 @@ cdef class Reduced:
         cdef double[::1] diagonal = self.diagonal
         cdef Py_ssize_t room = links.shape[0], own_nodes = hessian.stencil.size
         cdef _Terms lower = _Terms(room if coupling is None else room + _squares(bounds), self.size)
-        cdef _Terms outer = _Terms(room if hessian.stencil.ghosts else 0, self.size)
+        cdef _Terms outer = _Terms(room if hessian.stencil.ghosts else 0, entries.shape[0])
         cdef int[::1] column = lower.column
         cdef double[::1] value = lower.value
         cdef double squared = hessian.squared, factor, term
@@ -159,7 +160,8 @@ cdef class Reduced:
                     ghost_t = outer.close(place[e], ghost_t, weight.shape[0] - 1)
         self._finish(lower, outer)
 
-    def fill_from_rows(self, const int[::1] start, const int[::1] columns, const double[::1] values, double sign):
+    def fill_from_rows(self, const Py_ssize_t[::1] start, const int[::1] columns, const double[::1] values,
+                       double sign):
         """Take K from ``sign`` times a CSR matrix, whose columns are its rows and then the ghosts."""
         cdef const int[::1] bounds = self.bounds, entries = self.entries, place = self.place
         cdef const double[::1] weight = self.weight

@@ -39,7 +39,7 @@ class Reduction:
         self.reduced = reduced = Reduced(bounds, entries, size + len(ghosts) + 1, sizes, _OMEGA, nodal.data)
         halo.update(reduced.weight)
         self.sign = -1.0 if count(comm, diagonal < 0) else 1.0
-        reduced.fill_from_rows(*(part.astype(np.int32, copy=False) for part in (K.indptr, columns)), K.data, self.sign)
+        reduced.fill_from_rows(K.indptr.astype(np.intp), columns.astype(np.int32, copy=False), K.data, self.sign)
 
         operator = ReducedOperator(reduced, halo)
         self.mat = own(operator.mat())
