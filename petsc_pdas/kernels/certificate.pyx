@@ -127,9 +127,13 @@ def check(step, reach, const double[::1] product, const double[::1] wish, double
                 excess = level + far_wish[p] - _resistance(remainder, force, force_factor, node, p, here, value, count)
                 if wetting is not None:
                     excess -= wetting.slope(node, p, 0)
-                if tensions is not None and tensions.seen_from_afar:
+                if tensions is not None:
+                    overlap = 0
                     for e in range(count):
-                        excess -= (1 - tensions.of(p, here[e])) * own[e]
+                        overlap += (1 - tensions.of(p, here[e])) * own[e]
+                    # A distant grain gains nothing from a like orientation. It can lose by it, as next to a wall:
+                    # the step would then keep it out, so it must not be asked for.
+                    excess -= overlap if tensions.seen_from_afar else max(overlap, 0)
                 if excess > most:
                     most, best = excess, p
         if unit * most > tolerance:

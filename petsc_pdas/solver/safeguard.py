@@ -8,7 +8,7 @@ from .face import Face
 from .iterate import Iterate, Solution
 from .projection import project
 
-_MOST_ROUNDS = 100_000
+_MOST_ROUNDS, _MOST_REFUSALS = 10_000, 40
 _RTOL = 1e-3  # the face may still be the wrong one
 _LENGTHS = 0.3 ** np.arange(20)
 _AT_REST = 1 / 8  # a gradient step shorter than this share of the goal leaves a residual below the goal
@@ -19,14 +19,18 @@ def descend(iterate: Iterate) -> Solution:
     """Each round takes a projected gradient step, which alone converges for any τ, and then moves towards the
     minimiser on that step's face as far as lowers the objective."""
     iterate.work.safeguarded = True
+    refusals = 0  # by the certificate, since the band last grew
     for _ in range(_MOST_ROUNDS):
+        iterate.controls.poll()
         iterate.work.sets += 1
-        before = iterate.u
+        band, before = iterate.band, iterate.u
         iterate.gradient_step()
         if largest(iterate.comm, np.abs(iterate.u - before)) >= _AT_REST * iterate.goal:
             _search_face(iterate)
         elif solution := iterate.certified():
             return solution
+        elif (refusals := refusals + 1 if iterate.band is band else 0) > _MOST_REFUSALS:
+            break
     raise SolveError("the active set method and its safeguard did not converge")
 
 

@@ -43,7 +43,8 @@ def sweep(iterate: Iterate, most: int, goal: float, around: np.ndarray | None = 
     The band grows where a front presses against its rim.
     """
     done = 0
-    while True:
+    while True:  # each turn but the last has made the band larger, which the mesh bounds
+        iterate.controls.poll()
         done, at_rest = _on_one_band(iterate, done, most, goal, around, more)
         if at_rest is not None:
             iterate.free = iterate.u > 0
