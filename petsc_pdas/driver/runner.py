@@ -24,7 +24,7 @@ from ..solver.flow import COLUMNS, COUNTS
 from .failure import Muster, first_cause, is_about_options
 from .inspection import Inspection
 from .schedule import Schedule, longest_tau
-from .search import search, with_common_volumes
+from .search import draws, search, with_common_volumes
 from .start import PetscOptions, Start, claimed, start
 
 
@@ -68,13 +68,13 @@ class Runner:
             raise
 
     def _search(self, given: dict, petsc_options: PetscOptions, tell: Callable[[dict], None]) -> tuple[dict, Attempt]:
-        given, first = with_common_volumes(given, self.comm.rank == 0), Attempt()
+        options, first = with_common_volumes(given), Attempt()
 
-        def make(options: dict, number: int) -> Runner:
-            return Runner(options, self.comm, petsc_options, attempt=replace(first, number=number))
+        def attempt(number: int) -> Attempt:
+            return replace(first, number=number, draws=draws(given, number))
 
-        self.tries = search(given, make, tell)
-        return given, replace(first, number=next(row["try"] for row in self.tries if row["best"]))
+        self.tries = search(options, lambda own, k: Runner(own, self.comm, petsc_options, attempt=attempt(k)), tell)
+        return options, attempt(next(row["try"] for row in self.tries if row["best"]))
 
     def _open_output(self, begun: Start, claim: Claim | None) -> None:
         settings, flow = self.settings, self.flow

@@ -7,24 +7,33 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, Notice, SolveError, notify
-from ..problems.scenarios import RANDOM
-from ..settings import Settings
+from ..errors import InputError, Notice, SolveError
+from ..problems.scenarios import DEFAULT_PHASES, RANDOM
+from ..settings import Settings, items
 
 _OF_THE_FOLDER = ("output", "overwrite", "export_systems", "tries", "stl", "animate")
+_LLOYD, _DRAWS = 100, (4, 1, 4, 2, 8)
 
 
-def with_common_volumes(given: dict[str, Any], speaking: bool) -> dict[str, Any]:
-    """The options of a search, checked. Starts can be compared only if they have the same volumes."""
+def with_common_volumes(given: dict[str, Any]) -> dict[str, Any]:
+    """The options of a search, checked. Starts can be compared only if they have the same volumes. Unless the user
+    says otherwise, they are round Voronoi cells, which relax to far better minima than rough cells or a mixture."""
     if not given.get("steady"):
         raise InputError("-tries compares local minima, and needs -steady")
     if "initial" in given or given.get("problem", Settings.problem) not in RANDOM:
         raise InputError(f"-tries needs starts that differ: -problem {', '.join(RANDOM)}, and no -initial")
-    if "volumes" in given or not given.get("conserve_mass", True) or given.get("problem") == "sphere":
+    if not given.get("conserve_mass", True) or given.get("problem") == "sphere":
         return given
-    if speaking:
-        notify("-tries gives all phases equal volumes, since -volumes is not given")
-    return given | {"volumes": "equal"}
+    usual: dict[str, Any] = {"problem": "voronoi", "volumes": "equal"}
+    if "problem" not in given and not any(len(items(given.get(name))) > 1 for name in ("volumes", "names")):
+        usual["phases"] = DEFAULT_PHASES[Settings.problem]
+    return usual | ({"lloyd": _LLOYD} if given.get("problem") != "grains" else {}) | given
+
+
+def draws(given: dict[str, Any], number: int) -> int:
+    """How many sets of Voronoi cells a try draws, to start from the roundest. That is a good guide to the least
+    length, but no sure one, so some tries draw few."""
+    return 1 if "lloyd" in given else _DRAWS[number % len(_DRAWS)]
 
 
 def search(given: dict[str, Any], make: Callable[[dict, int], Any], tell: Callable[[dict], None]) -> list[dict]:

@@ -24,14 +24,14 @@ _DRAWN_AT_ONCE = 2**20
 
 
 def scenario(
-    name: str, mesh: Mesh, phases: int, seed: int, volumes: np.ndarray | None, lloyd: int, machines: int
+    name: str, mesh: Mesh, phases: int, seed: int, volumes: np.ndarray | None, lloyd: int, draws: int, machines: int
 ) -> Any:
     """The fractions at each site; or for a box, a recipe, whose ``table`` each rank calls for its own block."""
     recipe: Any = Scenario(name, phases, seed, volumes, mesh.bounds)
     if name == "junction" and (phases != 5 or len(mesh.bounds[1]) < 2):
         raise InputError("-problem junction has 5 phases, in 2 or 3 dimensions")
     if name == "voronoi":
-        recipe = voronoi(np.random.default_rng(seed), mesh, phases, volumes, lloyd)
+        recipe = voronoi(np.random.default_rng(seed), mesh, phases, volumes, lloyd, draws)
     elif name in RANDOM:
         sides, dim = mesh.bounds[1], mesh.dim
         ball = pi ** (dim / 2) / gamma(dim / 2 + 1) * (_RADIUS["sphere"] * sides[sides > 0].min()) ** dim / mesh.measure

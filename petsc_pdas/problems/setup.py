@@ -28,6 +28,7 @@ class Attempt:
     """One of ``-tries``. Only its initial state differs from the others', and all share one mesh."""
 
     number: int = 0
+    draws: int = 1  # of Voronoi cells, of which the roundest is its start
     meshes: list[Mesh] = field(default_factory=list)
 
 
@@ -81,9 +82,8 @@ def build_problem(settings: Settings, job: Job, attempt: Attempt) -> Problem:
         counts = [len(given) for given in lists if len(given) > 1]
         phases = settings.phases or next(iter(counts), DEFAULT_PHASES[settings.problem])
         volumes = physics.target_volumes(settings.volumes, phases)
-        fractions = scenario(
-            settings.problem, mesh, phases, settings.seed + attempt.number, volumes, settings.lloyd, job.machines
-        )
+        seed = settings.seed + attempt.number
+        fractions = scenario(settings.problem, mesh, phases, seed, volumes, settings.lloyd, attempt.draws, job.machines)
     in_data = names or [str(k) for k in range(phases)]
     names = _names(items(settings.names) if settings.names is not None else names, phases)
     fractions, names, fixed = with_fixed_phases(settings, mesh, fractions, names)

@@ -8,13 +8,16 @@ from scipy.spatial import cKDTree
 
 from ..errors import InputError
 from ..kernels.layout import Table
+from ..kernels.power import Samples
 from ..mesh.box import Block, Box, bricks
 from ..mesh.mesh import Mesh
-from ..rows import from_labels, table_of_labels
+from ..rows import table_of_labels
+from .power_diagram import Diagram, lloyd, lloyd_with_volumes, samples_at, spread_seeds
 
 _WEIGHED_UP_TO = 4_000_000  # sites of a box. Beyond, they are drawn as if all had one mass, with no array of them all
 _TILE = {1: 16, 2: 8, 3: 4}  # nodes along a tile, which all choose among the seeds nearest to its centre
 _CANDIDATES = 10
+_SAMPLES_PER_CELL, _FEW_SAMPLES = {1: 50, 2: 64, 3: 125}, 10_000  # from which volumes are fitted
 
 
 @dataclass
@@ -32,8 +35,9 @@ class Voronoi:
         return len(self.seeds)
 
     def _tree(self) -> cKDTree:
+        """A weight counts as a further coordinate. The second remainder is for a seed that rounds up to a period."""
         lifted = np.column_stack(
-            [(self.seeds + self.periods) % self.periods, np.sqrt(self.weights.max() - self.weights)]
+            [self.seeds % self.periods % self.periods, np.sqrt(self.weights.max() - self.weights)]
         )
         return cKDTree(lifted, boxsize=[*self.periods, 1e3])
 
@@ -83,31 +87,49 @@ class Voronoi:
         return labels.reshape([count * side for count in tiles[::-1]])[tuple(slice(n) for n in shape[::-1])]
 
 
-def voronoi(rng: np.random.Generator, mesh: Mesh, phases: int, volumes: np.ndarray | None, lloyd: int) -> Voronoi:
-    """Random cells. With volumes, they are those of a power diagram that nearly has them."""
+def voronoi(
+    rng: np.random.Generator, mesh: Mesh, phases: int, volumes: np.ndarray | None, rounds: int, draws: int = 1
+) -> Voronoi:
+    """Random cells, after so many ``rounds`` of Lloyd's iteration. With volumes, they are those of a power diagram that
+    nearly has them, and the roundest of several ``draws``."""
     count, (low, sides), unit = mesh.site_count, mesh.bounds, mesh.bounds[1].max()
     if phases > count:
         raise InputError(f"{phases} Voronoi cells need more than the mesh's {count} nodes")
-    mass = None if isinstance(mesh, Box) and count > _WEIGHED_UP_TO else mesh.site_masses
-    sites = rng.choice(count, phases, replace=False, p=None if mass is None else mass / mass.sum())
-    seeds = (mesh.site_points(sites) - low) / unit
-    seeds += 1e-3 * mesh.spacing / unit * rng.random(seeds.shape)  # no node is tied between two
-    periods = np.where(mesh.wraps, sides / unit, 8.0)  # too long to matter along the other axes
-    cells = Voronoi(low, unit, periods, seeds, np.zeros(phases))
-    if not lloyd and volumes is None:
-        return cells
+    periods, weights = mesh.wraps * sides / unit, np.zeros(phases)
 
-    wanted = max(20_000, 400 * phases)
+    def jiggled(seeds: np.ndarray) -> np.ndarray:
+        return seeds + 1e-3 * mesh.spacing / unit * rng.random(seeds.shape)  # no node is tied between two
+
+    if volumes is None:
+        mass = None if isinstance(mesh, Box) and count > _WEIGHED_UP_TO else mesh.site_masses
+        sites = rng.choice(count, phases, replace=False, p=None if mass is None else mass / mass.sum())
+        seeds = jiggled((mesh.site_points(sites) - low) / unit)
+        if rounds:
+            seeds = lloyd(Diagram.of(_random_samples(rng, mesh, mass, phases), periods, seeds, weights), rounds).seeds
+    else:
+        samples, size = _even_samples(mesh, volumes), (mesh.measure / phases) ** (1 / mesh.dim) / unit
+        drawn = (jiggled(spread_seeds(rng, samples, volumes)[:, : len(low)]) for _ in range(draws))
+        starts = (Diagram.of(samples, periods, seeds, weights) for seeds in drawn)
+        best = min((lloyd_with_volumes(start, rounds, volumes, size) for start in starts), key=lambda one: one.moment)
+        seeds, weights = best.seeds, best.weights
+    return Voronoi(low, unit, np.where(mesh.wraps, periods, 8.0), seeds, weights)  # 8 is too long to matter
+
+
+def _random_samples(rng: np.random.Generator, mesh: Mesh, mass: np.ndarray | None, phases: int) -> Samples:
+    (low, sides), count, wanted = mesh.bounds, mesh.site_count, max(20_000, 400 * phases)
     some = np.sort(rng.integers(count, size=min(wanted, count))) if mass is None else rng.permutation(count)[:wanted]
-    probes, probe_mass = mesh.site_points(some), np.ones(len(some)) if mass is None else mass[some]
-    probe_mass /= probe_mass.sum()
-    cell_size = (mesh.measure / unit**mesh.dim / phases) ** (1 / mesh.dim)
-    for turn in range(lloyd + (0 if volumes is None else 60)):
-        labels = cells.labels(probes)
-        sizes = np.bincount(labels, probe_mass, phases)
-        if turn < lloyd:
-            away = ((probes - low) / unit - seeds[labels] + periods / 2) % periods - periods / 2
-            seeds += from_labels(labels, phases).T @ (away * probe_mass[:, None]) / np.maximum(sizes, 1e-300)[:, None]
-        if volumes is not None:
-            cells.weights += 0.2 * cell_size**2 * np.clip((volumes - sizes) * phases, -1, 1)
-    return cells
+    masses = np.ones(len(some)) if mass is None else mass[some]
+    return samples_at((mesh.site_points(some) - low) / sides.max(), masses, 0 * masses)
+
+
+def _even_samples(mesh: Mesh, volumes: np.ndarray) -> Samples:
+    """The sites; or those of a coarser box, if that still has enough for the smallest cell. Random samples would
+    leave errors in the volumes that add up over many cells."""
+    (low, sides), dim = mesh.bounds, mesh.dim
+    smallest = max(volumes[volumes > 0].min(), 0.1 / len(volumes))
+    coarser = (mesh.site_count * smallest / _SAMPLES_PER_CELL[dim]) ** (1 / dim)
+    coarser = min(coarser, (mesh.site_count / _FEW_SAMPLES) ** (1 / dim))
+    if isinstance(mesh, Box) and coarser > 1.3:
+        mesh = Box(np.maximum((mesh.shape - 1) // coarser, 3).astype(int) + 1, low, sides, mesh.wraps)
+    mass, unit = mesh.site_masses, sides.max()
+    return samples_at((mesh.site_points(np.arange(len(mass))) - low) / unit, mass, mass ** (1 / dim) / unit)

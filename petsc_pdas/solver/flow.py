@@ -14,7 +14,7 @@ from .iterate import Controls, Iterate, Solution, Work
 from .measures import Measures, measure
 from .methods import Method
 from .model import Model
-from .projection import with_target_volumes
+from .projection import with_moved_interfaces, with_target_volumes
 from .state import Extrapolated, State
 from .step import Stationarity, Step
 from .tiles.method import TileMethod
@@ -25,6 +25,7 @@ _MAX_REJECTIONS = 12  # after that the count is not τ's fault, and the step is 
 _REBALANCE_EVERY, _REBALANCE_ABOVE = 5, 1.05
 _REBALANCE_TILES_EVERY = 25  # after the first time, since their steps are so much quicker
 _SHAKEN_ITERATIONS = 3
+_FEW_CELLS = 12
 _ENERGY_ROUNDING = 1e-11
 _UNKNOWN_COST = 12  # the work on one interface unknown, over that on one node
 
@@ -98,6 +99,7 @@ class Flow:
         With ``adapt``, τ follows the paper's step control."""
         progress, work = self.progress, Work()
         halvings = caution = 0
+        self._approach_volumes()
         while True:
             tau = progress.tau if controlled and progress.tau < longest * (1 - 1e-9) else longest
             step, physical = Step(self.model, self.state, tau, caution), self.model.physical_step(tau)
@@ -124,6 +126,12 @@ class Flow:
         clocks = {"time": progress.time, "physical_time": progress.physical_time, "dt": tau}
         return self._accept(solution, measures, work, halvings + caution) | clocks
 
+    def _approach_volumes(self) -> None:
+        """A step that passes volume across many cells needs a large difference of λ between the first and the last.
+        That would make distant phases appear thinly everywhere, so the interfaces are moved beforehand."""
+        if not self._is_feasible and np.count_nonzero(self.model.conserved) > _FEW_CELLS:
+            self.state = with_moved_interfaces(self.state, self.model, self.controls.poll)
+
     def _more(self, caution: int, failure: SolveError) -> int:
         if caution == MOST_CAUTION or not self.model.may_raise_energy:
             raise failure
@@ -144,6 +152,7 @@ class Flow:
         """One iteration towards a local minimum: the longest step, from a state extrapolated by Nesterov's
         rule. If that raises the energy, the momentum is dropped and the step is taken again."""
         progress, work = self.progress, Work()
+        self._approach_volumes()
         if self._energy is None:
             self._energy = measure(self.state, self.model).energy if self._is_feasible else np.inf
         rough = self._rough(min(progress.stationarity, 1.0))

@@ -7,13 +7,17 @@ import scipy.sparse as sp
 
 from ..errors import SolveError
 from ..kernels.hessian import onto_simplex
+from ..parallel import largest
 from .band import Band
 from .face import Face
 from .model import Model
 from .phase_graph import VOLUME_TOLERANCE
 from .state import State
+from .step import Step
 
 _MOST_STALLS = 10
+_LARGEST_SHIFT = 0.2  # of a fraction, in one move of the interfaces
+_RELAXING_STEPS = 4  # between two moves
 
 
 def project(band: Band, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -65,6 +69,41 @@ def _line_search(slope_at: Callable[[float], float], first_slope: float) -> floa
             break
         length = 4 * length if high == np.inf else (low + high) / 2
     return low
+
+
+def with_moved_interfaces(state: State, model: Model, poll: Callable[[], None]) -> State:
+    """A state that meets the volume constraints because its interfaces have moved; or as near to one as that leads.
+
+    Each move shifts all the interfaces by a part of what the volumes lack, so that volume passes from cell to cell.
+    Gradient steps in between keep the interfaces' profile. Collective.
+    """
+    outline = state.space.outline
+    for _ in range(int(10 * np.linalg.norm(outline.sides) / outline.spacing) + 10):  # enough to cross the domain
+        poll()
+        band = Band(Step(model, state, np.inf), state.reach[0], state.volumes)
+        try:
+            u, everywhere = band.table.own.copy(), np.ones(band.table.size, dtype=bool)
+            face, missing = Face(band, everywhere, u), band.missing_volume(u)
+            assert face.graph is not None
+            if not face.graph.can_supply(missing):  # a phase that must grow touches no other
+                break
+            shift = np.zeros_like(u)
+            face.unknowns.tilt(shift, face.flow, face.graph.solve(missing))
+            share = _LARGEST_SHIFT / max(largest(band.comm, np.abs(shift)), _LARGEST_SHIFT)
+            if share == 1:
+                return band.state(project(band, u + shift)[0], 0.0)
+            for _ in range(_RELAXING_STEPS):
+                u -= band.gradient(u) / (band.bound * band.entry_scale)
+                onto_simplex(band.table.bounds, u)
+            # What the relaxation has changed is given back in full, so that no small cell vanishes meanwhile.
+            face = Face(band, everywhere, u)
+            assert face.graph is not None
+            face.unknowns.tilt(u, face.flow, face.graph.solve(band.missing_volume(u) - (1 - share) * missing))
+            onto_simplex(band.table.bounds, u)
+            state = band.state(u, 0.0)
+        finally:
+            band.destroy()
+    return state
 
 
 def with_target_volumes(state: State, model: Model) -> State:
