@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
+from .crystals import misorientations
+
 READ_SHOCKLEY, HUMPHREYS = "read_shockley", "humphreys"
 
 
@@ -30,6 +32,11 @@ class PairTable:
         kind[chosen] = part.kind
         return PairTable(kind, part.table)
 
+    def taken(self, phases: np.ndarray) -> "PairTable":
+        """The table of these phases, in this order. −1 is a new one, whose pairs have the value 1."""
+        table = np.pad(np.nan_to_num(self.table, nan=1.0), (0, 1), constant_values=1.0)
+        return PairTable.of_kinds(np.r_[self.kind, len(self.table)][phases], table)
+
     @property
     def largest(self) -> float:
         return float(np.nanmax(self.table))
@@ -50,11 +57,20 @@ class Boundaries:
     wetting: float = 0.0  # the most by which it breaks the triangle inequality
     orientations: np.ndarray | None = None  # a quaternion for each phase, or NaN; see crystals.py
     crystal: str = "cubic"
+    materials: np.ndarray | None = None  # a number for each phase, if the crystals are of several
     fixed: np.ndarray | None = None  # which phases never move
     wall_kind: np.ndarray | None = None  # for each phase, its column of ``walls``
     wall_constant: float = 0.0  # the part of Σ area·γ that is the same for all phases
     walls: sp.csr_matrix | None = None  # sites × kinds: the rest of area·γ
     frozen: sp.csr_matrix | None = None  # sites × phases: the fractions of the fixed phases
+    # As they were given, for a later run that starts from this one. The tables above leave the fixed phases out.
+    all_tensions: PairTable | None = None
+    all_mobilities: PairTable | None = None
+    wall_tensions: str = ""  # JSON: rows of a wall or null, a phase's number, and γ
+
+    def misorientations(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        assert self.orientations is not None
+        return misorientations(self.orientations, self.crystal, first, second, self.materials)
 
     def without_nodal_data(self) -> "Boundaries":
-        return replace(self, walls=None, frozen=None)
+        return replace(self, walls=None, frozen=None, all_tensions=None, all_mobilities=None)

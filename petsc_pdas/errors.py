@@ -23,5 +23,13 @@ class Notice(UserWarning):
     """Something that the user should know, though the run can go on."""
 
 
+class Remark(Notice):
+    """What was decided for the user, who need not act on it. The command line prints it as no warning."""
+
+
 def notify(message: str) -> None:
     warnings.warn(message, Notice, stacklevel=2)
+
+
+def remark(message: str) -> None:
+    warnings.warn(message, Remark, stacklevel=2)

@@ -6,6 +6,9 @@ from .errors import InputError
 
 PICTURES = (".png", ".bmp", ".gif", ".jpg", ".jpeg", ".tif", ".tiff")
 VOXEL_FILES = (".vti", ".tesr", ".dream3d")
+# The usual names of an array of labels, in lower case, and in the order in which they are tried
+LABEL_ARRAYS = ("material", "spin", "featureids", "grainids", "grainid", "grain_id", "grain", "microstructure",
+                "materialid", "featureid")  # fmt: skip
 _MESHES = (".msh", ".msh2", ".msh4", ".geo", ".inp", ".vtu", ".vtk", ".med", ".obj", ".stl", ".ply", ".xdmf", ".e",
            ".exo", ".mesh", ".bdf", ".nas")  # fmt: skip
 _NOT_READ = {

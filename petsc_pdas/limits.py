@@ -11,7 +11,8 @@ from pathlib import Path
 from .errors import InputError
 
 MAX_NODES = 100_000_000  # of an assembled mesh; with 32-bit indices, a larger stiffness matrix cannot be numbered
-_MAX_PER_RANK = 2**31 - 2**28  # a rank numbers its nodes, and the entries of its band, in 32 bits
+# A rank numbers its nodes, and the entries of its band, in 32 bits. Ghosts, and a band that grows, need room too.
+_NODES_PER_RANK, _ENTRIES_PER_RANK = 2**31 - 2**28, 2**30
 MAX_PHASES = 100_000
 MAX_COUPLED_PHASES = 5_000  # of a full table of pairs, which every rank holds
 
@@ -77,14 +78,19 @@ def require_box_fits(nodes: int, in_band: float, job: Job) -> None:
         size / job.machines,
         f"a box of {nodes:,} nodes is too large for memory: {'each machine' if job.machines > 1 else 'it'}",
     )
-    ranks = math.ceil(max(nodes, _ENTRIES_PER_BAND_NODE * in_band) / _MAX_PER_RANK)
+    ranks = math.ceil(max(nodes / _NODES_PER_RANK, _ENTRIES_PER_BAND_NODE * in_band / _ENTRIES_PER_RANK))
     if ranks > job.ranks:
         raise InputError(f"a box of {nodes:,} nodes needs at least {ranks} ranks, since each counts in 32 bits")
 
 
-def require_cells_fit(nodes: int, dim: int) -> None:
+def require_numbered(nodes: int, purpose: str) -> None:
+    """For what one process does with all the nodes."""
     if nodes >= 2**31:
-        raise InputError(f"the cells of a box of {nodes:,} nodes cannot be numbered in 32 bits")
+        raise InputError(f"{purpose} needs fewer than 2³¹ nodes, which are numbered in 32 bits; the box has {nodes:,}")
+
+
+def require_cells_fit(nodes: int, dim: int) -> None:
+    require_numbered(nodes, "listing the cells")
     require_memory(nodes * _BYTES_OF_CELLS[dim], f"listing the cells of a box of {nodes:,} nodes")
 
 

@@ -9,6 +9,7 @@ from petsc4py import PETSc
 from .errors import SolveError
 from .halo import Halo
 from .kernels.reduced import Reduced
+from .petsc_tools import destroyed_on_failure
 
 _MOST_CROSSING = 0.9  # below 1, which keeps the smoother definite
 
@@ -109,5 +110,6 @@ def projected_cg(mat: PETSc.Mat, prefix: str, context: ProjectedSmoother, rtol: 
     pc.setType("python")
     pc.setPythonContext(context)
     pc.destroy()
-    ksp.setFromOptions()
+    with destroyed_on_failure(ksp):
+        ksp.setFromOptions()
     return ksp

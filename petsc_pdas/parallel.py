@@ -93,8 +93,3 @@ def on_each(comm: MPI.Comm, work: Callable[[], T]) -> T:
         shared = comm.bcast(failure, int(failed[0]))
         raise failure if failure and comm.rank == failed[0] else shared
     return result
-
-
-def from_root(comm: MPI.Comm, work: Callable[[], T]) -> T:
-    """Run ``work`` on rank 0 and give every rank its result or its error."""
-    return comm.bcast(on_root(comm, work))

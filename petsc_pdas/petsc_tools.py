@@ -9,11 +9,14 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from mpi4py import MPI
 from petsc4py import PETSc
 
-from .errors import NotConvex, SolveError
+from .errors import InputError, NotConvex, SolveError
+from .parallel import largest
 
 _SUBPC_ERROR_3_18 = 6
+_LAST_INDEX = np.iinfo(PETSc.IntType).max
 
 
 def indices(values: Any) -> np.ndarray:
@@ -23,6 +26,8 @@ def indices(values: Any) -> np.ndarray:
 def to_mat(rows: sp.csr_matrix, local_columns: int, comm: Any) -> PETSc.Mat:
     """A distributed AIJ matrix from each rank's rows, whose columns are numbered globally."""
     rows.sort_indices()
+    if largest(comm if isinstance(comm, MPI.Comm) else comm.tompi4py(), max(rows.nnz, rows.shape[1])) > _LAST_INDEX:
+        raise InputError("the assembled system is too large for this PETSc: it needs one built with 64-bit indices")
     size = ((rows.shape[0], None), (local_columns, rows.shape[1]))
     arrays = indices(rows.indptr), indices(rows.indices), rows.data
     if comm.size == 1 and rows.nnz:  # this makes no copy
@@ -60,6 +65,16 @@ class Owner:
 
     def __exit__(self, *_: object) -> None:
         self.destroy()
+
+
+@contextmanager
+def destroyed_on_failure(thing: Any) -> Iterator[None]:
+    """For what has no owner yet. An error's traceback would keep it until each rank collects that by itself."""
+    try:
+        yield
+    except BaseException:
+        thing.destroy()
+        raise
 
 
 def on_arrays(act: Callable[..., None], x: PETSc.Vec, y: PETSc.Vec, values: np.ndarray) -> np.ndarray:

@@ -30,12 +30,39 @@ def _pieces(buffer: Any) -> Iterator[memoryview]:
     return (view[start : start + _PIECE] for start in range(0, len(view), _PIECE))
 
 
-def _start_sending(comm: MPI.Comm, item: Any, rank: int) -> list[MPI.Request]:
-    """Arrays go as they lie in memory, and only what holds them together is pickled."""
+def _packed(item: Any) -> tuple[tuple[bytes, list[int]], list[Any]]:
+    """A small head, and the buffers whose sizes it gives. Arrays go as they lie in memory, and only what holds them
+    together is pickled. If that is large, as it is with arrays that are not contiguous, it is the first buffer."""
     buffers: list[pickle.PickleBuffer] = []
     frame = pickle.dumps(item, 5, buffer_callback=buffers.append)
-    raw = [buffer.raw() for buffer in buffers]
-    requests = [comm.isend((frame, [len(part) for part in raw]), rank)]
+    raw: list[Any] = [buffer.raw() for buffer in buffers]
+    if len(frame) > _PIECE:
+        frame, raw = b"", [frame, *raw]
+    return (frame, [len(part) for part in raw]), raw
+
+
+def _unpacked(head: tuple[bytes, list[int]], fill: Callable[[list], Any]) -> Any:
+    buffers: list[Any] = [np.empty(size, dtype=np.uint8) for size in head[1]]
+    for piece in (piece for buffer in buffers for piece in _pieces(buffer)):
+        fill([piece, MPI.BYTE])
+    return pickle.loads(head[0] or buffers.pop(0), buffers=buffers)
+
+
+def broadcast(comm: MPI.Comm, item: Any) -> Any:
+    """Rank 0's item, on every rank. Rank 0 gets the item itself, and no copy."""
+    if comm.rank:
+        return _unpacked(comm.bcast(None), comm.Bcast)
+    if comm.size > 1:
+        head, raw = _packed(item)
+        comm.bcast(head)
+        for piece in (piece for part in raw for piece in _pieces(part)):
+            comm.Bcast([piece, MPI.BYTE])
+    return item
+
+
+def _start_sending(comm: MPI.Comm, item: Any, rank: int) -> list[MPI.Request]:
+    head, raw = _packed(item)
+    requests = [comm.isend(head, rank)]
     return requests + [comm.Isend([piece, MPI.BYTE], rank) for part in raw for piece in _pieces(part)]
 
 
@@ -44,11 +71,7 @@ def _send(comm: MPI.Comm, item: Any, rank: int) -> None:
 
 
 def _receive(comm: MPI.Comm, rank: int) -> Any:
-    frame, sizes = comm.recv(source=rank)
-    buffers = [np.empty(size, dtype=np.uint8) for size in sizes]
-    for piece in (piece for buffer in buffers for piece in _pieces(buffer)):
-        comm.Recv([piece, MPI.BYTE], rank)
-    return pickle.loads(frame, buffers=buffers)
+    return _unpacked(comm.recv(source=rank), lambda piece: comm.Recv(piece, rank))
 
 
 def dealt(comm: MPI.Comm, make: Callable[[int, Any], Any], wish: Any = None) -> Any:
@@ -103,7 +126,7 @@ class Ranks:
             self.comm.Allreduce(MPI.IN_PLACE, values, MPI.MAX)
 
     def shared(self, value: Any) -> Any:
-        return self.comm.bcast(value)
+        return broadcast(self.comm, value)
 
 
 def gathered(comm: MPI.Comm, item: Any) -> list | None:

@@ -13,6 +13,7 @@ from typing import Any
 
 from .errors import InputError, notify
 from .limits import MAX_PHASES
+from .units import METRES, length_unit
 
 PROBLEMS = ("grains", "junction", "sphere", "voronoi", "bubbles")
 LIMITS = ("max_time", "max_physical_time", "max_steps")
@@ -81,6 +82,9 @@ _DURATION = Kind(
     "T", "a number that is not negative", lambda value: _checked(float(value), 0 <= float(value) < math.inf)
 )
 _SHARE = Kind("X", "a number above 0 and below 1", lambda value: _checked(float(value), 0 < float(value) < 1))
+_UNIT = Kind(
+    "nm|um|mm|m|...", f"one of {', '.join(METRES)}", lambda v: _checked(unit := length_unit(str(v)), bool(unit))
+)
 FLAG = Kind("true|false", "true or false", lambda value: _TRUTH[str(value).lower()])
 AXES = Kind("true|AXES", "true, false or axes such as xy", _axes)
 
@@ -114,6 +118,7 @@ class Settings:
     initial_field: str | None = _option(
         "Problem", Kind("NAME", "", str), "the file's array or channel that holds the labels", shown="the usual one"
     )
+    inherit: bool = _option("Problem", FLAG, "with -initial RUN: also take that run's box, boundaries and units", True)
     threshold: Any = _option("Problem", _free("X,Y,...|none"), "grey values at which an image is cut into phases")
     names: Any = _option("Problem", _free("A,B,..."), "names of the phases", shown="from the data; else 0,1,...")
     lloyd: int = _option("Problem", _integer(0), "Lloyd iterations that round off Voronoi cells", 0)
@@ -125,6 +130,7 @@ class Settings:
     mesh_level: int | None = _option("Mesh", _integer(1, 4), "the paper's mesh of this level", shown="1")
     mesh_nodes: int | None = _option("Mesh", _integer(2), "a grid with this many nodes per side, or across a -domain")
     box: Any = _option("Mesh", _free("LX,LY,..."), "side lengths of the grid", shown="1 each")
+    length_unit: str | None = _option("Mesh", _UNIT, "of the -initial or -mesh file", shown="as the file says")
     periodic: str | None = _option("Mesh", AXES, "identify opposite sides", shown="as the mesh file says")
 
     conserve_mass: bool = _option("Physics", FLAG, "keep the volumes of the phases", True)
@@ -144,7 +150,7 @@ class Settings:
         "Boundaries", _POSITIVE, "m^4/(J s) for a mobility of 1; physical times are then in s"
     )
     orientations: Any = _option(
-        "Boundaries", _free("FILE|random"), "Bunge Euler angles or quaternions of the grains",
+        "Boundaries", _free("FILE|random"), "Euler angles, Rodrigues vectors or quaternions of the grains",
         shown="from the data, if a law needs them",
     )  # fmt: skip
     crystal: str | None = _option(
@@ -227,7 +233,8 @@ def check_combination(given: Mapping[str, Any]) -> None:
     for group in (
         ("mesh", "mesh_level", "mesh_nodes"), ("tensions", "interaction"), ("box", "mesh", "mesh_level"),
         ("output_every", "output_interval"), ("epsilon", "interface_cells"), ("mobilities", "interaction"),
-        ("wall_tensions", "interaction"), ("domain", "mesh"), ("domain", "box"),
+        ("wall_tensions", "interaction"), ("domain", "mesh"), ("domain", "box"), ("length_unit", "box"),
+        ("length_unit", "domain"), ("length_unit", "mesh_level"),
     ):  # fmt: skip
         clash = [f"-{name}" for name in group if name in given]
         if len(clash) > 1:
@@ -235,6 +242,8 @@ def check_combination(given: Mapping[str, Any]) -> None:
     for name in ("initial_field", "threshold"):
         if name in given and "initial" not in given and "restart" not in given:
             raise InputError(f"-{name} says how to read -initial, which is not given")
+    if "length_unit" in given and not given.keys() & {"initial", "mesh", "restart"}:
+        raise InputError("-length_unit is that of an -initial or -mesh file; give the size of a grid with -box")
     if ("particle_radius" in given) != ("particle_fraction" in given) and "restart" not in given:
         raise InputError("particles need both -particle_radius and -particle_fraction")
     if "conserve" in given and not given.get("conserve_mass", True):

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing
+from copy import deepcopy
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -12,8 +13,10 @@ from petsc4py import PETSc
 from .driver.model import shared_force
 from .driver.progress import Display
 from .driver.runner import Runner
-from .inputs.physics import driving_force
-from .parallel import from_root, on_root
+from .inputs.physics import driving_force, warn_of_strong_force
+from .limits import require_numbered
+from .parallel import on_root
+from .routes import broadcast
 from .rows import rows_of
 from .settings import OPTIONS
 from .sharp import answers
@@ -44,6 +47,7 @@ class Simulation:
         seed: int | None = None,
         initial: Any = None,
         initial_field: str | None = None,
+        inherit: bool | None = None,
         threshold: Any = None,
         names: Any = None,
         lloyd: int | None = None,
@@ -52,6 +56,7 @@ class Simulation:
         mesh_level: int | None = None,
         mesh_nodes: int | None = None,
         box: Any = None,
+        length_unit: str | None = None,
         periodic: bool | str | None = None,
         conserve_mass: bool | None = None,
         conserve: Any = None,
@@ -109,14 +114,15 @@ class Simulation:
         status = "local minimum" if self.converged else "finished" if self.finished else "not finished"
         if runner.settings.steady:
             where, status = f"iteration {progress.steps}", status if self.converged else "not converged"
+        understood = f"; from {runner.problem.understood}" if runner.problem.understood else ""
         return (
             f"<Simulation: {len(self.names)} phases on {outline.nodes:,} nodes in {outline.dim}D, epsilon "
-            f"{self.epsilon:.4g}; {where.rstrip()}, {status}>"
+            f"{self.epsilon:.4g}; {where.rstrip()}, {status}{understood}>"
         )
 
     def _from_mesh(self, work: Callable[[Any], Any]) -> Any:
         mesh = self._runner.inspection.mesh()
-        return from_root(self._comm, lambda: work(mesh))
+        return broadcast(self._comm, on_root(self._comm, lambda: work(mesh)))
 
     @property
     def points(self) -> np.ndarray:
@@ -129,6 +135,7 @@ class Simulation:
     @property
     def sparse_u(self) -> sp.csr_matrix:
         """The whole state, nodes × phases, gathered on every rank."""
+        require_numbered(self._runner.flow.state.space.outline.nodes, "gathering the state")
         whole = self._runner.flow.state.gathered()
         return self._from_mesh(lambda mesh: rows_of(whole, mesh.site))
 
@@ -140,12 +147,12 @@ class Simulation:
     def interfaces(self) -> dict[tuple[str, str], float]:
         """The sharp length or area between each pair of phases that touch."""
         self._runner.inspection.warn_of_own_images()
-        return answers.interfaces(self._comm.bcast(self._runner.inspection.survey()), self.names)
+        return answers.interfaces(broadcast(self._comm, self._runner.inspection.survey()), self.names)
 
     @property
     def grains(self) -> dict[str, np.ndarray]:
         """Columns with a row for each connected region in which one phase leads."""
-        found = self._comm.bcast(self._runner.inspection.survey())
+        found = deepcopy(broadcast(self._comm, self._runner.inspection.survey()))  # the user may change the columns
         return answers.grains(found, self.names, self._runner.flow.state.space.outline.dim)
 
     @property
@@ -159,7 +166,7 @@ class Simulation:
 
         runner = self._runner
         reduced = scene(runner.inspection.view(), runner.inspection.grain_count())
-        reduced.curves = self._comm.bcast(reduced.curves)
+        reduced.curves = broadcast(self._comm, reduced.curves)
         row = {name: values[-1] for name, values in self.history.items()} if runner.flow.progress.steps else None
         return state_figure(reduced, self.names, runner.problem.boundaries, vars(runner.settings), row)
 
@@ -185,8 +192,14 @@ class Simulation:
     def set_force(self, force: Any) -> None:
         """Change the driving force: one value per phase, nodes × phases, or a function of the points that gives
         those. Rank 0's is used."""
-        flow, mesh = self._runner.flow, self._runner.inspection.mesh()
-        whole = on_root(self._comm, lambda: driving_force(force, mesh, self.names))
+        flow, problem, mesh = self._runner.flow, self._runner.problem, self._runner.inspection.mesh()
+
+        def checked() -> np.ndarray:
+            result = driving_force(force, mesh, self.names)
+            warn_of_strong_force(result, problem.conserved, self.names, problem.boundaries, problem.matrix)
+            return result
+
+        whole = on_root(self._comm, checked)
         flow.set_force(shared_force(flow.state.space, whole))
 
     def step(self, dt: float | None = None) -> dict[str, float]:

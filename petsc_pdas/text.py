@@ -21,6 +21,14 @@ def read_text(path: Path) -> str:
     return _decoded(path).replace("\r\n", "\n").translate(_LOOKALIKES)
 
 
+def text_head(path: Path) -> str:
+    """The start of any file, for telling its format."""
+    with open(path, "rb") as file:
+        content = file.read(8192)
+    encoding = next((encoding for mark, encoding in _MARKS if content.startswith(mark)), "utf-8")
+    return content.decode(encoding, errors="replace").translate(_LOOKALIKES)
+
+
 def _decoded(path: Path) -> str:
     content = path.read_bytes()
     for mark, encoding in _MARKS:

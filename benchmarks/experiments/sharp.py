@@ -90,7 +90,7 @@ def normal_growth(grains: int, cells: int, left: int) -> Results:
     areas = 1 / counts[late]
     off = np.abs(np.polyval(np.polyfit(times[late], areas, 1), times[late]) / areas - 1).max()
     yield {
-        "exponent": law and law[0],
+        "exponent": None if isinstance(law, str) else law.exponent,
         "off_the_line": float(off),
         "sides": float(sides[late].mean()),
         "left": int(counts[-1]),

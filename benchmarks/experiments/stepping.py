@@ -83,7 +83,7 @@ def grain_statistics(path: Path) -> dict:
     law, last = growth_law(times, np.bincount(frame, radius) / counts, counts), time == times[-1]
     relative = radius[last] / radius[last].mean()
     return {
-        "exponent": law and law[0],
+        "exponent": None if isinstance(law, str) else law.exponent,
         "left": int(counts[-1]),
         "sizes": np.histogram(relative, 30, (0, 3), density=True)[0].round(4).tolist(),
         "spread": float(relative.std()),

@@ -14,7 +14,7 @@ from petsc4py import PETSc
 from ..driver.failure import explained
 from ..driver.progress import Display
 from ..driver.runner import Runner
-from ..errors import InputError, Interrupted, Notice, notify
+from ..errors import InputError, Interrupted, Notice, Remark, notify
 from ..output.report import redraw
 from ..parallel import on_root
 from ..petsc_tools import all_options, option_was_read
@@ -47,7 +47,12 @@ def run(options: Options | InputError, notes: list[str]) -> int:
     usual = warnings.showwarning
 
     def show(message: Any, category: type[Warning], *where: Any) -> None:
-        _say(f"warning: {message}") if category is Notice else usual(message, category, *where)
+        if category is Notice:
+            _say(f"warning: {message}")
+        elif category is not Remark:
+            usual(message, category, *where)
+        elif _COMM.rank == 0:
+            print(message, flush=True)
 
     warnings.showwarning = show  # type: ignore[assignment]
     try:

@@ -29,7 +29,8 @@ def print_start(runner: Runner) -> None:
         print(
             f"{len(runner.names)} phases on {space.outline.sites:,} nodes in {settings.dim}D, epsilon "
             f"{settings.epsilon:.4g}, method {settings.pdas_method}, {space.comm.size} rank(s)\n"
-            f"  volumes: {_listed(runner.names, volumes, _MOST_LISTED)}",
+            + f"  input: {runner.problem.understood}\n" * bool(runner.problem.understood)
+            + f"  volumes: {_listed(runner.names, volumes, _MOST_LISTED)}",
             flush=True,
         )
 
@@ -54,12 +55,15 @@ def print_summary(runner: Runner, seconds: float) -> None:
         if len(known := np.flatnonzero(~np.isnan(pressures))):
             names = [runner.names[k] for k in known]
             lines.append(f"  pressures: {_listed(names, pressures[known], _MOST_RESULTS, units.pressure)}")
+        # The early iterations of -steady are solved roughly on purpose, so their residuals say nothing of the result.
+        residual = f"largest KKT residual {np.max(history['kkt_residual']):.1e}"
+        if settings.steady:
+            residual = f"stationarity residual {last['stationarity']:.1e}, for -steady_tol {settings.steady_tol:g}"
         lines += [
             f"  diffuse energy {last['energy']:.8g} {units.energy}".rstrip()
             + f", {last['phases_present']} phases present",
             *_method_lines(runner),
-            f"  largest KKT residual {np.max(history['kkt_residual']):.1e}, largest volume error "
-            f"{np.max(history['mass_error']):.1e}",
+            f"  {residual}, largest volume error {np.max(history['mass_error']):.1e}",
         ]
     lines += [f"  this is try {row['try']}, the best of {len(runner.tries)}" for row in runner.tries if row["best"]]
     print("\n".join([*lines, f"  {seconds:.1f} s; results are in {settings.output}"]), flush=True)
@@ -74,15 +78,16 @@ def _method_lines(runner: Runner) -> list[str]:
 
 
 def _sharp_lines(found: Survey, runner: Runner, units: Units) -> list[str]:
-    dim, names = runner.flow.state.space.outline.dim, runner.names
-    lines = [f"  sharp {units.interface_name} {found.measures.sum():.7g} {units.power(dim - 1)}".rstrip()]
-    if 1 < len(found.pairs) <= _MOST_RESULTS:
-        pairs = [f"{names[i]}:{names[j]}" for i, j in found.pairs]
-        lines[0] += f" ({_listed(pairs, found.measures, _MOST_RESULTS)})"
-    if (moving := ~runner.flow.model.fixed[found.phase]).any():
-        radius = f"{found.radius(dim)[moving].mean():.4g} {units.power(1)}".rstrip()
+    dim, names, between = runner.flow.state.space.outline.dim, runner.names, found.grain_boundaries
+    lines = [f"  sharp {units.interface_name} {between.sum():.7g} {units.power(dim - 1)}".rstrip()]
+    if 1 < np.count_nonzero(between) <= _MOST_RESULTS:
+        pairs = [f"{names[i]}:{names[j]}" for i, j in found.pairs[between > 0]]
+        lines[0] += f" ({_listed(pairs, between[between > 0], _MOST_RESULTS)})"
+    if found.fixed.any():
+        lines.append(f"  contact with fixed phases {found.contacts.sum():.7g} {units.power(dim - 1)}".rstrip())
+    if grains := len(found.phase):
+        radius = f"{found.radius(dim).mean():.4g} {units.power(1)}".rstrip()
         lines.append(
-            f"  {moving.sum():,} grains, with a mean radius of {radius} and {found.neighbours[moving].mean():.2f} "
-            "neighbours"
+            f"  {grains:,} grains, with a mean radius of {radius} and {found.neighbours.mean():.2f} neighbours"
         )
     return lines

@@ -31,7 +31,8 @@ class Inspection:
 
     def view(self, state: State | None = None) -> View:
         state = state or self.flow.state
-        return View(state.space.outline, state.space.part, state.space.on_part(state.fractions()), self.team)
+        space = state.space
+        return View(space.outline, space.part, space.on_part(state.fractions()), self.flow.model.fixed, self.team)
 
     def survey(self, state: State | None = None) -> Survey:
         """On rank 0. The last one is remembered."""
@@ -48,5 +49,5 @@ class Inspection:
         outline = self.flow.state.space.outline
         if outline.sites < outline.nodes and not self._has_warned:
             found = self.survey()
-            warned = self.team.stream([], lambda _: warn_of_own_images(found, self.names, self.flow.model.fixed))
+            warned = self.team.stream([], lambda _: warn_of_own_images(found, self.names))
             self._has_warned = self.team.shared(warned)

@@ -68,7 +68,7 @@ def _top_speed(tensions: Law, mobilities: Law, fixed: np.ndarray | None) -> floa
 
 def _law(law: Law, unit: float, of_angle: Any, boundaries: Boundaries, even_if_uniform: bool = False) -> Any:
     if isinstance(law, str):
-        return of_angle(boundaries.orientations, symmetries(boundaries.crystal))
+        return of_angle(boundaries.orientations, symmetries(boundaries.crystal), boundaries.materials)
     if law is None or law.is_uniform and not even_if_uniform:
         return None
     return Tabulated(law.kind, law.table / unit, boundaries.wetting / unit)

@@ -14,7 +14,7 @@ def resumed_problem(stored: Checkpoint, given: dict[str, Any]) -> Problem:
     return Problem(
         _resumed_settings(Settings(**record["options"]), given), stored.mesh, record["names"], stored.state,
         stored.interaction, stored.volumes, stored.conserved, stored.force, record["lag"], record["junction_drag"],
-        stored.boundaries,
+        stored.boundaries, record.get("input", ""), record.get("mesh_unit"),
     )  # fmt: skip
 
 

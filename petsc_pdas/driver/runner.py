@@ -83,7 +83,7 @@ class Runner:
             flow.watch = lambda face, u: export_system(folder / f"step_{flow.progress.steps + 1:06d}.petsc", face, u)
         if settings.output is not None:
             about: dict = {"names": self.names, "options": vars(settings), "petsc_options": begun.solver_options}
-            about["tries"] = self.tries
+            about |= {"tries": self.tries, "input": begun.problem.understood, "mesh_unit": begun.problem.mesh_unit}
             frames = begun.resumed.record["frames"] if begun.resumed else []
             physics = begun.problem.matrix, begun.boundaries
             self._recorder = Recorder(claim, flow, self.inspection, physics, about, self._rows, frames)
@@ -96,6 +96,13 @@ class Runner:
     @property
     def is_saved(self) -> bool:
         return self._saved_at is not None
+
+    @property
+    def _has_ended(self) -> bool:
+        """Whether the run has reached its end, so that an error of the caller's does not make it a failed one."""
+        return (
+            self.schedule.finished and not self._step_failed and (self.schedule.converged or not self.settings.steady)
+        )
 
     def pressures(self) -> np.ndarray:
         flow, problem = self.flow, self.problem
@@ -143,6 +150,7 @@ class Runner:
         try:
             row = self._advance(given) | {"seconds": perf_counter() - began}
             self._has_solved |= row["linear_solves"] > 0
+            self._step_failed = False
             self._rows.append(tuple(row[name] for name in COLUMNS))
             return row
         except BaseException as error:
@@ -227,7 +235,7 @@ class Runner:
                 return recorder.withdraw()
             if (failed or self._step_failed) and not (stepped or recorder.has_written):
                 pass  # the folder keeps the run that it has
-            elif failed:
+            elif failed and not self._has_ended:
                 interrupted = bool(largest(self.comm, isinstance(error, KeyboardInterrupt)))
                 with ExitStack() if isinstance(error, Interrupted) else suppress(OSError, InputError):
                     self._save("interrupted" if interrupted else "failed")

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, Notice, SolveError
+from ..errors import InputError, Notice, SolveError, remark
 from ..problems.scenarios import DEFAULT_PHASES, RANDOM
 from ..settings import Settings, items
 
@@ -27,6 +27,8 @@ def with_common_volumes(given: dict[str, Any]) -> dict[str, Any]:
     usual: dict[str, Any] = {"problem": "voronoi", "volumes": "equal"}
     if "problem" not in given and not any(len(items(given.get(name))) > 1 for name in ("volumes", "names")):
         usual["phases"] = DEFAULT_PHASES[Settings.problem]
+    if "volumes" not in given:
+        remark("-tries gives the phases equal volumes, so that its starts can be compared; -volumes sets others")
     return usual | ({"lloyd": _LLOYD} if given.get("problem") != "grains" else {}) | given
 
 
@@ -49,7 +51,7 @@ def search(given: dict[str, Any], make: Callable[[dict, int], Any], tell: Callab
                 tries.append(
                     {
                         "try": number,
-                        "measure": runner.comm.bcast(found and float(found.measures.sum())),
+                        "measure": runner.comm.bcast(found and float(found.grain_boundaries.sum())),
                         "cost": runner.comm.bcast(found and _cost(found, model)),
                         "iterations": runner.flow.progress.steps,
                         "converged": bool(runner.schedule.converged),

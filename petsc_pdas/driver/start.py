@@ -13,19 +13,20 @@ from mpi4py import MPI
 from ..boundaries import Boundaries
 from ..heap import map_large_arrays
 from ..kernels.layout import Table
-from ..limits import Job
+from ..limits import Job, require_few_kinds
 from ..mesh.box_space import BoxSpace
 from ..mesh.mesh_space import MeshSpace
 from ..mesh.space import Space
 from ..output.claim import Claim
 from ..parallel import machines, on_each, on_root
-from ..petsc_tools import default_options
+from ..petsc_tools import default_options, destroyed_on_failure
 from ..problems.setup import Attempt, Problem, build_problem, recipe_of
 from ..rows import table_of
-from ..settings import Settings, check_combination, parse_options
+from ..settings import check_combination, parse_options
 from ..solver.flow import Flow, Progress
 from ..solver.iterate import Controls
 from ..solver.methods import make_method, make_tiles, solver_options
+from ..solver.saddle import SaddleSolver
 from ..solver.state import State
 from ..storage.checkpoint import Resumption, read_checkpoint
 from ..storage.states import StoredState
@@ -69,6 +70,8 @@ def start(
 
     prefix = _install(petsc_options, resumed, cleanup)
     method, linear = make_method(settings.pdas_method, prefix, comm)
+    if isinstance(linear, SaddleSolver) and (linear.has_plug_in or settings.pdas_method == "paper"):
+        require_few_kinds(int(problem.conserved.sum()), "keeping volumes with -pdas_method paper or a plug-in")
 
     space: Space
     boxed = problem.mesh is not None
@@ -79,11 +82,12 @@ def start(
     else:
         space = MeshSpace.distribute(comm, mesh, cuts, whole and whole.boundaries.frozen)
         map_large_arrays(space.outline.sites, job, settings.conserve_mass)
-    state = _state(space, whole and whole.fractions, problem.fractions)
-    model = build_model(problem, whole, state)
-    progress = Progress(**resumed.record["progress"]) if resumed else Progress(model.epsilon**2)
-    progress.tau = min(given.get("dt", progress.tau), longest_tau(settings))
-    flow = Flow(model, method, Controls(linear, settings.pdas_kkt_tol, poll), state, progress)
+    with destroyed_on_failure(space):
+        state = _state(space, whole and whole.fractions, problem.fractions)
+        model = build_model(problem, whole, state)
+        progress = Progress(**resumed.record["progress"]) if resumed else Progress(model.epsilon**2)
+        progress.tau = min(given.get("dt", progress.tau), longest_tau(settings))
+        flow = Flow(model, method, Controls(linear, settings.pdas_kkt_tol, poll), state, progress)
     cleanup.callback(lambda: flow.state.space.destroy())
     flow.tiles = make_tiles(settings.pdas_method, prefix, space, model, settings.pdas_kkt_tol, settings.steady)
     if resumed:
@@ -116,7 +120,7 @@ def _whole_problem(given: dict[str, Any], job: Job, attempt: Attempt) -> tuple[P
     """On rank 0: the problem, new or from a checkpoint, and then also the state before the last."""
     restart = given.get("restart")
     if restart is None:
-        return build_problem(Settings(**given), job, attempt), None, None
+        return build_problem(given, job, attempt), None, None
     stored = read_checkpoint(Path(restart))
     return resumed_problem(stored, given), stored.resumption, stored.older_state
 

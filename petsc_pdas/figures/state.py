@@ -15,7 +15,7 @@ from matplotlib.ticker import EngFormatter
 from PIL import Image
 
 from ..boundaries import Boundaries
-from ..crystals import LARGEST_MISORIENTATION, misorientations
+from ..crystals import LARGEST_MISORIENTATION
 from ..kernels.canvas import DEPTH_SHIFT, DEPTHS_PER_PIXEL
 from ..sharp.scene import Panel, Scene, phases_of
 from ..units import Units
@@ -107,9 +107,7 @@ class _Painter:
             (y, x), line = np.nonzero(jumps), np.full((np.count_nonzero(jumps), 3), _LINE, dtype=np.uint8)
             if by_misorientation:
                 one, other = phase[y, x], phase[y + up, x + right]
-                angles = misorientations(
-                    self.boundaries.orientations, self.boundaries.crystal, one.clip(0), other.clip(0)
-                )  # type: ignore[arg-type]
+                angles = self.boundaries.misorientations(one.clip(0), other.clip(0))
                 known = (np.minimum(one, other) >= 0) & (one != other) & ~np.isnan(angles)
                 line[known] = self._angles().to_rgba(angles[known], bytes=True)[:, :3]
             for step in range(-((width - 1) // 2), width // 2 + 1):

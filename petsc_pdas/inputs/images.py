@@ -10,9 +10,10 @@ from ..errors import InputError, notify
 from ..limits import require_memory
 from ..settings import numbers
 from ..text import require_file
+from ..units import METRES, length_unit
+from .doubts import shades
 from .voxels import Voxels
 
-_FEW_LABELS = 8  # no more than this are never taken for shades
 # For each TIFF orientation: whether rows and columns change places, and then whether rows and columns are reversed
 _TURNS = {1: (0, 0, 0), 2: (0, 0, 1), 3: (0, 1, 1), 4: (0, 1, 0),
           5: (1, 0, 0), 6: (1, 0, 1), 7: (1, 1, 1), 8: (1, 1, 0)}  # fmt: skip
@@ -42,27 +43,21 @@ def read_image(path: Path, threshold: Any, channel: str | None) -> Voxels:
         codes = np.where(pixels[..., -1] == 0, 1 << 3 * bits, codes) if alpha else codes
         voxels = Voxels.of_image(codes, **scale)
         voxels.name = lambda code: "transparent" if code >> 3 * bits else f"#{code:0{3 * bits // 4}x}"
-    if threshold is None and (coloured or pixels.itemsize == 1):
-        _refuse_shades(voxels.labels, path)
+    if threshold is None and (doubt := shades(voxels.labels, shallow=coloured or pixels.itemsize == 1)):
+        raise InputError(
+            f"{path} {doubt}: it has soft (anti-aliased) edges, or is a photograph. {threshold_advice(pixels)}"
+        )
     return voxels
+
+
+def threshold_advice(values: np.ndarray) -> str:
+    middle = (float(values.min()) + float(values.max())) / 2
+    return f"Choose the phases with -threshold, such as {middle:.4g}; or say -threshold none if every value is one"
 
 
 def thresholded(values: np.ndarray, threshold: Any) -> np.ndarray:
     """0 below the lowest threshold, 1 from there to the next, and so on."""
     return np.digitize(values, sorted(numbers("threshold", threshold)))
-
-
-def _refuse_shades(labels: np.ndarray, path: Path) -> None:
-    """The shades of a soft edge or a photograph form lines and specks, and never a solid patch."""
-    corner = labels[:-2, :-2]
-    same = [labels[i : len(labels) - 2 + i, j : labels.shape[1] - 2 + j] == corner for i in range(3) for j in range(3)]
-    count, solid = len(np.unique(labels)), len(np.unique(corner[np.logical_and.reduce(same)]))
-    if count > _FEW_LABELS and solid < count / 2 and corner.size > 10 * count:
-        raise InputError(
-            f"{path} has {count} different values, of which only {solid} fill a patch: it has soft (anti-aliased) "
-            "edges, or is a photograph. Choose the phases with -threshold, such as -threshold 128; or say "
-            "-threshold none if every value is a phase"
-        )
 
 
 def _read_picture(path: Path) -> np.ndarray:
@@ -101,7 +96,7 @@ def _read_tiff(path: Path, channel: str | None) -> tuple[np.ndarray, dict]:
             raise InputError(f"{path} holds {len(stacks)} images of different kinds: save the one that you want")
         require_memory(24 * len(stacks) * np.prod(series.shape, dtype=float), f"reading {path}")
         axes, turn = "I" + series.axes, _TURNS[int(page.tags["Orientation"].value) if "Orientation" in page.tags else 1]
-        scale = _scale(file, page, turn[0])
+        scale = _scale(path, file, page, turn[0])
         try:
             pixels = np.array([other.asarray() for other in stacks])
         except (ValueError, KeyError, ImportError, NotImplementedError):  # a compression that it needs help with
@@ -138,15 +133,26 @@ def _layers(path: Path, pixels: np.ndarray, axes: str, channel: str | None) -> n
     return pixels.reshape(-1, *pixels.shape[-3:])
 
 
-def _scale(file: Any, page: Any, swapped: int) -> dict:
-    """A unit counts only from ImageJ or OME. Other programs write dots per inch, which give just the proportions."""
+def _scale(path: Path, file: Any, page: Any, swapped: int) -> dict:
+    """A unit counts only from ImageJ or OME. Other programs write dots per inch, which give just the proportions.
+    Each axis may have its own unit; all are converted to that of x."""
     ratios = [page.tags[name].value if name in page.tags else (1, 1) for name in ("XResolution", "YResolution")]
     spacing = [length / count if count and length else 1.0 for count, length in ratios]
     imagej = file.imagej_metadata or {}
-    physical = imagej.get("unit", "pixel") not in ("pixel", "pixels")
+    names = [str(imagej.get(key, imagej.get("unit", "pixel"))) for key in ("unit", "yunit", "zunit")]
+    physical = names[0] not in ("pixel", "pixels", "")
     spacing.append(imagej.get("spacing", 1.0 if physical else spacing[0]))
     if file.is_ome:
         about = next(node for node in ElementTree.fromstring(file.ome_metadata).iter() if node.tag.endswith("Pixels"))
-        if physical := "PhysicalSizeX" in about.attrib:
-            spacing = [float(about.get(f"PhysicalSize{axis}", about.attrib["PhysicalSizeX"])) for axis in "XYZ"]
-    return {"spacing": np.abs(spacing)[[1, 0, 2] if swapped else [0, 1, 2]], "physical": physical}
+        if "PhysicalSizeX" in about.attrib:
+            keys = [f"PhysicalSize{axis if f'PhysicalSize{axis}' in about.attrib else 'X'}" for axis in "XYZ"]
+            spacing, names = [float(about.attrib[key]) for key in keys], [about.get(f"{key}Unit", "µm") for key in keys]
+            physical = names[0] not in ("pixel", "reference frame")
+    units = [length_unit(name) for name in names]
+    used = 3 if len(file.pages) > 1 or "Z" in file.series[0].axes else 2
+    if physical and len(set(names[:used])) > 1:
+        if None in units[:used]:
+            raise InputError(f"{path} has the units {', '.join(names[:used])} on its axes: save it with a single one")
+        spacing = [step * METRES.get(unit or "", 1) / METRES[str(units[0])] for step, unit in zip(spacing, units)]
+    spacing = [float(f"{abs(step):.12g}") for step in spacing]  # without the rounding of that conversion
+    return {"spacing": np.array(spacing)[[1, 0, 2] if swapped else [0, 1, 2]], "physical": physical, "unit": units[0]}

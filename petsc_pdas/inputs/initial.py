@@ -17,20 +17,19 @@ from ..mesh.mesh import Mesh
 from ..rows import from_labels
 from ..settings import Settings, items
 from ..storage.run import Run, load
-from ..text import require_file
+from .doubts import shades, warn_of_lines
 from .functions import as_function, called
-from .images import read_image, thresholded
-from .microstructures import read_dream3d, read_tesr
+from .images import read_image, threshold_advice, thresholded
 from .names import folded
 from .nodal import NodalTable, at_nodes, read_nodal_table
 from .tables import read_npy, real_array
 from .transfer import interpolation
+from .voxel_files import held_voxels
 from .voxels import OnBox, Voxels, on_mesh, shared_among_nodes
-from .vti import read_vti
 
 Phases = tuple[Any, list[str] | None]  # fractions at each node or a recipe for them, and names if the data has them
-_VOXEL_READERS = {".vti": read_vti, ".tesr": read_tesr, ".dream3d": read_dream3d}
 _LABELS_AT_ONCE = 2**21
+_STRETCHED = 1.02  # the ratio between the factors along two axes
 _SLENDER = 50  # an array of 0 and 1 with this many times more rows than columns holds fractions, and is no image
 
 
@@ -55,6 +54,7 @@ class Source:
             self._open(given, settings)
         if self._threshold is not None and self.voxels is None:
             raise InputError(f"-threshold is for images, and {self.name} is not one")
+        self.run_mesh: Any = self.run and self.run._mesh  # as the new run sees it, which may be in another unit
 
     def _open(self, given: str, settings: Settings) -> None:
         path = Path(given)
@@ -62,13 +62,19 @@ class Source:
         if path.is_dir():
             self.run = load(path)
             return
+        if voxels := held_voxels(path, settings.initial_field):
+            self.voxels = self._cut(voxels)
+            if voxels.has_void and not voxels.labels.all():
+                notify(
+                    f"{np.mean(voxels.labels == 0):.2%} of the voxels of {path} are void, or in no grain: they become "
+                    "a phase, named 0, which -fixed 0 keeps in place and out of the statistics"
+                )
+            return
         refuse_unread(path, "-initial")
         if function := as_function(given, "initial"):
             self.function = function
         elif suffix in PICTURES:
             self.voxels = read_image(path, self._threshold, settings.initial_field)
-        elif suffix in _VOXEL_READERS:
-            self.voxels = self._cut(_read_voxel_file(path, settings.initial_field))
         elif suffix == ".npy":
             self._take(NodalTable(given, None, real_array(read_npy(path), given)))
         else:
@@ -91,13 +97,14 @@ class Source:
     def on(self, mesh: Mesh, phases: int | None) -> Phases:
         table, voxels = self.table, self.voxels
         if self.run is not None:
-            return interpolation(self.run._mesh, mesh, self.name) @ self.run.sparse_u, self.run.names
+            return interpolation(self.run_mesh, mesh, self.name) @ self.run.sparse_u, self.run.names
         if self.groups:
             return _from_groups(mesh)
         if voxels is not None and not (table and _may_be_nodal(table.values, mesh)):
             if table and table.values.dtype.kind == "f" and table.values.ndim == 2:
                 notify(f"{self.name} is read as an image of {len(table.values)} rows, with the top row first")
             phase, count, names = self._numbered(voxels.labels, phases, voxels.name)
+            self._warn_of_doubts(voxels, mesh)
             if isinstance(mesh, Box) and mesh.dim == phase.ndim:
                 return OnBox(phase, count), names
             return on_mesh(phase, count, mesh, self.name), names
@@ -109,6 +116,20 @@ class Source:
             return _from_fractions(array.astype(float), self.name, rounding), header
         phase, count, names = self._numbered(array.ravel(), phases, str)
         return from_labels(phase, count), names
+
+    def _warn_of_doubts(self, voxels: Voxels, mesh: Mesh) -> None:
+        if self._threshold is None and (doubt := shades(voxels.labels, shallow=False)):
+            notify(f"{self.name} {doubt}, so they may be grey values. {threshold_advice(voxels.labels)}")
+        warn_of_lines(voxels, self.name)
+        sides = mesh.bounds[1]
+        if len(sides) == voxels.labels.ndim and sides.all():
+            factors = sides / voxels.sides
+            if factors.max() > _STRETCHED * factors.min():
+                kept = ",".join(f"{side:.6g}" for side in voxels.sides * factors[0])
+                notify(
+                    f"{self.name} is stretched by {factors.max() / factors.min():.3g} : 1 to fill the domain, which "
+                    f"changes the shapes of its grains. -box {kept} would keep its proportions"
+                )
 
     def _numbered(
         self, labels: np.ndarray, phases: int | None, name: Callable[[int], str]
@@ -127,8 +148,11 @@ class Source:
             )
         if values[0] < 0:
             notify(f"{self.name} has the label {values[0]}, which often means unindexed: it becomes a phase too")
-        if labels.ndim > 1 and len(values) > 8 and np.median(counts) < 4:
-            notify(f"most of the {len(values)} labels of {self.name} cover only a few pixels: are they grain ids?")
+        if labels.ndim > 1 and len(values) > 8 and np.median(counts) < 4 and self._threshold is None:
+            notify(
+                f"most of the {len(values)} labels of {self.name} cover only a few pixels. If they are grey values, "
+                "cut them into phases with -threshold; -threshold none says that they are grain ids"
+            )
         return phase, len(values), [name(int(value)) for value in values]
 
 
@@ -158,16 +182,6 @@ def _looks_like_labels(array: np.ndarray) -> bool:
 
 def _may_be_nodal(array: np.ndarray, mesh: Mesh) -> bool:
     return array.ndim == 2 and len(array) == mesh.node_count and (array.max() <= 1 or array.shape[1] < 3)
-
-
-def _read_voxel_file(path: Path, field: str | None) -> Voxels:
-    require_file(path)
-    try:
-        return _VOXEL_READERS[path.suffix.lower()](path, field)
-    except InputError:
-        raise
-    except Exception as error:  # parsers and decoders raise many kinds
-        raise InputError(f"{path} is damaged, or is no {path.suffix} file: {error}") from None
 
 
 def _from_words(words: np.ndarray, source: str) -> Phases:

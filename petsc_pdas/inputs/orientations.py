@@ -1,133 +1,136 @@
-"""``-orientations``: a quaternion for each grain."""
+"""The grains' orientations, whichever file they came from, and how they are matched with the phases."""
 
 import re
 from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
-from ..crystals import from_bunge, quaternions
+from ..crystals import from_bunge, quaternions, rotations, symmetries
 from ..errors import InputError, notify
 from .names import find
-from .tables import Table, is_number, read_npy, read_table, real_array
+from .tables import is_number
 
-_UNIT_LENGTH = 2e-3  # by which a rounded quaternion may be off
-_ANGLES = ("phi1|euler(?:angles?)?1|e1", "phi|euler(?:angles?)?2|e2", "phi2|euler(?:angles?)?3|e3")
-_ANGLES_FROM_ZERO = tuple(f"(?:avg)?euler(?:angles?)?{k}" for k in range(3))
-_PARTS = (("q?w", "q?x", "q?y", "q?z"), ("q0", "q1", "q2", "q3"), ("a", "b", "c", "d"))
-_IDS = ("(?:grain|feature|cell)?(?:ids?|name|label|number|no|nr)|grain", "phase")
-_HEADINGS = "phi1, Phi, phi2, with 'deg' or 'rad' after each; or w, x, y, z"
+FULL_TURN = 2 * np.pi + 1e-3  # with room for rounding
 
 
 @dataclass
 class Orientations:
     source: str
-    values: np.ndarray
+    values: np.ndarray  # quaternions, as crystals.py defines them; NaN for a grain that has none
+    descriptor: str = ""  # how the source gave them, in words
     ids: list[str] | None = None  # without them, the rows follow the phases
     crystal: str | None = None
-    may_lack: bool = False  # whether grain 0 is the file's void, which has no orientation
+    materials: np.ndarray | None = None  # a number for each row, if the grains are of several materials
+    has_void: bool = False  # whether the format keeps the label 0 for what is in no grain
 
-    def of_phases(self, names: list[str], in_data: list[str], fixed: np.ndarray) -> np.ndarray:
-        """NaN for fixed phases. ``in_data`` has the phases' names before ``-names`` changed them."""
-        result = np.full((len(names), 4), np.nan)
+    def rows_of_phases(
+        self, names: list[str], in_data: list[str], fixed: np.ndarray, void: bool | None = None
+    ) -> np.ndarray:
+        """The row of each phase, or −1 for fixed phases and void. ``in_data`` has the phases' names before ``-names``
+        changed them. ``void`` tells whether their label 0 is void, if that is known."""
+        rows = np.full(len(names), -1)
         if self.ids is None:
-            rows = {len(names): slice(None), len(in_data): slice(len(in_data)), int(np.sum(~fixed)): ~fixed}
-            if len(self.values) not in rows:
+            listed = {len(names): slice(None), len(in_data): slice(len(in_data)), int(np.sum(~fixed)): ~fixed}
+            if len(self.values) not in listed:
                 raise InputError(f"{self.source} has {len(self.values)} orientations for {np.sum(~fixed)} grains")
-            result[rows[len(self.values)]] = self.values
-        else:
-            numbered = [re.sub(r"^\D+(?=\d+$)", "", name) for name in in_data]  # Neper calls grain 7 poly7
-            tries = [names, in_data, *[numbered] * (len(set(numbered)) == len(numbered))]
-            if not any(map(is_number, names)) and all(map(is_number, self.ids)):
-                tries = tries[:0:-1] + tries[:1]  # a number is a position only if it is nothing else
-            found = max((find(self.ids, known) for known in tries), key=lambda places: len(set(places) - {None}))
-            phases = [place for place in found if place is not None]
-            if len(set(phases)) < len(phases):
-                raise InputError(f"{self.source} lists a grain twice")
-            result[phases] = self.values[[place is not None for place in found]]
-            missing = [names[k] for k in np.setdiff1d(np.flatnonzero(~fixed), phases)]
-            if missing == ["0"] and self.may_lack:
-                notify(f"phase 0 has no orientation in {self.source}, so all its boundaries count as high-angle")
-            elif missing:
-                raise InputError(
-                    f"{self.source} has no orientation for {len(missing)} grain(s): {', '.join(missing[:8])}"
+            rows[listed[len(self.values)]] = np.arange(len(self.values))
+            return np.where(fixed, -1, rows)
+        ids = self.ids if void else self._counted_like(self.ids, in_data, fixed)
+        numbered = [re.sub(r"^\D+(?=\d+$)", "", name) for name in in_data]  # Neper calls grain 7 poly7
+        tries = [names, in_data, *[numbered] * (len(set(numbered)) == len(numbered))]
+        if not any(map(is_number, names)) and all(map(is_number, ids)):
+            tries = tries[:0:-1] + tries[:1]  # a number is a position only if it is nothing else
+        found = max((find(ids, known) for known in tries), key=lambda places: len(set(places) - {None}))
+        phases = [place for place in found if place is not None]
+        if len(set(phases)) < len(phases):
+            raise InputError(f"{self.source} lists a grain twice")
+        rows[phases] = [row for row, place in enumerate(found) if place is not None]
+        missing = np.flatnonzero((rows < 0) & ~fixed)
+        if [in_data[k] for k in missing] == ["0"] and (void or self.has_void and None not in found):
+            notify(f"phase 0 has no orientation in {self.source}, so all its boundaries count as high-angle")
+        elif len(missing):
+            raise InputError(
+                f"{self.source} has no orientation for {len(missing)} grain(s): "
+                f"{', '.join(names[k] for k in missing[:8])}. Its ids run from {ids[0]} to {ids[-1]}, and must be "
+                "the grains' labels"
+            )
+        return np.where(fixed, -1, rows)
+
+    def _counted_like(self, ids: list[str], labels: list[str], fixed: np.ndarray) -> list[str]:
+        """Some programs count grains from 0 and others from 1. Ids are shifted if just that makes them the labels."""
+        if not all(map(str.isdecimal, ids)):
+            return ids
+        own = {int(label) for label in labels if label.isdecimal()}
+        moving = {int(label) for label, still in zip(labels, fixed) if label.isdecimal() and not still}
+        given = set(map(int, ids))
+        for shift in (-1, 1):
+            if not moving <= given and {number + shift for number in given} == own and min(own | given) == 0:
+                notify(
+                    f"{self.source} counts its grains from {min(given)} and the labels count from {min(own)}, so its "
+                    f"grain {min(given)} is taken to be the label {min(own)}, and so on. Renumber one if that is wrong"
                 )
-        result[fixed] = np.nan
-        return result
+                return [str(int(number) + shift) for number in ids]
+        if 0 in moving and given == own | {max(own) + 1}:
+            notify(
+                f"{self.source} has a row 0, and one row more than there are labels. They are matched by number; if "
+                "its row 0 only stands for void, as in DREAM.3D, remove it"
+            )
+        return ids
 
 
 def random_orientations(count: int, seed: int) -> Orientations:
     values = np.random.default_rng([seed, 1]).normal(size=(count, 4))
-    return Orientations("-orientations", values / np.linalg.norm(values, axis=1, keepdims=True))
+    return Orientations("-orientations", values / np.linalg.norm(values, axis=1, keepdims=True), "random orientations")
 
 
-def given_orientations(given: Any) -> Orientations:
-    if isinstance(given, Rotation):
-        return Orientations("-orientations", quaternions(given))
-    if not isinstance(given, str):
-        return _from_numbers("-orientations", real_array(given, "-orientations"))
-    if given.lower().endswith(".npy"):
-        return _from_numbers(given, real_array(read_npy(Path(given)), given))
-    return _from_table(read_table(Path(given)))
+def from_radians(source: str, angles: np.ndarray) -> tuple[np.ndarray, str]:
+    """Quaternions and their descriptor, from the Euler angles of a format that prescribes radians."""
+    if np.abs(angles).max(initial=0) <= FULL_TURN:
+        return from_bunge(angles), "Euler angles in radians"
+    notify(f"{source} should have radians, but has an angle of {np.abs(angles).max():g}: they are taken as degrees")
+    return from_bunge(np.radians(angles)), "Euler angles in degrees"
 
 
-def _from_table(table: Table) -> Orientations:
-    header, cells = table.split_header(text_columns=1)
-    header = header or table.comment
-    if header is None:
-        if all(map(is_number, cells[:, 0])):
-            return _from_numbers(table.source, table.numbers(cells))
-        if cells.shape[1] not in (4, 5):
-            raise InputError(f"{table.source} needs three Euler angles or a quaternion after each name")
-        return _read(table.source, table.numbers(cells[:, 1:]), cells[:, 0].tolist(), "")
-    unit = r"deg(?:rees?)?|rad(?:ians?)?|°"
-    heads = [re.sub(rf"{unit}|[\W_]", "", head.lower().replace("φ", "phi").replace("ϕ", "phi")) for head in header]
-
-    def column(pattern: str) -> int | None:
-        return next((k for k, head in enumerate(heads) if re.fullmatch(pattern, head)), None)
-
-    for patterns in (_ANGLES, _ANGLES_FROM_ZERO, *_PARTS):
-        columns = [k for k in map(column, patterns) if k is not None]
-        if len(columns) == len(patterns):
-            first = next((k for k in map(column, _IDS) if k is not None), None)
-            if first is None and 0 not in columns and heads[0] and all(map(str.isdigit, cells[:, 0])):
-                first = 0 if len(set(cells[:, 0])) == len(cells) else None
-            elif first is not None and heads[first] == "phase" and len(set(cells[:, first])) < len(cells):
-                first = None  # it is the material, as EBSD software means the word
-            units = {word[0] for k in columns for word in re.findall(unit, header[k].lower())}
-            ids = None if first is None else [re.sub(r"(?<=\d)[.,]0+$", "", x) for x in cells[:, first]]
-            said = "radians" if units == {"r"} else "degrees" if units and "r" not in units else ""
-            return _read(table.source, table.numbers(cells[:, columns]), ids, said, headed=True)
-    raise InputError(f"{table.source} has the headings {', '.join(header)}; orientations need {_HEADINGS}")
+def commonest(grain: np.ndarray, values: np.ndarray, grains: int) -> np.ndarray:
+    """For each grain, the whole number that most of its voxels have; 0 if it has no voxel."""
+    kinds = np.unique(values)
+    counts = [np.bincount(grain[values == kind], minlength=grains) for kind in kinds]
+    return np.r_[0, kinds][np.argmax([np.zeros(grains), *counts], axis=0)]
 
 
-def _from_numbers(source: str, values: np.ndarray) -> Orientations:
-    """Three angles or a quaternion in each row, perhaps after the grain's number."""
-    width = values.shape[1] if values.ndim == 2 else 0
-    if width == 3 or width == 4 and np.abs(np.linalg.norm(values, axis=1) - 1).max() <= _UNIT_LENGTH:
-        return _read(source, values, None, "")
-    if width in (4, 5) and np.all(values[:, 0] == np.round(values[:, 0])):
-        return _read(source, values[:, 1:], [str(int(number)) for number in values[:, 0]], "")
-    raise InputError(
-        f"{source} needs three Euler angles or a unit quaternion in each row, perhaps after the grain's number"
-    )
-
-
-def _read(source: str, values: np.ndarray, ids: list[str] | None, unit: str, headed: bool = False) -> Orientations:
-    if values.shape[1] == 4:
-        lengths = np.linalg.norm(values, axis=1, keepdims=True)
-        if np.abs(lengths - 1).max() > _UNIT_LENGTH:
-            raise InputError(f"{source}, data row {np.abs(lengths - 1).argmax() + 1}: the quaternion's length is not 1")
-        if not headed and source != "-orientations":
-            notify(f"the quaternions of {source} are taken with the scalar first; headings w, x, y, z give any order")
-        return Orientations(source, values / lengths, ids)
-    small = np.abs(values).max() <= 2 * np.pi + 1e-3
-    if unit == "radians" and not small:
-        raise InputError(f"{source} says radians, but has an angle of {np.abs(values).max():g}")
-    if not unit and small:
+def grain_means(source: str, values: np.ndarray, grain: np.ndarray, grains: int, crystal: str | None) -> np.ndarray:
+    """The mean of each grain's voxels. A voxel counts with that of its equivalent orientations which is nearest to
+    the mean."""
+    present, first, grain = np.unique(grain, return_index=True, return_inverse=True)
+    if not len(present):
+        raise InputError(f"no voxel of {source} has both a grain and an orientation")
+    if len(present) < grains:
         notify(
-            f"the Euler angles of {source} are all below 2π, and are taken as radians; headings can say: {_HEADINGS}"
+            f"{grains - len(present)} grain(s) of {source} have no indexed voxel, so their boundaries are high-angle"
         )
-    return Orientations(source, from_bunge(values if small and unit != "degrees" else np.radians(values)), ids)
+    means, turns, group = values[first], rotations(values), symmetries(crystal or "cubic")
+    for _ in range(2):
+        nearest = np.abs(quaternions(turns.inv() * rotations(means[grain])) @ group.T).argmax(axis=1)
+        near = quaternions(turns * rotations(group[nearest]))
+        near *= np.sign(np.sum(near * means[grain], axis=1, keepdims=True))
+        means = np.column_stack([np.bincount(grain, part) for part in near.T])
+        means /= np.linalg.norm(means, axis=1, keepdims=True)
+    result = np.full((grains, 4), np.nan)
+    result[present] = means
+    return result
+
+
+def main_crystal(source: str, structures: np.ndarray, codes: dict[int, str]) -> tuple[str, np.ndarray]:
+    """The commonest of the grains' symmetries among those that ``codes`` names, and which grains have another."""
+    main = max(codes, key=lambda code: np.count_nonzero(structures == code))
+    other = structures != main
+    if other.all():
+        raise InputError(
+            f"the grains of {source} are neither cubic nor hexagonal; -crystal treats them as if they were"
+        )
+    if other.any():
+        notify(
+            f"{other.sum()} of the {len(other)} grains of {source} are not {codes[main]}, so all their boundaries "
+            "count as high-angle; -crystal gives all grains one symmetry"
+        )
+    return codes[main], other

@@ -23,6 +23,8 @@ _TRIED_BOTH_WAYS = 200  # phases; with more, a function is asked about each pair
 
 def pair_table(given: Any, names: list[str], option: str) -> PairTable:
     """Pairs that a list leaves out have the value 1."""
+    if isinstance(given, PairTable):
+        return given
     if isinstance(given, Mapping):
         pairs = [key.split(":") if isinstance(key, str) else key for key in given]
         if not all(isinstance(pair, (list, tuple, frozenset)) and len(pair) == 2 for pair in pairs):

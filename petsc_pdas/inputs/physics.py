@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ..boundaries import Boundaries, PairTable
 from ..errors import InputError, notify
 from ..limits import require_few_kinds
 from ..mesh.mesh import Mesh
@@ -61,6 +62,30 @@ def driving_force(given: Any, mesh: Mesh, names: list[str]) -> np.ndarray:
     if header is not None:
         force = force[..., order(header, names, source)]
     return (force if force.ndim == 1 else at_nodes(force, mesh, source)[mesh.site_node]).astype(float)
+
+
+def warn_of_strong_force(
+    force: np.ndarray, conserved: np.ndarray, names: list[str], boundaries: Boundaries, matrix: np.ndarray | None
+) -> None:
+    """A phase whose force exceeds another's by their tension appears all over the other at once. Where that holds only
+    in some places, it is the usual way to make a phase appear there. A kept volume balances any force on it."""
+    free = np.flatnonzero(~conserved if boundaries.fixed is None else ~conserved & ~boundaries.fixed)
+    if len(free) < 2:
+        return
+    force = np.atleast_2d(force)[:, free]
+    place = force.min(axis=0).argmax()
+    best, gaps, limits = free[place], (force[:, [place]] - force).min(axis=0), np.ones(len(free))
+    if matrix is not None:
+        limits = squared_tensions(matrix)[best, free]
+    elif isinstance(table := boundaries.tensions, PairTable):
+        limits = np.nan_to_num(table.table[table.kind[best], table.kind[free]], nan=1.0)
+    worst = (gaps - limits).argmax()
+    if gaps[worst] > limits[worst]:
+        notify(
+            f"-force favours phase {names[best]} over {names[free[worst]]} by {gaps[worst]:.3g}, which is above their "
+            f"{'tension' if matrix is None else 'squared tension'} of {limits[worst]:.3g}: it will appear all over it "
+            "at once, and no front will move. Use a weaker force; for the same stored energy, that needs a finer mesh"
+        )
 
 
 def _force_table(path: Path, mesh: Mesh, names: list[str]) -> tuple[list[str] | None, np.ndarray]:

@@ -96,12 +96,15 @@ def _separator(lines: list[str]) -> str | None:
 
 
 def read_table(path: Path) -> Table:
-    text = read_text(path)
+    return parsed_table(read_text(path), str(path))
+
+
+def parsed_table(text: str, source: str) -> Table:
     comments = re.findall(r"(?m)^# (.*)", re.split(r"(?m)^[^#\s]|^#\S", text, maxsplit=1)[0])
     text = re.sub(r'(?m)^(#( .*)?|```.*|"?sep=."?|[ \t;,|"]*)$\n?', "", text)  # comments, Excel's hint, blank rows
     lines = text.splitlines()
     if not lines:
-        raise InputError(f"{path} is empty")
+        raise InputError(f"{source} is empty")
     separator = _separator(lines)
     if separator:
         lines = re.sub(f'(?m)(^|[{separator}]) +"', r'\1"', text).splitlines()
@@ -126,8 +129,8 @@ def read_table(path: Path) -> Table:
             warnings.simplefilter("ignore")
             cells = np.loadtxt(io.StringIO("\n".join(lines)), str, None, separator, ndmin=2, quotechar='"')
     except ValueError as error:
-        raise InputError(f"{path} has rows of different lengths: {str(error).split(';')[0]}") from None
+        raise InputError(f"{source} has rows of different lengths: {str(error).split(';')[0]}") from None
     cells = np.char.strip(cells)
     cells = cells[:, (cells != "").any(axis=0)]
     words = re.findall(r"[^\s,;|]+", comments[-1]) if comments else []  # as numpy.savetxt writes a header
-    return Table(str(path), cells, words if len(words) == cells.shape[1] > 1 else None)
+    return Table(source, cells, words if len(words) == cells.shape[1] > 1 else None)

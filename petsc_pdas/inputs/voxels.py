@@ -26,22 +26,24 @@ class Voxels:
     spacing: np.ndarray | None = None  # the sides of a voxel, if they are known or at least unequal
     origin: np.ndarray | None = None
     physical: bool = False  # whether ``spacing`` is in a unit of length, and not only a proportion
+    unit: str | None = None  # that unit, if the file names it; see units.py
+    has_void: bool = False  # whether the format keeps the label 0 for what is in no grain
     name: Callable[[int], str] = field(default=str)
 
     @classmethod
-    def of_image(cls, pixels: np.ndarray, **more: object) -> "Voxels":
+    def of_image(cls, pixels: np.ndarray, **more: Any) -> "Voxels":
         """From [row, column] with the top row first, or [layer, row, column]."""
-        return cls(np.flip(pixels, axis=-2).T, **more)  # type: ignore[arg-type]
+        return cls(np.flip(pixels, axis=-2).T, **more)
 
     @classmethod
-    def of_file(cls, values: np.ndarray, shape: object, spacing: object, origin: object) -> "Voxels":
+    def of_file(cls, values: np.ndarray, shape: object, spacing: object, origin: object, **more: Any) -> "Voxels":
         """From values with x running fastest. Axes that have a single layer are dropped."""
         counts = np.array(shape, dtype=int)
         kept = counts > 1
         if np.prod(counts) != values.size or not kept.any() or not np.all(np.array(spacing)[kept] > 0):
             raise ValueError(f"{values.size} values do not fit {counts.tolist()} voxels of the size {spacing}")
         labels = values.reshape(counts[kept], order="F")
-        return cls(labels, np.array(spacing, dtype=float)[kept], np.array(origin, dtype=float)[kept], True)
+        return cls(labels, np.array(spacing, dtype=float)[kept], np.array(origin, dtype=float)[kept], True, **more)
 
     @property
     def sides(self) -> np.ndarray:

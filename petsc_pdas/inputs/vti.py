@@ -10,11 +10,10 @@ from xml.etree import ElementTree
 import numpy as np
 
 from ..errors import InputError
-from ..formats import chosen_field
+from ..formats import LABEL_ARRAYS, chosen_field
 from ..limits import require_memory
 from .voxels import Voxels
 
-_USUAL = ("material", "spin", "featureids", "grainids", "grainid", "grain_id", "grain", "microstructure")
 _UNPACK = {"vtkZLibDataCompressor": zlib.decompress, "vtkLZMADataCompressor": lzma.decompress}
 
 
@@ -35,8 +34,11 @@ def read_vti(path: Path, field: str | None) -> Voxels:
 
     pieces = image.findall("Piece")
     found = arrays(pieces[0])
-    whole = [name for name, (_, a) in found.items() if "Int" in a.attrib["type"] or name.lower() in _USUAL or field]
-    name = chosen_field(path, whole or list(found), field, _USUAL)
+    whole = [key for key, (_, a) in found.items() if "Int" in a.attrib["type"] or key.lower() in LABEL_ARRAYS or field]
+    name = chosen_field(path, whole or list(found), field, LABEL_ARRAYS)
+    compressor = root.get("compressor")
+    if compressor and compressor not in _UNPACK and found[name][1].get("format") != "ascii":
+        raise InputError(f"{path} is compressed by {compressor}, which is not read: save it with zlib, or with none")
     at_points = found[name][0] == "PointData"  # each point is then the centre of a voxel
     low, high = _numbers(image, "WholeExtent").astype(int).reshape(3, 2).T
     shape = np.maximum(high - low + at_points, 1)
@@ -71,8 +73,6 @@ def _decoded(root: ElementTree.Element, array: ElementTree.Element, appended: li
     compressor = root.get("compressor")
     if not compressor:
         return np.frombuffer(data, kind, first // kind.itemsize, size.itemsize)
-    if compressor not in _UNPACK:
-        raise ValueError(f"{compressor} is not supported: save it with zlib")
     ends = (3 + first) * size.itemsize + np.cumsum([0, *np.frombuffer(data, size, 3 + first)[3:].tolist()])
     blocks = (_UNPACK[compressor](data[start:stop]) for start, stop in zip(ends[:-1], ends[1:]))  # type: ignore[operator]
     return np.frombuffer(b"".join(blocks), kind)

@@ -15,16 +15,20 @@ from .names import find, folded, places
 _OPTION = "-wall_tensions"
 
 
-def wall_energies(given: Any, mesh: Mesh, names: list[str]) -> tuple[sp.csr_matrix, np.ndarray, np.ndarray]:
+class Entries(list[tuple[str | None, int, float]]):
+    """Each has a wall, or None for all; a phase; and its energy there."""
+
+
+def wall_energies(entries: Entries, mesh: Mesh, phases: int) -> tuple[sp.csr_matrix, np.ndarray, np.ndarray]:
     """Each site's share of the area of each sort of wall; γ for each sort and kind of phase; and each phase's kind.
 
     A value for a named wall overrides one for all walls. Where named walls overlap, the later holds.
     """
-    entries, facets = sorted(_entries(given, names), key=lambda entry: entry[0] is not None), wall_facets(mesh)
+    entries, facets = Entries(sorted(entries, key=lambda entry: entry[0] is not None)), wall_facets(mesh)
     if not len(facets):
         raise InputError(f"{_OPTION} is given, but the mesh has no walls: it is closed or periodic")
     named = sorted({phase for _, phase, _ in entries})
-    kind = np.full(len(names), len(named))
+    kind = np.full(phases, len(named))
     kind[named] = np.arange(len(named))
     walls = list(dict.fromkeys(wall for wall, _, _ in entries))
     sorts, sort = np.unique([_facets_of(wall, mesh, facets) for wall in walls], axis=1, return_inverse=True)
@@ -36,8 +40,9 @@ def wall_energies(given: Any, mesh: Mesh, names: list[str]) -> tuple[sp.csr_matr
     return sp.csr_matrix((shares, places_of_shares), (mesh.site_count, len(energy))), energy, kind
 
 
-def _entries(given: Any, names: list[str]) -> list[tuple[str | None, int, float]]:
-    """The wall, or None for all, the phase and its energy."""
+def wall_entries(given: Any, names: list[str]) -> Entries:
+    if isinstance(given, Entries):
+        return given
     if isinstance(given, Mapping):
         listed = []
         for key, value in given.items():
@@ -57,7 +62,7 @@ def _entries(given: Any, names: list[str]) -> list[tuple[str | None, int, float]
         )
         if found.setdefault(key, number) != number:
             raise InputError(f"{_OPTION} gives {label} two different values")
-    return [(*key, number) for key, number in found.items()]
+    return Entries((*key, number) for key, number in found.items())
 
 
 def _sides(axes: int) -> dict[str, tuple[int, int]]:

@@ -42,17 +42,19 @@ cdef class Tabulated(PairLaw):
 
 
 cdef class Misorientation(PairLaw):
-    """The least angle that turns one crystal into the other; π if either has no orientation, which is NaN.
+    """The least angle that turns one crystal into the other; π if either has no orientation, which is NaN, or if
+    they are of different ``materials``.
 
     Quaternions have the scalar first. The pairs that were asked for last are remembered.
     """
 
     cdef const double[:, ::1] orientations, symmetries
+    cdef const int[::1] materials
     cdef long long[::1] keys
     cdef double[::1] values
 
-    def __init__(self, orientations, symmetries):
-        self.orientations, self.symmetries = orientations, symmetries
+    def __init__(self, orientations, symmetries, materials=None):
+        self.orientations, self.symmetries, self.materials = orientations, symmetries, materials
         self.least_from_afar = np.ones(len(orientations))
         size = 2 ** min((32 * len(orientations)).bit_length(), 20)
         self.keys, self.values = np.full(size, -1, dtype=np.int64), np.empty(size)
@@ -78,7 +80,7 @@ cdef class Misorientation(PairLaw):
         cdef double y = a * g + b * h - c * e - d * f, z = a * h - b * g + c * f - d * e
         cdef double cosine = 0
         cdef Py_ssize_t k
-        if isnan(w):
+        if isnan(w) or self.materials is not None and self.materials[first] != self.materials[second]:
             return pi
         for k in range(turns.shape[0]):
             cosine = max(cosine, fabs(w * turns[k, 0] + x * turns[k, 1] + y * turns[k, 2] + z * turns[k, 3]))

@@ -72,8 +72,10 @@ def _sections(path: Path, depth: int = 0) -> Iterator[tuple[str, dict[str, str],
         keyword, *rest = line.split(",")
         pairs = (option.partition("=") for option in rest)
         options = {name.strip().lower(): value.strip().strip('"') for name, _, value in pairs}
-        yield keyword.lower().replace(" ", "").strip(), options, (
-            _text(path.parent / options["input"], depth + 1) if "input" in options else body
+        yield (
+            keyword.lower().replace(" ", "").strip(),
+            options,
+            (_text(path.parent / options["input"], depth + 1) if "input" in options else body),
         )
 
 

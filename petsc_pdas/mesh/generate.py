@@ -61,6 +61,14 @@ def unstructured_square(level: int) -> Mesh:
         return current_mesh(gmsh, "the built-in square")
 
 
+def scaled(mesh: Mesh, factor: float) -> Mesh:
+    if factor == 1:
+        return mesh
+    if isinstance(mesh, Box):
+        return Box(mesh.shape, mesh.bounds[0] * factor, mesh.bounds[1] * factor, mesh.wraps)
+    return replace(mesh, points=mesh.points * factor)
+
+
 def without_periodicity(mesh: Mesh) -> Mesh:
     return Box(mesh.shape, *mesh.bounds) if isinstance(mesh, Box) else replace(mesh, twins=mesh.twins[:0])
 

@@ -140,7 +140,7 @@ class _Dealer:
     def piece(self, rank: int) -> tuple:
         mesh, (start, stop), fields = self.mesh, self.cuts[rank : rank + 2], self.field_cuts[rank : rank + 2]
         part, sites = MeshPart.of(mesh, (self.number >= start) & (self.number < stop)), self.order[start:stop]
-        rest = {} if rank else {"twins": mesh.twins, "kept": mesh.kept}
+        rest = {} if rank else {"twins": mesh.twins, "kept": mesh.kept, "facet_groups": mesh.facet_groups}
         numbers = self.number[slice(*fields)].copy()
         share = Share(mesh.outline, part, self.number[part.nodes], fields[:, None], numbers, rest, self.grid)
         fixed = (

@@ -1,10 +1,12 @@
 """Read a mesh file of any supported format."""
 
+import re
 from pathlib import Path
 
 from ..errors import InputError
 from ..formats import refuse_unread
 from ..limits import require_memory
+from ..text import text_head
 from .abaqus import read_inp
 from .gmsh_files import read_geo, read_msh
 from .mesh import Mesh
@@ -20,4 +22,9 @@ def read_mesh(path: Path, groups: bool = False, field: str | None = None, walls:
     require_memory(8 * path.stat().st_size, f"reading {path}")
     readers = {".msh": read_msh, ".msh2": read_msh, ".msh4": read_msh, ".geo": read_geo, ".inp": read_inp}
     reader = readers.get(path.suffix.lower())
-    return reader(path) if reader else read_with_meshio(path, groups, field, walls)
+    try:
+        return reader(path) if reader else read_with_meshio(path, groups, field, walls)
+    except InputError:
+        if re.search(r"(?i)DATASET\s+STRUCTURED_POINTS", text_head(path)):
+            raise InputError(f"{path} holds voxels, and no mesh: give it to -initial, which makes a grid") from None
+        raise

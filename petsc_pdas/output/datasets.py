@@ -23,7 +23,7 @@ from ..solver.flow import Flow
 from ..solver.state import State
 from ..storage.boundaries import boundary_datasets
 from ..storage.files import CHECKPOINT_PARTS, cannot_write, writing
-from .xdmf import MAX_FIELDS, field_shape
+from .xdmf import MAX_FIELDS, add_nodal_views, field_shape, is_listed_box, missing_value
 
 Datasets = Iterable[tuple[str, Any]]
 Physics = tuple[np.ndarray | None, Boundaries]  # A, and the boundaries, with their nodal data on rank 0
@@ -44,13 +44,15 @@ def write_frame(path: Path, state: State, found: Survey | None) -> None:
     )
 
     def stitch(store: h5py.File) -> None:
-        for name, kind in kinds.items():
+        for name, kind in kinds.items() if space.comm.size > 1 else ():
             layout = h5py.VirtualLayout(shape, kind)
             for rank, (first, stop) in enumerate(ends):
                 if np.all(stop > first):
                     source = h5py.VirtualSource(f"{path.stem}/{rank}.h5", name, tuple(stop - first), kind)
                     layout[tuple(map(slice, first, stop))] = source
-            store.create_virtual_dataset(name, layout)
+            store.create_virtual_dataset(name, layout, missing_value(kind))
+        if is_listed_box(space.outline):
+            add_nodal_views(store)
 
     head = [(f"survey/{name}", values) for name, values in vars(found).items()] if found else []
     _write(space, path, path.stem, chain(fields, _state("state", space, table)), head, stitch)
@@ -105,8 +107,8 @@ def _write(
             _put(store, chain(head, [("cuts", space.layout)], own if comm.size == 1 else []))
             if comm.size > 1:
                 store.attrs.update(parts=parts, ranks=comm.size)
-                if stitch is not None:
-                    stitch(store)
+            if stitch is not None:
+                stitch(store)
 
     if comm.size > 1:
         on_each(comm, write_part)

@@ -8,11 +8,13 @@ from contextlib import suppress
 from importlib import metadata
 from pathlib import Path
 
+import h5py
 import numpy as np
 
 from .. import __version__
+from ..errors import InputError
 from ..mesh.mesh import Mesh, Outline
-from ..storage.files import frame_name, write_mesh, write_text
+from ..storage.files import atomic, frame_name, read_mesh, reading, write_mesh, write_text
 from ..storage.logs import FRAME_LOG, HISTORY_LOG, GrowingFile, packed
 from . import xdmf
 from .claim import OURS
@@ -58,13 +60,12 @@ class Folder:
 
     def rewind(self, record: dict, rows: Sequence, frames: Sequence) -> None:
         """Make the logs hold just these rows of the history and these frames, and drop any other frame."""
-        path, clock = self.path, 0 if record["options"]["steady"] else 2
+        path, self._names, self._clock = self.path, record["names"], 0 if record["options"]["steady"] else 2
         (path / "frames").mkdir(exist_ok=True)
 
-        def entry(frame: list) -> bytes:
-            return xdmf.entry(self.outline, record["names"], frame[0], frame[clock])
-
-        self._index = GrowingFile(path / "fields.xdmf", entry, frames, xdmf.HEAD, xdmf.TAIL)
+        if xdmf.is_listed_box(self.outline):
+            self._list_the_box(frames)
+        self._write_index(frames)
         self._frames = GrowingFile(path / FRAME_LOG, packed, frames)
         self._history = GrowingFile(path / HISTORY_LOG, packed, rows)
         self.table = GrowingFile(path / "history.csv", _line, rows, ",".join(record["columns"]).encode() + b"\n")
@@ -75,11 +76,37 @@ class Folder:
             if parts.is_dir() and parts.with_suffix(".h5") not in kept:
                 shutil.rmtree(parts)
 
+    def _write_index(self, frames: Sequence) -> None:
+        self._time_unit = unit = xdmf.time_unit([frame[self._clock] for frame in frames])
+
+        def entry(frame: list) -> bytes:
+            return xdmf.entry(self.outline, self._names, frame[0], frame[self._clock] / unit)
+
+        self._index = GrowingFile(self.path / "fields.xdmf", entry, frames, xdmf.head(unit), xdmf.TAIL)
+
+    def _list_the_box(self, frames: Sequence) -> None:
+        """Give a folder of format 2 what the index of a small box refers to."""
+        for path in (self.path / frame_name(frame[0]) for frame in frames):
+            with suppress(InputError):  # a frame that is lost does not stop a restart
+                with reading(path) as store:
+                    if "nodal_fields" in store:
+                        continue
+                with atomic(path) as file:
+                    file.write(path.read_bytes())
+                    with h5py.File(file, "r+") as store:
+                        xdmf.add_nodal_views(store)
+        with reading(self.path / "mesh.h5") as store:
+            if "points" in store:
+                return
+        write_mesh(self.path / "mesh.h5", read_mesh(self.path / "mesh.h5"))
+
     def log(self, rows: Sequence, frames: Sequence) -> None:
         """Put on the disk what the next checkpoint will count on."""
         self.table.catch_up(rows)
         self._history.catch_up(rows, sync=True)
         self._frames.catch_up(frames, sync=True)
+        if self._time_unit != xdmf.time_unit([frame[self._clock] for frame in frames]):
+            self._write_index(frames)
         self._index.catch_up(frames)
 
     def describe(self, record: dict) -> None:

@@ -1,5 +1,7 @@
 """Plots of a run's history and of its frames' surveys."""
 
+from textwrap import fill
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
@@ -54,18 +56,19 @@ def iterations(run: Record) -> Figure:
 
 
 def statistics(run: Record, surveys: list[Survey]) -> Figure:
-    """Fixed phases are no grains."""
-    steady, dim, fixed = run.options["steady"], run.options["dim"], run._boundaries.fixed
+    steady, dim = run.options["steady"], run.options["dim"]
     units, frames = Units(run.options), np.array([frame[0 if steady else 2] for frame in run._frames])
     figure = _with_margins(13, 6.6)
     (energy, size, volume, count), (mean, sizes, sides, spare) = figure.subplots(2, 4)
-    moving = [slice(None) if fixed is None else ~fixed[found.phase] for found in surveys]
-    radii = [found.radius(dim)[own] for found, own in zip(surveys, moving)]
+    radii, last = [found.radius(dim) for found in surveys], surveys[-1]
     counts = np.array([len(own) for own in radii])
 
     energy.plot(run.history["step" if steady else "physical_time"], run.history["energy"])
     energy.set(ylabel=units.label("energy", units.energy))
-    size.plot(frames, [found.measures.sum() for found in surveys], marker=".")
+    size.plot(frames, [found.grain_boundaries.sum() for found in surveys], marker=".", label="between grains")
+    if last.fixed.any():
+        size.plot(frames, [found.contacts.sum() for found in surveys], marker=".", label="contact with fixed phases")
+        size.legend(frameon=False, fontsize="small")
     size.set(ylabel=units.label(f"sharp {units.interface_name}", units.power(dim - 1)))
     _volumes(volume, run, frames, np.array([found.volumes for found in surveys]))
     volume.set(ylabel=units.label("volume of each phase", units.power(dim)))
@@ -73,17 +76,21 @@ def statistics(run: Record, surveys: list[Survey]) -> Figure:
     means = np.array([own.sum() / max(len(own), 1) for own in radii])
     mean.plot(frames, means, marker=".", linestyle="" if len(frames) > 3 else "-")
     mean.set(ylabel=units.label("mean radius of the grains", units.power(1)), ylim=(0, 1.1 * means.max() or 1))
-    if not steady and (law := growth_law(frames, means, counts)):
-        mean.plot(*law[1:], label=f"R ∝ (t − t₀)ⁿ, n = {law[0]:.2f}")
+    law = "-steady has no time axis" if steady else growth_law(frames, means, counts)
+    if isinstance(law, str):
+        mean.text(0.04, 0.04, fill(f"No exponent: {law}.", 34), transform=mean.transAxes, fontsize="small")
+    else:
+        mean.plot(law.times, law.radii, label=f"R ∝ (t − t₀)ⁿ, n = {law.exponent:.2f}")
         mean.legend(frameon=False, loc="lower right")
     for axes in (energy, size, volume, count, mean):
         axes.set_xlabel("iteration" if steady else units.label("physical time", units.time))
         axes.locator_params(axis="x", nbins=4)
         _whole_numbers(*[axes.xaxis] * steady, *[size.yaxis] * (dim == 1))
-    _distributions(sizes, sides, radii[-1], surveys[-1].neighbours[moving[-1]])
+    _distributions(sizes, sides, radii[-1], last.neighbours)
     spare.set_axis_off()
     lines = [f"{counts[-1]:,} grains in the last frame", f"mean radius {means[-1]:.4g} {units.power(1)}"]
-    lines += [f"{units.interface_name} {surveys[-1].measures.sum():.6g} {units.power(dim - 1)}"]
+    lines += [f"{units.interface_name} {last.grain_boundaries.sum():.6g} {units.power(dim - 1)}"]
+    lines += [f"contact with fixed phases {last.contacts.sum():.6g} {units.power(dim - 1)}"] * bool(last.fixed.any())
     spare.text(0.05, 0.5, "\n".join(lines), va="center", linespacing=2)
     return figure
 

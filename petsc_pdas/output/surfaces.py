@@ -21,9 +21,10 @@ def write_interfaces(view: View, folder: Path) -> None:
     dim = view.outline.dim
     # Single precision is enough, unless the mesh lies far from the origin.
     far = np.abs(view.outline.low).max() + view.outline.sides.max() > 1e4 * view.outline.spacing
+    wide = view.outline.cells >= 2**31  # the pieces may then have too many corners for 32 bits
     kinds = {
         "points": ((3,), "f8" if far else "f4"),
-        "cells": ((dim,), "i4"),
+        "cells": ((dim,), "i8" if wide else "i4"),
         "phase_a": ((), "i4"),
         "phase_b": ((), "i4"),
     }
@@ -36,7 +37,7 @@ def write_interfaces(view: View, folder: Path) -> None:
             for points, cells, phases in parts:
                 low, high = np.minimum(*phases.T), np.maximum(*phases.T)
                 cells = np.where((phases[:, :1] > phases[:, 1:]) & (dim == 3), cells[:, ::-1], cells)[:, :dim]
-                for name, values in zip(kinds, (points, cells + len(store["points"]), low, high)):
+                for name, values in zip(kinds, (points, cells + np.full(1, len(store["points"])), low, high)):
                     store[name].resize(len(store[name]) + len(values), axis=0)
                     store[name][len(store[name]) - len(values) :] = values
             nodes, count = len(store["points"]), len(store["cells"])
@@ -44,7 +45,11 @@ def write_interfaces(view: View, folder: Path) -> None:
         grid = SubElement(SubElement(root, "Domain"), "Grid", Name="interfaces", GridType="Uniform")
         size = {"NumberOfElements": str(count), "NodesPerElement": str(dim)}
         item(
-            SubElement(grid, "Topology", size, TopologyType=_TOPOLOGY[dim]), "interfaces.h5:/cells", (count, dim), "Int"
+            SubElement(grid, "Topology", size, TopologyType=_TOPOLOGY[dim]),
+            "interfaces.h5:/cells",
+            (count, dim),
+            "Int",
+            4 + 4 * wide,
         )
         item(
             SubElement(grid, "Geometry", GeometryType="XYZ"), "interfaces.h5:/points", (nodes, 3), "Float", 4 + 4 * far

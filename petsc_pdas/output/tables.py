@@ -21,7 +21,8 @@ def write_tables(run: Record, surveys: list[Survey], folder: Path) -> None:
     def of_phases(found: Survey) -> dict:
         counts = np.bincount(found.phase, minlength=len(names))
         columns = {"phase": np.arange(len(names)), "name": np.array(names), "volume": found.volumes}
-        return columns | {"grains": counts, "interface": found.per_phase}
+        measures = {"interface": found.measures, "grain_boundary": found.grain_boundaries, "contact": found.contacts}
+        return columns | {"grains": counts} | {name: found.per_phase(values) for name, values in measures.items()}
 
     def blocks(tables: Iterable[dict]) -> Iterator[Iterable]:
         for frame, (clock, columns) in enumerate(zip(clocks, tables)):

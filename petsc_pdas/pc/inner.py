@@ -6,7 +6,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..errors import InputError, SolveError
-from ..petsc_tools import Owner, default_options, on_arrays, reason_name
+from ..petsc_tools import Owner, default_options, destroyed_on_failure, on_arrays, reason_name
 
 has_package = PETSc.Sys.hasExternalPackage
 
@@ -64,7 +64,7 @@ class InnerSolver:
                 defaults["redundant_pc_factor_mat_ordering_type"] = "nd"
         ksp.setOptionsPrefix(prefix)
         ksp.setOperators(mat)
-        with default_options(prefix, defaults):
+        with default_options(prefix, defaults), destroyed_on_failure(own):
             ksp.setFromOptions()
             pc = own(ksp.getPC())
             if wrapper:

@@ -1,5 +1,6 @@
 """From the options to a problem's ``Boundaries``, on rank 0."""
 
+import json
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -9,28 +10,30 @@ import scipy.sparse as sp
 
 from ..boundaries import HUMPHREYS, READ_SHOCKLEY, Boundaries, Law, PairTable
 from ..errors import InputError, notify
-from ..formats import refuse_unread
-from ..inputs.orientation_files import HOLDERS, held_orientations
-from ..inputs.orientations import Orientations, given_orientations, random_orientations
+from ..inputs.initial import Source
 from ..inputs.pairs import pair_table
-from ..inputs.walls import wall_energies
+from ..inputs.walls import wall_energies, wall_entries
 from ..mesh.mesh import Mesh
 from ..rows import openness
 from ..settings import Settings, nearest
-from ..storage.run import Run
 from .fixed import surface_areas
+from .grains import with_orientations
 from .triangles import checked_tensions
 
 _STEEPEST = 0.95  # |cos θ|, above which the wall's cubic lets a film run ahead of a drop
 
 
 def build_boundaries(
-    settings: Settings, mesh: Mesh, names: list[str], in_data: list[str], fixed: np.ndarray, run: Run | None,
+    settings: Settings, mesh: Mesh, names: list[str], in_data: list[str], fixed: np.ndarray, source: Source | None,
     frozen: sp.csr_matrix | None,
-) -> Boundaries:  # fmt: skip
+) -> tuple[Boundaries, str]:  # fmt: skip
+    """And in words, the crystal and how its orientations were given, if there are any."""
     tensions = _law(settings.tensions, names, "-tensions", READ_SHOCKLEY)
     mobilities = _law(settings.mobilities, names, "-mobilities", HUMPHREYS)
     result = Boundaries(tensions, mobilities, fixed=None if frozen is None else fixed, frozen=frozen)
+    if frozen is not None:
+        tables = [law if isinstance(law, PairTable) else None for law in (tensions, mobilities)]
+        result = replace(result, all_tensions=tables[0], all_mobilities=tables[1])
     result = _with_walls(result, settings.wall_tensions, mesh, names, fixed)
     if isinstance(tensions, PairTable):
         if np.nanmin(tensions.table) <= 0:
@@ -44,13 +47,7 @@ def build_boundaries(
         result = replace(result, mobilities=mobilities)
     _check_units(settings)
     law = next((law for law in (tensions, mobilities) if isinstance(law, str)), None)
-    if law is None and settings.orientations is None:
-        if settings.crystal is not None:
-            notify("-crystal does nothing without -orientations, -tensions read_shockley or -mobilities humphreys")
-        return result
-    found = _orientations(settings, len(in_data), run, law)
-    crystal = settings.crystal or found.crystal or "cubic"
-    return replace(result, orientations=found.of_phases(names, in_data, fixed), crystal=crystal)
+    return with_orientations(result, law, settings, names, in_data, fixed, source)
 
 
 def _law(given: Any, names: list[str], option: str, of_angle: str) -> Law:
@@ -74,43 +71,14 @@ def _check_units(settings: Settings) -> None:
             notify(f"-{name} is on the paper's clock, in m². Seconds go to -max_physical_time and -output_interval")
 
 
-def _orientations(settings: Settings, grains: int, run: Run | None, law: str | None) -> Orientations:
-    given = settings.orientations
-    if isinstance(given, str) and given.lower() == "random":
-        return random_orientations(grains, settings.seed)
-    if given is None and run is not None and run._boundaries.orientations is not None:
-        return Orientations("the earlier run", run._boundaries.orientations, run.names, run._boundaries.crystal)
-    files = [
-        Path(path)
-        for path in ([settings.initial, settings.mesh] if given is None else [given])
-        if isinstance(path, str)
-    ]
-    for path in files:
-        if path.suffix.lower() in HOLDERS and (
-            found := held_orientations(path, settings.initial_field, settings.crystal)
-        ):
-            return found
-    if given is None:
-        raise InputError(
-            f"{law} needs the grains' orientations, and the data has none: give -orientations FILE or random"
-        )
-    for path in files:
-        if path.suffix.lower() in HOLDERS:
-            raise InputError(f"{path} holds no orientations of grains")
-        if path.suffix.lower() == ".ori":
-            raise InputError(
-                f"{path} does not say how it describes orientations: give Neper's .tess, .tesr or .msh file"
-            )
-        refuse_unread(path, "-orientations")
-    return given_orientations(given)
-
-
 def _with_walls(boundaries: Boundaries, given: Any, mesh: Mesh, names: list[str], fixed: np.ndarray) -> Boundaries:
     """The mesh's walls, and the surfaces of the fixed phases, on which the tensions are the wall's energies."""
     areas, energies = [], []  # sites × sorts of wall, and sorts × phases
     tensions, frozen = boundaries.tensions, boundaries.frozen
     if given is not None:
-        area, energy, kind = wall_energies(given, mesh, names)
+        entries = wall_entries(given, names)
+        area, energy, kind = wall_energies(entries, mesh, len(names))
+        boundaries = replace(boundaries, wall_tensions=json.dumps(entries))
         areas, energies = [area if frozen is None else sp.diags(openness(frozen)) @ area], [energy[:, kind]]
     if frozen is not None:
         rows, sort = np.ones((1, np.sum(~fixed))), np.zeros(fixed.sum(), dtype=int)

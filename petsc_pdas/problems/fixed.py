@@ -19,15 +19,28 @@ _LEAST_ROOM = 1e-9  # a node with less is full
 _ROUNDS = 300  # of throwing particles in and keeping those that overlap no other
 
 
+def without_particles(fractions: sp.csr_matrix, mesh: Mesh) -> tuple[sp.csr_matrix, np.ndarray]:
+    """By site: how the other phases would fill the domain, and the share of the last. Inside a particle, the nearest
+    site with room decides."""
+    others = fractions[:, :-1]
+    room = others @ np.ones(others.shape[1])
+    sites, points = np.flatnonzero(room >= _LEAST_ROOM), mesh.points[mesh.site_node]
+    nearest = np.arange(len(room))
+    nearest[room < _LEAST_ROOM] = sites[cKDTree(points[sites]).query(points[room < _LEAST_ROOM])[1]]
+    return sp.diags(1 / room[nearest]) @ others[nearest], fractions[:, -1].toarray().ravel()
+
+
 def with_fixed_phases(
-    settings: Settings, mesh: Mesh, fractions: Any, names: list[str]
+    settings: Settings, mesh: Mesh, fractions: Any, names: list[str], share: np.ndarray | None
 ) -> tuple[Any, list[str], np.ndarray]:
-    """The fractions by site and the names, with the particles as a last phase; and which phases are fixed."""
+    """The fractions by site and the names, with the particles as a last phase; and which phases are fixed. ``share``
+    has the particles of an earlier run, if they are to stay."""
     wanted = [] if settings.fixed is None else items(settings.fixed)
-    if settings.particle_radius is not None and settings.particle_fraction is not None:
+    if share is None and settings.particle_radius is not None and settings.particle_fraction is not None:
+        share = _scattered(mesh, settings.particle_radius, settings.particle_fraction, settings.seed)
+    if share is not None:
         if PARTICLES in names:
             raise InputError(f"the data already has a phase '{PARTICLES}': keep it in place with -fixed {PARTICLES}")
-        share = _scattered(mesh, settings.particle_radius, settings.particle_fraction, settings.seed)
         fractions = sp.hstack([sp.diags(1 - share) @ fractions, sp.csr_matrix(share[:, None])], format="csr")
         names, wanted = [*names, PARTICLES], [*wanted, PARTICLES]
     fixed = np.zeros(len(names), dtype=bool)

@@ -18,7 +18,7 @@ def samples_at(points: np.ndarray, mass: np.ndarray, width: np.ndarray) -> Sampl
     """The points lie in the unit cube. They are put in Morton's order, which interleaves their coordinates' bits."""
     dim = points.shape[1]
     steps, key = np.arange(2**12), np.zeros(len(points), dtype=np.int64)
-    spaced = sum(((steps >> bit) & 1) << (dim * bit) for bit in range(12))
+    spaced = np.sum([((steps >> bit) & 1) << (dim * bit) for bit in range(12)], axis=0)
     for axis, x in enumerate(points.T):
         key |= spaced[(x * (2**12 - 1)).astype(int)] << axis
     order = np.argsort(key)

@@ -11,6 +11,7 @@ from ..settings import Settings
 from ..solver.model import squared_tensions
 
 _UNEVEN = 1e-3  # spacings that differ by more than this let fronts stick again
+_LEAST_OFF_A_GRID = 5  # cells across an interface, for a minimum on another mesh
 # A circle on a grid is slow by 1 − sin(π/K)/(π/K). A front along the axes is slow by 1.22 times that, and a sphere
 # by 0.6 times. The clock suits the only front of 1D and the circle of 2D. In 3D it is as close to the sphere as it
 # can be while a front along the axes, at four cells, stays within 5%.
@@ -61,11 +62,16 @@ def epsilon_and_lag(settings: Settings, mesh: Mesh, matrix: np.ndarray | None) -
             "wide, so it may stick, and its speed is not corrected exactly"
         )
     if h is None:
-        notify(
-            f"-interface_cells has set epsilon to {epsilon:.4g} from the typical mesh size, but this mesh is not a "
-            "uniform grid of squares or cubes: slow fronts may still stick, and physical_time is not corrected for "
-            "their lag"
-        )
+        no_grid = f"-interface_cells has set epsilon to {epsilon:.4g}, but this mesh is not a uniform grid"
+        if not settings.steady:
+            notify(
+                f"{no_grid}: slow fronts may still stick, and physical_time is not corrected for their lag. Use a "
+                "grid, or check with a larger -epsilon in its place"
+            )
+        elif cells < _LEAST_OFF_A_GRID:
+            notify(
+                f"{no_grid}: interfaces may stick, and stop at a false minimum. Use {_LEAST_OFF_A_GRID} cells or more"
+            )
         return epsilon, 1.0
     return epsilon, grid_lag(mesh.dim, cells)
 

@@ -18,7 +18,9 @@ from ..mesh.mesh import Mesh
 from ..settings import LIMITS, Settings, items, recordable
 from .boundaries import build_boundaries
 from .domain import build_mesh
-from .fixed import room_for_volumes, split_off, with_fixed_phases
+from .fixed import room_for_volumes, split_off, with_fixed_phases, without_particles
+from .inheritance import Inheritance
+from .lengths import Lengths
 from .resolution import epsilon_and_lag, junction_drag
 from .scenarios import DEFAULT_PHASES, scenario
 
@@ -50,6 +52,8 @@ class Problem:
     lag: float  # for these two, see Model
     junction_drag: float
     boundaries: Boundaries
+    understood: str  # what the user's files were taken to hold
+    mesh_unit: str | None
 
     def without_nodal_data(self) -> "Problem":
         """The part that is small enough for every rank to hold."""
@@ -59,41 +63,49 @@ class Problem:
         return replace(small, mesh=box, fractions=recipe_of(self.fractions), force=None)  # type: ignore[arg-type]
 
 
-def build_problem(settings: Settings, job: Job, attempt: Attempt) -> Problem:
-    source = None if settings.initial is None else Source(settings)
-    attempt.meshes[:] = attempt.meshes or [build_mesh(settings, source, job)]
+@dataclass
+class _Phases:
+    fractions: Any
+    count: int
+    names: list[str] | None = None  # the data's own
+    particles: np.ndarray | None = None  # the share of each site that an earlier run's fill
+
+
+def build_problem(given: dict[str, Any], job: Job, attempt: Attempt) -> Problem:
+    settings = Settings(**given)
+    source, heir = None if settings.initial is None else Source(settings), None
+    if source is not None and source.run is not None and settings.inherit:
+        heir = Inheritance(source.run, source.name, given.keys())
+        settings = heir.with_units(settings)
+    lengths = Lengths.of(settings, source)
+    if source is not None and (heir or source.run is None):
+        lengths.convert(source)
+    attempt.meshes[:] = attempt.meshes or [build_mesh(settings, source, lengths, heir, job)]
     mesh = attempt.meshes[0]
+    if settings.box is not None or settings.domain is not None or settings.mesh_level is not None and not heir:
+        lengths = replace(lengths, unit="m" if lengths.in_metres else None)  # the size is no longer the file's
     if settings.stl and mesh.dim != 3:
         raise InputError(f"-stl needs a 3D run, and the mesh is {mesh.dim}D")
-    names = None
-    if source is not None:
-        fractions, names = source.on(mesh, settings.phases)
-        fractions = fractions[mesh.site_node] if sp.issparse(fractions) else fractions
-        phases = fractions.shape[1] if sp.issparse(fractions) else fractions.phases
-        if settings.phases not in (None, phases):
-            raise InputError(f"-phases is {settings.phases}, but {source.name} has {phases} phases")
-        if names and settings.names is not None and len(items(settings.names)) == phases:
-            columns = matched(names, items(settings.names), source.name)
-            fractions = fractions[:, columns] if sp.issparse(fractions) else fractions.renumbered(columns)
-            names = [names[k] for k in columns]
-        volumes = physics.target_volumes(settings.volumes, phases)
-    else:
-        lists = [items(given) for given in (settings.volumes, settings.names) if given is not None]
-        counts = [len(given) for given in lists if len(given) > 1]
-        phases = settings.phases or next(iter(counts), DEFAULT_PHASES[settings.problem])
-        volumes = physics.target_volumes(settings.volumes, phases)
-        seed = settings.seed + attempt.number
-        fractions = scenario(settings.problem, mesh, phases, seed, volumes, settings.lloyd, attempt.draws, job.machines)
-    in_data = names or [str(k) for k in range(phases)]
-    names = _names(items(settings.names) if settings.names is not None else names, phases)
-    fractions, names, fixed = with_fixed_phases(settings, mesh, fractions, names)
+
+    start = _built_in(settings, mesh, attempt, job) if source is None else _from_source(settings, mesh, source, heir)
+    phases, volumes = start.count, physics.target_volumes(settings.volumes, start.count)
+    in_data = start.names or [str(k) for k in range(phases)]
+    names = _names(items(settings.names) if settings.names is not None else start.names, phases)
+    settings = heir.with_phases(settings, names, in_data) if heir else settings
+    fractions, names, fixed = with_fixed_phases(settings, mesh, start.fractions, names, start.particles)
     frozen = None
     if fixed.any():
         fractions, frozen = split_off(fractions, fixed)
         volumes = room_for_volumes(settings.volumes, volumes, frozen, mesh, fixed)
-    boundaries = build_boundaries(settings, mesh, names, in_data, fixed, source.run if source else None, frozen)
+    solved = settings = heir.with_boundaries(settings, mesh, in_data + names[phases:]) if heir else settings
+    settings = heir.tell(settings) if heir else settings
+    boundaries, crystals = build_boundaries(solved, mesh, names, in_data, fixed, source, frozen)
+    understood = ""
+    if isinstance(settings.mesh, str) or source is not None and source.function is None:
+        what = f"{np.sum(~fixed):,} grains, {crystals}" if crystals else f"{np.sum(~fixed):,} phases"
+        understood = f"{what}{f' and {fixed.sum():,} fixed' * bool(fixed.any() and not crystals)}; {lengths.size(mesh)}"
 
-    matrix = physics.interaction_matrix(settings, names)
+    matrix = physics.interaction_matrix(solved, names)
     epsilon, lag = epsilon_and_lag(settings, mesh, matrix)
     settings = replace(settings, dim=mesh.dim, phases=phases, epsilon=epsilon)
     if boundaries.orientations is not None:
@@ -113,8 +125,41 @@ def build_problem(settings: Settings, job: Job, attempt: Attempt) -> Problem:
         )
     conserved = physics.conserved_phases(settings, names, fixed)
     force = physics.driving_force(settings.force, mesh, names)
+    physics.warn_of_strong_force(force, conserved, names, boundaries, matrix)
     drag = junction_drag(settings.interface_cells)
-    return Problem(settings, mesh, names, fractions, matrix, volumes, conserved, force, lag, drag, boundaries)
+    return Problem(
+        settings, mesh, names, fractions, matrix, volumes, conserved, force, lag, drag, boundaries, understood,
+        lengths.mesh_unit,
+    )  # fmt: skip
+
+
+def _listed_counts(settings: Settings) -> list[int]:
+    """The numbers of phases that the options imply."""
+    counts = [len(items(given)) for given in (settings.volumes, settings.names) if given is not None]
+    return [count for count in (settings.phases or 0, *counts) if count > 1]
+
+
+def _built_in(settings: Settings, mesh: Mesh, attempt: Attempt, job: Job) -> _Phases:
+    phases = next(iter(_listed_counts(settings)), DEFAULT_PHASES[settings.problem])
+    volumes, seed = physics.target_volumes(settings.volumes, phases), settings.seed + attempt.number
+    fractions = scenario(settings.problem, mesh, phases, seed, volumes, settings.lloyd, attempt.draws, job.machines)
+    return _Phases(fractions, phases)
+
+
+def _from_source(settings: Settings, mesh: Mesh, source: Source, heir: Inheritance | None) -> _Phases:
+    (fractions, names), particles = source.on(mesh, settings.phases), None
+    fractions = fractions[mesh.site_node] if sp.issparse(fractions) else fractions
+    if heir and heir.has_particles and names and len(names) not in _listed_counts(settings):  # as if newly scattered
+        (fractions, share), names = without_particles(fractions, mesh), names[:-1]
+        particles = share if heir.keeps_particles(settings) else None
+    phases = fractions.shape[1] if sp.issparse(fractions) else fractions.phases
+    if settings.phases not in (None, phases):
+        raise InputError(f"-phases is {settings.phases}, but {source.name} has {phases} phases")
+    if names and settings.names is not None and len(items(settings.names)) == phases:
+        columns = matched(names, items(settings.names), source.name)
+        fractions = fractions[:, columns] if sp.issparse(fractions) else fractions.renumbered(columns)
+        names = [names[k] for k in columns]
+    return _Phases(fractions, phases, names, particles)
 
 
 def _names(names: list[str] | None, phases: int) -> list[str]:

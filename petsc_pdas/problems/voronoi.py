@@ -36,9 +36,7 @@ class Voronoi:
 
     def _tree(self) -> cKDTree:
         """A weight counts as a further coordinate. The second remainder is for a seed that rounds up to a period."""
-        lifted = np.column_stack(
-            [self.seeds % self.periods % self.periods, np.sqrt(self.weights.max() - self.weights)]
-        )
+        lifted = np.column_stack([self.seeds % self.periods % self.periods, np.sqrt(self.weights.max() - self.weights)])
         return cKDTree(lifted, boxsize=[*self.periods, 1e3])
 
     def _query(self, tree: cKDTree, points: np.ndarray, count: Any = 1) -> tuple[np.ndarray, np.ndarray]:

@@ -1,6 +1,6 @@
 """Sharp measures in the form in which users get them."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize_scalar
@@ -42,7 +42,8 @@ def interfaces(found: Survey, names: list[str]) -> Interfaces:
 def grains(found: Survey, names: list[str], dim: int) -> dict[str, np.ndarray]:
     """Columns, with a row for each grain."""
     columns = {"phase": found.phase, "name": np.array(names)[found.phase], "volume": found.volume}
-    return columns | {"radius": found.radius(dim), **dict(zip("xyz", found.centroid.T)), "neighbours": found.neighbours}
+    columns |= {"radius": found.radius(dim), **dict(zip("xyz", found.centroid.T))}
+    return columns | {"neighbours": found.neighbours, "contact": found.contact}
 
 
 def pressures(
@@ -59,9 +60,9 @@ def pressures(
     return np.where(present & conserved.any(), result, np.nan)
 
 
-def warn_of_own_images(found: Survey, names: list[str], fixed: np.ndarray | None) -> bool:
+def warn_of_own_images(found: Survey, names: list[str]) -> bool:
     suspect = found.wraps & (found.volume < _MATRIX_ABOVE * found.volumes.sum())
-    phases = np.unique(found.phase[suspect if fixed is None else suspect & ~fixed[found.phase]])
+    phases = np.unique(found.phase[suspect])
     if len(phases):
         notify(
             f"{len(phases)} periodic cell(s) touch their own image, and merge with it: "
@@ -71,16 +72,26 @@ def warn_of_own_images(found: Survey, names: list[str], fixed: np.ndarray | None
     return bool(len(phases))
 
 
-def growth_law(times: np.ndarray, radii: np.ndarray, counts: np.ndarray) -> tuple[float, np.ndarray, np.ndarray] | None:
-    """The n for which R^(1/n) is most nearly linear in time; and the times and radii of that fit.
+class GrowthLaw(NamedTuple):
+    exponent: float
+    times: np.ndarray  # of the fit
+    radii: np.ndarray
 
-    It leaves out the first quarter of the time, in which the start is forgotten, and frames with few grains. None if
-    too little is left, or if the grains hardly grow.
+
+def growth_law(times: np.ndarray, radii: np.ndarray, counts: np.ndarray) -> GrowthLaw | str:
+    """The n for which R^(1/n) is most nearly linear in time, or the reason why there is none.
+
+    It leaves out the first quarter of the time, in which the start is forgotten, and frames with few grains.
     """
-    used = (times >= times[-1] / 4) & (counts >= _LEAST_GRAINS)
+    late = times >= times[-1] / 4
+    used = late & (counts >= _LEAST_GRAINS)
     times, radii = times[used], radii[used]
-    if len(times) < _LEAST_FRAMES or radii[-1] < _LEAST_GROWTH * radii[0]:
-        return None
+    if late.sum() < _LEAST_FRAMES:
+        return f"too few frames: {late.sum()} after the first quarter of the time, and it needs {_LEAST_FRAMES}"
+    if used.sum() < _LEAST_FRAMES:
+        return f"too few grains: it needs {_LEAST_GRAINS} in {_LEAST_FRAMES} frames after the first quarter of the time"
+    if radii[-1] < _LEAST_GROWTH * radii[0]:
+        return f"too little growth: it needs {_LEAST_GROWTH - 1:.0%} after the first quarter of the time"
 
     def fitted(n: float) -> np.ndarray:
         powers = (radii / radii[-1]) ** (1 / n)
@@ -88,4 +99,6 @@ def growth_law(times: np.ndarray, radii: np.ndarray, counts: np.ndarray) -> tupl
         return radii[-1] * np.maximum(line(times), 1e-300) ** n
 
     best = minimize_scalar(lambda n: np.sum(np.log(fitted(n) / radii) ** 2), bounds=_EXPONENTS, method="bounded").x
-    return (float(best), times, fitted(best)) if 1.01 * _EXPONENTS[0] < best < 0.99 * _EXPONENTS[1] else None
+    if not 1.01 * _EXPONENTS[0] < best < 0.99 * _EXPONENTS[1]:
+        return f"the radius follows no power of the time between {_EXPONENTS[0]:g} and {_EXPONENTS[1]:g}"
+    return GrowthLaw(float(best), times, fitted(best))

@@ -1,7 +1,8 @@
 """The sharp measures of a state: its interfaces, and its grains.
 
-A grain is a connected region in which one phase leads. Each patch finds its own *pieces* of them, which the leader
-joins at the sites that patches share.
+A grain is a connected region in which one phase leads, if that phase can move. Fixed phases, such as particles, are
+no grains and no neighbours, and an interface with one is *contact*, and no grain boundary. Each patch finds its own
+*pieces* of the regions, which the leader joins at the sites that patches share.
 """
 
 from collections.abc import Iterator
@@ -24,18 +25,28 @@ _SLIVER = 1e-6  # of a cell's side or face; phases that share less only meet at 
 @dataclass
 class Survey:
     volumes: np.ndarray  # ∫ u of each phase
+    fixed: np.ndarray  # whether each phase is
     pairs: np.ndarray  # of phases that touch, in order
     measures: np.ndarray  # the length or area between them
     phase: np.ndarray  # this and the rest are for each grain
     volume: np.ndarray
     centroid: np.ndarray
     neighbours: np.ndarray
+    contact: np.ndarray
     wraps: np.ndarray  # whether it touches its own periodic image
 
     @property
-    def per_phase(self) -> np.ndarray:
-        """The measure of each phase's interfaces."""
-        return np.bincount(self.pairs.ravel(), np.repeat(self.measures, 2), len(self.volumes))
+    def grain_boundaries(self) -> np.ndarray:
+        """The measure of each pair if both its phases move, and otherwise 0."""
+        return self.measures * ~self.fixed[self.pairs].any(axis=1)
+
+    @property
+    def contacts(self) -> np.ndarray:
+        """The measure of each pair if just one of its phases moves, and otherwise 0."""
+        return self.measures * (self.fixed[self.pairs].sum(axis=1) == 1)
+
+    def per_phase(self, of_pairs: np.ndarray) -> np.ndarray:
+        return np.bincount(self.pairs.ravel(), np.repeat(of_pairs, 2), len(self.volumes)).astype(float)
 
     def radius(self, dim: int) -> np.ndarray:
         """Of the disc or ball that has each grain's volume."""
@@ -44,7 +55,7 @@ class Survey:
 
 def survey(view: View) -> Survey:
     """Collective. Only the leader gets it."""
-    return view.team.stream(_of_patches(view), lambda parts: _joined(parts, view.outline, view.table.phases))
+    return view.team.stream(_of_patches(view), lambda parts: _joined(parts, view.outline, view.fixed))
 
 
 def _of_patches(view: View) -> Iterator[tuple]:
@@ -57,8 +68,8 @@ def _of_patches(view: View) -> Iterator[tuple]:
         yield integrals(view.table, row, patch.mass), cutter.by_phase.arrays(), cutter.by_piece.arrays(), own, rim
 
 
-def _joined(parts: Iterator[tuple], outline: Outline, phases: int) -> Survey:
-    volumes, by_phase, count, found = np.zeros(phases), PairSums(), 0, []
+def _joined(parts: Iterator[tuple], outline: Outline, fixed: np.ndarray) -> Survey:
+    volumes, by_phase, count, found = np.zeros(len(fixed)), PairSums(), 0, []
     for integral, touching, (meeting, shared), (phase, sums), (sites, piece, offsets) in parts:
         volumes += integral
         by_phase.add_all(*touching)
@@ -73,10 +84,11 @@ def _joined(parts: Iterator[tuple], outline: Outline, phases: int) -> Survey:
     grain_phase = np.zeros(len(mass), dtype=np.int32)
     grain_phase[grain] = phase
     least = _SLIVER * outline.spacing ** (outline.dim - 1)
-    contact = sp.csr_matrix((shared, grain[meeting].T), shape=(len(mass),) * 2)
-    neighbours = np.diff((contact + contact.T > least).indptr)
+    touching, is_grain = sp.csr_matrix((shared, grain[meeting].T), shape=(len(mass),) * 2), ~fixed[grain_phase]
+    touching = touching + touching.T
+    neighbours, contact = (touching > least) @ is_grain.astype(np.int32), touching @ (1.0 - is_grain)
 
-    real = np.flatnonzero(mass > 0)
+    real = np.flatnonzero((mass > 0) & is_grain)
     real = real[np.lexsort((-mass[real].astype(np.float32), grain_phase[real]))]
     centroid = moment[real, : len(outline.low)] / mass[real, None]
     centroid = np.where(
@@ -87,9 +99,8 @@ def _joined(parts: Iterator[tuple], outline: Outline, phases: int) -> Survey:
     pairs, measures = by_phase.arrays()
     order = np.lexsort(pairs.T[::-1])
     order = order[measures[order] > least]
-    return Survey(
-        volumes, pairs[order], measures[order], grain_phase[real], volume, centroid, neighbours[real], wraps[real]
-    )
+    of_grains = grain_phase[real], volume, centroid, neighbours[real], contact[real], wraps[real]
+    return Survey(volumes, fixed, pairs[order], measures[order], *of_grains)
 
 
 def _unwrapped(

@@ -46,8 +46,16 @@ class Alone:
 
 
 class View:
-    def __init__(self, outline: Outline, part: MeshPart | BoxPart, table: Table, team: Team | None = None) -> None:
-        """``table`` is on the part's nodes."""
+    def __init__(
+        self,
+        outline: Outline,
+        part: MeshPart | BoxPart,
+        table: Table,
+        fixed: np.ndarray | None,
+        team: Team | None = None,
+    ) -> None:
+        """``table`` is on the part's nodes. ``fixed`` tells which phases never move."""
+        self.fixed = np.zeros(table.phases, dtype=bool) if fixed is None else fixed
         self.outline, self.part, self.table, self.team = outline, part, table, team or Alone()
         self._leader = leaders(table)[0]
 

@@ -110,7 +110,7 @@ class Iterate:
         """A projected gradient step. From a feasible point it lowers the objective."""
         band, bound = self.band, self.band.bound
         slope = band.gradient(self.u) - band.entry_mass * self.lam[band.phase]
-        self.u, change = project(band, self.u - slope / (bound * band.entry_scale))
+        self.u, change = project(band, self.u - slope / (bound * band.entry_scale), self.controls.poll)
         self.lam, self.free = self.lam + bound * change, self.u > 0
 
     def grow(self, seeds: Pairs, layers: np.ndarray) -> None:

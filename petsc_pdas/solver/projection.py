@@ -20,7 +20,7 @@ _LARGEST_SHIFT = 0.2  # of a fraction, in one move of the interfaces
 _RELAXING_STEPS = 4  # between two moves
 
 
-def project(band: Band, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def project(band: Band, point: np.ndarray, poll: Callable[[], None] = lambda: None) -> tuple[np.ndarray, np.ndarray]:
     """The feasible point of the band nearest to ``point`` in the norm of ``band.scale``, and its λ.
 
     For a given λ each node is projected onto its simplex. λ maximises a concave dual function, whose
@@ -38,10 +38,12 @@ def project(band: Band, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     rows = np.flatnonzero(band.step.model.conserved)
     goal = VOLUME_TOLERANCE / 20 / max(len(rows) / 10, 1)  # the smaller the phases, the more an error shows in u
     stalls = 0
-    for _ in range(500):
+    for count in range(1, 501):
         size = np.abs(missing).max()
         if size < goal:
             break
+        if count % 8 == 0:
+            poll()
         graph = Face(band, u > 0).graph
         assert graph is not None
         damping = size / (band.step.pull + 1) + 1e-13 * graph.laplacian.diagonal()[rows].max()
@@ -91,7 +93,7 @@ def with_moved_interfaces(state: State, model: Model, poll: Callable[[], None]) 
             face.unknowns.tilt(shift, face.flow, face.graph.solve(missing))
             share = _LARGEST_SHIFT / max(largest(band.comm, np.abs(shift)), _LARGEST_SHIFT)
             if share == 1:
-                return band.state(project(band, u + shift)[0], 0.0)
+                return band.state(project(band, u + shift, poll)[0], 0.0)
             for _ in range(_RELAXING_STEPS):
                 u -= band.gradient(u) / (band.bound * band.entry_scale)
                 onto_simplex(band.table.bounds, u)

@@ -8,6 +8,7 @@ from petsc4py import PETSc
 
 from ..errors import InputError
 from ..parallel import each, offset
+from ..pc.base import SaddlePC
 from ..pc.hints import attach
 from ..pc.p1 import P1
 from ..pc.p2 import P2
@@ -17,6 +18,8 @@ from .face import Face
 from .iterate import FaceSolve
 
 _RIGHT_SIDED = ("gmres", "fgmres", "lgmres", "bcgs")
+# The zeros on the diagonal make MUMPS delay many pivots, for which its usual 20% of spare memory is too little.
+_ROOM_FOR_PIVOTS = {"mat_mumps_icntl_14": 400}
 
 
 class SaddleSystem:
@@ -119,12 +122,13 @@ class SaddleSolver:
     def __init__(self, prefix: str, comm: Any, paper: bool) -> None:
         self.prefix, self.comm = prefix, comm
         with Owner() as own:  # read the options now, so that bad ones are found before any work
-            pc = own(own(self._ksp()).getPC())
+            pc = own(self._ksp(own).getPC())
             context = pc.getPythonContext() if pc.getType() == "python" else None
+            self.has_plug_in = isinstance(context, SaddlePC)
             self._needs_interface_matrix = isinstance(context, P1)
             self.differences = paper or isinstance(context, (P1, P2))
 
-    def _ksp(self) -> PETSc.KSP:
+    def _ksp(self, own: Owner) -> PETSc.KSP:
         database, prefix = PETSc.Options(), self.prefix
         defaults: dict[str, object] = {"pc_type": "python"}
         if database.getString(prefix + "pc_type", "python") == "python":
@@ -136,7 +140,7 @@ class SaddleSolver:
             defaults["ksp_gmres_restart"] = 500
         if kind in ("gmres", "fgmres") and not database.hasName(prefix + "ksp_gmres_cgs_refinement_type"):
             defaults["ksp_gmres_modifiedgramschmidt"] = "true"  # the classical kind stalls above 1e-10 on fine meshes
-        ksp = PETSc.KSP().create(self.comm)
+        ksp = own(PETSc.KSP().create(self.comm))
         ksp.setOptionsPrefix(prefix or None)
         ksp.setTolerances(max_it=2000)
         with default_options(prefix, defaults):
@@ -149,13 +153,14 @@ class SaddleSolver:
     def on(self, face: Face, own: Owner) -> FaceSolve:
         system = SaddleSystem(face, self.differences, own)
         system.describe(self._needs_interface_matrix)
-        ksp, solution = own(self._ksp()), own(system.mat.createVecRight())
+        ksp, solution = self._ksp(own), own(system.mat.createVecRight())
         ksp.setOperators(system.mat)
 
         def solve(u: np.ndarray, slope: np.ndarray, rtol: float, whole: bool) -> tuple[np.ndarray, int]:
             u, rhs = system.whole_rhs(u) if whole else (u.copy(), system.rhs(u, slope))
             solution.set(0.0)
-            iterations = checked_solve(ksp, rhs, solution, rtol)
+            with default_options(self.prefix, _ROOM_FOR_PIVOTS):  # a factorisation reads its options in the solve
+                iterations = checked_solve(ksp, rhs, solution, rtol)
             u[system.unknowns] += solution.array[: len(system.unknowns)]
             restored = face.restored(u)
             assert restored is not None

@@ -41,7 +41,7 @@ def _search_face(iterate: Iterate) -> None:
         iterate.work.krylov.append(iterate.solve(face, _RTOL))
         direction, iterate.u = iterate.u - origin, origin
         for length in _LENGTHS / max(1.0, largest(band.comm, np.abs(direction))):
-            change = project(band, origin + length * direction)[0] - origin
+            change = project(band, origin + length * direction, iterate.controls.poll)[0] - origin
             if dot(band.comm, change, iterate.slope + band.product(change) / 2) < 0:
                 iterate.u = origin + change
                 break

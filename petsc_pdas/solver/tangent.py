@@ -44,10 +44,10 @@ class _KeptVolumes:
 class TangentSolver:
     def __init__(self, prefix: str, comm: Any) -> None:
         self.prefix = prefix
-        ksp = PETSc.KSP().create(comm)  # read the options now, so that bad ones are found before any work
-        ksp.setOptionsPrefix(prefix)
-        ksp.setFromOptions()
-        ksp.destroy()
+        with Owner() as own:  # read the options now, so that bad ones are found before any work
+            ksp = own(PETSc.KSP().create(comm))
+            ksp.setOptionsPrefix(prefix)
+            ksp.setFromOptions()
 
     @logged("PDASReduce")
     def on(self, face: Face, own: Owner) -> FaceSolve:

@@ -15,6 +15,7 @@ from ..mesh.box import Box
 from ..mesh.mesh import Mesh
 
 FORMAT_VERSION = 3
+LISTED_UP_TO = 300_000  # nodes. A larger box is stored without its points and cells, which meshio needs.
 CHECKPOINT_PARTS = "checkpoint.parts"
 
 
@@ -109,16 +110,21 @@ def reading(path: Path) -> Iterator[h5py.File]:
 
 
 def write_mesh(path: Path, mesh: Mesh) -> None:
+    packing: dict[str, Any] = {}
     with writing(path) as store:
         if isinstance(mesh, Box):
             store.create_group("box").update(
                 shape=mesh.shape, low=mesh.bounds[0], sides=mesh.bounds[1], wraps=mesh.wraps
             )
-            return
-        store["points"] = np.pad(mesh.points, ((0, 0), (0, 3 - mesh.points.shape[1])))
-        store["points"].attrs["coordinates"] = mesh.points.shape[1]
-        store["cells"] = mesh.cells.astype(np.int32, copy=False)
+            if mesh.node_count > LISTED_UP_TO:
+                return
+            mesh, packing = mesh.bare(), {"compression": 1, "shuffle": True}
+        points = np.pad(mesh.points, ((0, 0), (0, 3 - mesh.points.shape[1])))
+        store.create_dataset("points", data=points, **packing).attrs["coordinates"] = mesh.points.shape[1]
+        store.create_dataset("cells", data=mesh.cells.astype(np.int32, copy=False), **packing)
         store["periodic_pairs"] = mesh.twins
+        for number, (name, facets) in enumerate(mesh.facet_groups.items()):
+            store.create_dataset(f"walls/{number}", data=facets).attrs["name"] = name
 
 
 def read_mesh(path: Path) -> Mesh:
@@ -126,4 +132,6 @@ def read_mesh(path: Path) -> Mesh:
         if "box" in store:
             return Box(**{name: values[:] for name, values in store["box"].items()})
         points = store["points"]
-        return Mesh(points[:, : points.attrs["coordinates"]], store["cells"][:], twins=store["periodic_pairs"][:])
+        mesh = Mesh(points[:, : points.attrs["coordinates"]], store["cells"][:], twins=store["periodic_pairs"][:])
+        mesh.facet_groups = {facets.attrs["name"]: facets[:] for facets in store.get("walls", {}).values()}
+        return mesh

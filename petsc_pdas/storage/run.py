@@ -65,15 +65,18 @@ class Record:
         self.frame_steps: list[int] = [frame[0] for frame in self._frames]
         self.history: dict[str, np.ndarray] = history
         self._boundaries = read_boundaries(store)
+        self._mesh_unit: str | None = record.get("mesh_unit")
 
     def _row(self, step: int) -> dict | None:
         return {name: values[step - 1] for name, values in self.history.items()} if step else None
 
     def _stored_survey(self, step: int) -> Survey | None:
+        """None if the frame has none, or has one of format 2 that counts fixed phases as grains."""
         with reading(self._folder / frame_name(step)) as store:
-            return (
-                Survey(**{name: values[()] for name, values in store["survey"].items()}) if "survey" in store else None
-            )
+            stored = {name: values[()] for name, values in store.get("survey", {}).items()}
+        if stored and "fixed" not in stored and self._boundaries.fixed is None:
+            stored |= {"fixed": np.zeros(len(self.names), dtype=bool), "contact": np.zeros(len(stored["phase"]))}
+        return Survey(**stored) if "fixed" in stored else None
 
 
 class Run(Record):
@@ -126,7 +129,7 @@ class Run(Record):
 
     def _view(self, step: int | None = None) -> View:
         table = self._table if step is None else self._frame(step)
-        return View(self._mesh.outline, self._part, taken(table, self._mesh.site))
+        return View(self._mesh.outline, self._part, taken(table, self._mesh.site), self._boundaries.fixed)
 
     @cached_property
     def _survey(self) -> Survey:
@@ -140,7 +143,7 @@ class Run(Record):
     @cached_property
     def interfaces(self) -> dict[tuple[str, str], float]:
         """The sharp length or area between each pair of phases that touch."""
-        answers.warn_of_own_images(self._survey, self.names, self._boundaries.fixed)
+        answers.warn_of_own_images(self._survey, self.names)
         return answers.interfaces(self._survey, self.names)
 
     @property

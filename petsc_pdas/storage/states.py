@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..kernels.layout import Table
+from ..limits import require_numbered
 from ..mesh.box import Block, Box, lexicographic
 from ..mesh.mesh import Mesh
 from ..rows import stacked, table_of, table_of_labels, taken
@@ -39,6 +40,7 @@ def read_rows(path: Path, store: h5py.File, name: str) -> np.ndarray:
 def read_state(path: Path, store: h5py.File, name: str, mesh: Mesh, phases: int) -> Table:
     """By site."""
     if isinstance(mesh, Box):
+        require_numbered(mesh.node_count, f"reading all of {path} in one process")
         return _in_block(path, store, name, mesh.all_sites, phases)
     parts = [{key: values[:] for key, values in group.items()} for group in pieces(path, store, name)]
     whole = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}

@@ -10,9 +10,9 @@ from scipy.spatial.transform import Rotation
 
 from petsc_pdas import InputError, Simulation, load
 from petsc_pdas.crystals import misorientations, quaternions, rotations
-from petsc_pdas.inputs.orientation_files import held_orientations
-from petsc_pdas.inputs.orientations import given_orientations
+from petsc_pdas.inputs.orientation_tables import given_orientations
 from petsc_pdas.inputs.pairs import pair_table
+from petsc_pdas.inputs.voxel_files import held_orientations
 
 NAMES = ["a", "b", "c", "d"]
 ANGLES = np.array([[10.0, 20, 30], [200, 45, 5], [3, 90, 300]])
@@ -97,7 +97,8 @@ TURNS = Rotation.from_matrix([*map(bunge, ANGLES)])
 def test_tables_of_orientations(text, tmp_path):
     (tmp_path / "o.csv").write_text(text)
     names = ["2", "5", "9"]
-    assert_angles(given_orientations(str(tmp_path / "o.csv")).of_phases(names, names, np.zeros(3, dtype=bool)))
+    found = given_orientations(str(tmp_path / "o.csv"))
+    assert_angles(found.values[found.rows_of_phases(names, names, np.zeros(3, dtype=bool))])
 
 
 def test_small_angles_are_degrees_only_if_the_heading_says_so(tmp_path):

@@ -1,6 +1,5 @@
 """The preconditioners on the systems that a host code gives them, through options and a bare Mat."""
 
-
 import numpy as np
 import pytest
 import scipy.sparse as sp

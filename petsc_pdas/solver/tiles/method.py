@@ -87,6 +87,7 @@ class _Sweeps:
                 nodes, phases = solution.certificate.wanted
                 self._relist((self.u.lattice.addresses(nodes), phases))
             del solution
+            self.controls.poll()
             goal /= 2
         return None
 
