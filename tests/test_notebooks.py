@@ -57,7 +57,7 @@ def test_a_force_may_be_a_function():
 @pytest.mark.long
 def test_tries_keep_the_best_start(shared_path):
     measures = [sum(run(**SEARCH, seed=seed).interfaces.values()) for seed in (4, 5, 6)]
-    result = run(**SEARCH, seed=4, tries=3, output=shared_path)
+    result = run(**SEARCH, seed=4, tries=3, lloyd=0, output=shared_path)
     assert np.ptp(measures) > 1e-3 and [row["measure"] for row in result.tries] == pytest.approx(measures)
     assert sum(load(shared_path).interfaces.values()) == pytest.approx(min(measures))
     with open(shared_path / "tries.csv") as file:

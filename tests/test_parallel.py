@@ -1,7 +1,7 @@
 """Everything marked ``any_ranks``, again under MPI."""
 
 import pytest
-from launch import ROOT, python
+from launch import ROOT, cli, python
 
 # The tests drop PETSc objects at times that differ between ranks, and PETSc 3.18 can hang collecting
 # those at exit. So the ranks leave without finalising it. The package itself drops none: see below.
@@ -26,6 +26,13 @@ for name in ("", "P1", "P3", "NullSpace"):
     options = name and f"-pc_type python -pc_python_type petsc_pdas.{name}"
     with petsc_pdas.Simulation(mesh_nodes=12, max_steps=8, petsc_options=options) as simulation:
         simulation.run()
+for bad in ({"restart": "lost"}, {"petsc_options": "-ksp_type nosuch"}, {"petsc_options": "-ksp_max_it x"},
+            {"petsc_options": "-pc_python_type no.Such"}, {"petsc_options": "-pdas_k_pc_type nosuch"}):
+    try:
+        with petsc_pdas.Simulation(mesh_nodes=12, max_steps=3, **bad) as simulation:
+            simulation.run()
+    except (petsc_pdas.InputError, PETSc.Error):
+        print("refused")
 gc.collect()
 PETSc.garbage_view()
 keep.destroy()
@@ -37,5 +44,8 @@ def test_marked_tests_pass_on(ranks, tmp_path):
     assert python("-c", RUNNER, tmp_path, ranks=ranks, cwd=ROOT, timeout=900).stdout.count(" passed") == ranks
 
 
-def test_runs_leave_no_petsc_object_to_the_collector():
-    assert python("-c", GARBAGE, ranks=2).stdout.count("Total entries: 0") == 2
+def test_runs_leave_no_petsc_object_to_the_collector_even_if_their_set_up_fails(tmp_path):
+    cli("-mesh_nodes 12 -max_steps 1 -pictures false -output lost", ranks=2, cwd=tmp_path)
+    next(tmp_path.glob("lost/checkpoint.parts/*/1.h5")).unlink()
+    printed = python("-c", GARBAGE, ranks=2, cwd=tmp_path).stdout
+    assert printed.count("Total entries: 0") == 2 and printed.count("refused") == 10

@@ -54,6 +54,12 @@ def _from_text(source: str, text: str) -> Orientations:
         words = _words(line)
         return not line.startswith("#") and sum(map(is_number, words)) >= max(3, len(words) / 2)
 
+    # The three lines before a texture's "B 500" may be rows of numbers too, and a remark may follow it.
+    textures = (re.match(r"(?i)([bkr] \d+)(?: \D|$)", " ".join(_words(line))) for line in lines[:4])
+    for k, found in enumerate(list(textures)):
+        if found and not is_row(lines[k]):
+            lines = [found[1], *lines[k + 1 :]]
+            break
     first = next((k for k, line in enumerate(lines) if is_row(line)), 0)
     above, rows = lines[:first], [line for line in lines[first:] if not line.startswith("#")]
     counts = [re.fullmatch(r"(?i)(?:([bkr]) )?(\d+)", " ".join(_words(line))) for line in above]

@@ -85,7 +85,7 @@ def random_orientations(count: int, seed: int) -> Orientations:
 
 def from_radians(source: str, angles: np.ndarray) -> tuple[np.ndarray, str]:
     """Quaternions and their descriptor, from the Euler angles of a format that prescribes radians."""
-    if np.abs(angles).max(initial=0) <= FULL_TURN:
+    if np.abs(angles).max(initial=0) <= 2 * FULL_TURN:  # a symmetry's turn may have been added
         return from_bunge(angles), "Euler angles in radians"
     notify(f"{source} should have radians, but has an angle of {np.abs(angles).max():g}: they are taken as degrees")
     return from_bunge(np.radians(angles)), "Euler angles in degrees"

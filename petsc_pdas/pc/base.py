@@ -61,8 +61,13 @@ class SaddlePC:
                 if blocks.counts[Role.PRIMAL]:
                     self._build(blocks, structure, pc, pc.getOptionsPrefix() or "")
                 self._blocks = blocks
-        except InputError as error:
-            raise InputError(self._tell(pc, str(error))) from None
+        except Exception as error:
+            told = InputError(self._tell(pc, str(error))) if isinstance(error, InputError) else None
+            self.reset(pc)
+            pc.destroy()  # only this call's reference, which the traceback would keep until each rank collects it alone
+            if told is None:
+                raise
+            raise told from None
 
     def preSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
         if self.failure:  # that was the last solve's, but PETSc has already failed this one for it

@@ -16,8 +16,8 @@ from .state import State
 from .step import Step
 
 _MOST_STALLS = 10
-_LARGEST_SHIFT = 0.2  # of a fraction, in one move of the interfaces
-_RELAXING_STEPS = 4  # between two moves
+_LARGEST_SHIFT = 0.3  # of a fraction, in one move of the interfaces
+_SWEEPS = 4  # between two moves
 
 
 def project(band: Band, point: np.ndarray, poll: Callable[[], None] = lambda: None) -> tuple[np.ndarray, np.ndarray]:
@@ -77,35 +77,40 @@ def with_moved_interfaces(state: State, model: Model, poll: Callable[[], None]) 
     """A state that meets the volume constraints because its interfaces have moved; or as near to one as that leads.
 
     Each move shifts all the interfaces by a part of what the volumes lack, so that volume passes from cell to cell.
-    Gradient steps in between keep the interfaces' profile. Collective.
+    Sweeps in between keep the interfaces' profile, and only they bring a phase to further nodes: a shift that did so
+    would let it run ahead along the interfaces of others. Collective.
     """
     outline = state.space.outline
-    for _ in range(int(10 * np.linalg.norm(outline.sides) / outline.spacing) + 10):  # enough to cross the domain
+    for move in range(int(10 * np.linalg.norm(outline.sides) / outline.spacing) + 10):  # enough to cross the domain
         poll()
         band = Band(Step(model, state, np.inf), state.reach[0], state.volumes)
         try:
-            u, everywhere = band.table.own.copy(), np.ones(band.table.size, dtype=bool)
-            face, missing = Face(band, everywhere, u), band.missing_volume(u)
+            u, missing = _swept(band, _SWEEPS if move else 0), band.missing_volume(band.table.own)
+            face = Face(band, (u > 0) | (band.table.own > 0.5) | (move == 0), u)
             assert face.graph is not None
             if not face.graph.can_supply(missing):  # a phase that must grow touches no other
                 break
             shift = np.zeros_like(u)
             face.unknowns.tilt(shift, face.flow, face.graph.solve(missing))
             share = _LARGEST_SHIFT / max(largest(band.comm, np.abs(shift)), _LARGEST_SHIFT)
-            if share == 1:
-                return band.state(project(band, u + shift, poll)[0], 0.0)
-            for _ in range(_RELAXING_STEPS):
-                u -= band.gradient(u) / (band.bound * band.entry_scale)
-                onto_simplex(band.table.bounds, u)
-            # What the relaxation has changed is given back in full, so that no small cell vanishes meanwhile.
-            face = Face(band, everywhere, u)
-            assert face.graph is not None
+            # What the sweeps have changed is given back in full, so that no small cell vanishes meanwhile.
             face.unknowns.tilt(u, face.flow, face.graph.solve(band.missing_volume(u) - (1 - share) * missing))
+            if share == 1:
+                return band.state(project(band, u, poll)[0], 0.0)
             onto_simplex(band.table.bounds, u)
             state = band.state(u, 0.0)
         finally:
             band.destroy()
     return state
+
+
+def _swept(band: Band, sweeps: int) -> np.ndarray:
+    """The band's values after so many sweeps that heed no volume."""
+    u, slots = band.linked(band.table.own), np.arange(len(band.mass), dtype=np.int32)
+    for _ in range(sweeps):
+        band.operator.sweep(u, band.load, band.strides[0], slots, 0.0)
+        band.halo.update(u)
+    return u[: band.table.size]
 
 
 def with_target_volumes(state: State, model: Model) -> State:

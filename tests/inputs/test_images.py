@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from launch import ROOT, start
 from PIL import Image
+from scipy.spatial import cKDTree
 
 from petsc_pdas import InputError
 
@@ -113,3 +114,31 @@ def test_soft_edges_need_a_threshold(tmp_path):
     with pytest.raises(InputError, match="soft.*-threshold"):
         start(initial=tmp_path / "a.png")
     assert start(initial=tmp_path / "a.png", threshold=128).volumes[0] == pytest.approx(np.mean(grey < 128))
+
+
+def test_a_16_bit_micrograph_is_not_taken_for_labels(tmp_path):
+    bright = np.indices((40, 40))[1] >= 10
+    tifffile.imwrite(
+        tmp_path / "a.tif", (900 + 200 * bright + np.random.default_rng(0).normal(0, 15, (40, 40))).astype("u2")
+    )
+    with pytest.raises(InputError, match="-threshold"):
+        start(initial=tmp_path / "a.tif")
+    np.testing.assert_allclose(start(initial=tmp_path / "a.tif", threshold=1000).volumes, [0.25, 0.75])
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@given(st.integers(0, 10**6), st.integers(2, 300))
+def test_16_bit_labels_raise_no_doubt(tmp_path_factory, seed, grains):
+    rng, path = np.random.default_rng(seed), tmp_path_factory.mktemp("labels") / "a.tif"
+    cells = cKDTree(rng.random((grains, 2)) * 96).query(np.indices((96, 96)).T)[1]
+    tifffile.imwrite(path, rng.permutation(60_000)[cells].astype("u2"))
+    assert len(start(initial=path).names) == len(np.unique(cells))
+
+
+def test_lines_and_stretching_get_a_warning():
+    drawing = np.full((64, 64), 255)
+    drawing[::16] = drawing[:, ::16] = 0
+    with pytest.warns(UserWarning, match="drawn as lines, around 16 regions"):
+        start(initial=drawing)
+    with pytest.warns(UserWarning, match="stretched by 2 : 1.*-box 4,2"):
+        start(initial=CORNER, box=[4, 1])

@@ -1,4 +1,4 @@
-"""The voxel files of Neper, DAMASK, SPPARKS and DREAM.3D, and files that are not read."""
+"""The voxel files of Neper, DAMASK, SPPARKS, DREAM.3D and VTK, and files that are not read."""
 
 import base64
 import zlib
@@ -74,6 +74,45 @@ def test_an_array_with_an_unusual_name_must_be_chosen(tmp_path):
     with pytest.raises(InputError, match="-initial_field: other, mine"):
         start(initial=tmp_path / "a.vti")
     assert_is_the_sample(tmp_path / "a.vti", initial_field="mine")
+
+
+def legacy(kind, binary):
+    def array(values, dtype):
+        return np.asarray(values).astype(dtype).tobytes() if binary else " ".join(map(str, values)).encode()
+
+    head = f"# vtk DataFile Version 3.0\ngrains\n{'BINARY' if binary else 'ASCII'}\nDATASET ".encode()
+    labels = b"SCALARS GrainID int 1\nLOOKUP_TABLE default\n" + array(IN_FILE, ">i4") + b"\n"
+    other = b"SCALARS other int\nLOOKUP_TABLE default\n" + array(0 * IN_FILE, ">i4") + b"\n"
+    if kind == "rectilinear":
+        lines = (x + h * np.arange(n + 1) for x, h, n in zip(ORIGIN, SPACING, GRAINS.shape))
+        axes = (b"%c_COORDINATES %d double\n%s\n" % (name, len(x), array(x, ">f8")) for name, x in zip(b"XYZ", lines))
+        return head + b"RECTILINEAR_GRID\nDIMENSIONS 5 4 3\n" + b"".join(axes) + b"CELL_DATA 24\n" + labels
+    grid = b"5 4 3\nORIGIN 1 -2 3\nCELL" if kind == "cells" else b"4 3 2\nORIGIN 1.4 -1.6 3.8\nPOINT"
+    return head + b"STRUCTURED_POINTS\nSPACING 0.8 0.8 1.6\nDIMENSIONS " + grid + b"_DATA 24\n" + other + labels
+
+
+@pytest.mark.parametrize("binary", [False, True])
+@pytest.mark.parametrize("kind", ["cells", "points", "rectilinear"])
+def test_legacy_vtk(kind, binary, tmp_path):
+    (tmp_path / "a.vtk").write_bytes(legacy(kind, binary))
+    assert_is_the_sample(tmp_path / "a.vtk")
+    (tmp_path / "a.vtk").write_bytes(legacy(kind, binary)[:-9])
+    with pytest.raises(InputError, match="damaged"):
+        start(initial=tmp_path / "a.vtk")
+
+
+@pytest.mark.parametrize("kind, dtype", [("ascii", None), ("binary16", "<u2")])
+def test_tesr_of_format_2_0_names_its_encoding_first(kind, dtype, tmp_path):
+    data = " ".join(map(str, IN_FILE)).encode() if kind == "ascii" else IN_FILE.astype(dtype).tobytes()
+    head = f"***tesr\n **format\n 2.0 {kind}\n **general\n 3\n 4 3 2\n 0.8 0.8 1.6\n *origin\n 1 -2 3\n **data\n"
+    (tmp_path / "a.tesr").write_bytes(head.encode() + data + b"\n***end\n")
+    assert_is_the_sample(tmp_path / "a.tesr")
+
+
+def test_an_unknown_compression_is_named(tmp_path):
+    (tmp_path / "a.vti").write_bytes(VTI["DAMASK"].replace(b"ZLib", b"LZ4"))
+    with pytest.raises(InputError, match=r"^\S+ is compressed by vtkLZ4"):
+        start(initial=tmp_path / "a.vti")
 
 
 @pytest.mark.parametrize("version", [7, 8])

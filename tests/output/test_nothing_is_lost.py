@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from itertools import islice
 
 import numpy as np
 import pytest
@@ -135,3 +136,17 @@ def test_bytes_written_do_not_grow_with_the_steps_taken(tmp_path):
     with Simulation(**options, max_steps=400, output=tmp_path) as simulation:
         marks = [written() for row in simulation if row["step"] % 100 == 0]
     assert marks[3] - marks[2] < 1.05 * (marks[1] - marks[0])
+
+
+@pytest.mark.any_ranks
+@pytest.mark.parametrize(
+    "options, steps, status",
+    [({"max_steps": 2}, 2, "finished"), ({"max_steps": 2}, 1, "failed"), ({"steady": True}, None, "local minimum")],
+)
+def test_the_callers_error_does_not_undo_a_runs_end(options, steps, status, shared_path):
+    case = {"problem": "bubbles", "mesh_nodes": 13, "epsilon": 0.1, "pictures": False, "output": shared_path}
+    with pytest.raises(ZeroDivisionError), Simulation(**case, **options) as simulation:
+        for _ in islice(simulation, steps):
+            pass
+        raise ZeroDivisionError
+    assert load(shared_path).status == status

@@ -2,6 +2,7 @@
 
 import csv
 import json
+import re
 import resource
 import shutil
 import signal
@@ -106,7 +107,9 @@ def test_frames_come_at_physical_times_and_open_as_a_time_series(shared_path):
 
 @pytest.mark.any_ranks
 @pytest.mark.parametrize("sides", [[2], [2, 1], [2, 1, 1.5]])
-def test_a_box_is_written_as_a_grid(sides, shared_path):
+def test_a_large_box_is_written_as_a_grid(sides, shared_path, monkeypatch):
+    for module in ("storage.files", "output.xdmf"):
+        monkeypatch.setattr(f"petsc_pdas.{module}.LISTED_UP_TO", 5)
     result = run(
         **CASE | {"mesh_nodes": 9}, box=sides, periodic="x", conserve_mass=False, max_steps=1, output=shared_path
     )
@@ -118,6 +121,50 @@ def test_a_box_is_written_as_a_grid(sides, shared_path):
     with h5py.File(shared_path / "frames/000001.h5") as frame:
         np.testing.assert_allclose(frame["fields/u/2"][:], result.u[:, 2].reshape(shape), atol=1e-7)
         np.testing.assert_array_equal(frame["fields/phase"][:].ravel(), result.u.argmax(axis=1))
+
+
+def last_fields(folder):
+    with meshio.xdmf.TimeSeriesReader(folder / "fields.xdmf") as reader:
+        points, (cells,) = reader.read_points_cells()
+        frames = [reader.read_data(k) for k in range(reader.num_steps)]
+    return points, cells.data, [frame[0] for frame in frames], frames[-1][1]
+
+
+@pytest.mark.any_ranks
+@pytest.mark.parametrize("sides", [[2], [2, 1], [2, 1, 1.5]])
+def test_meshio_reads_a_box(sides, shared_path):
+    result = run(**CASE | {"mesh_nodes": 9}, box=sides, periodic="x", max_steps=1, output=shared_path)
+    points, cells, times, fields = last_fields(shared_path)
+    np.testing.assert_array_equal(points[:, : len(sides)], result.points)
+    np.testing.assert_array_equal(cells, result.cells)
+    np.testing.assert_allclose(fields["u_2"], result.u[:, 2], atol=1e-7)
+    assert times == [0, *result.history["physical_time"]]
+    with h5py.File(shared_path / "frames/000001.h5") as frame:
+        assert frame["fields/phase"].ndim == 3
+
+
+def test_meshio_reads_a_box_of_format_2_once_it_has_gone_on(tmp_path):
+    shutil.copytree(ROOT / "tests/data/format2-box", tmp_path / "old")
+    before = load(tmp_path / "old")
+    first = before.frame(0)
+    result = run(restart=tmp_path / "old", max_steps=len(before.history["step"]) + 1, pictures=False)
+    np.testing.assert_array_equal(last_fields(tmp_path / "old")[3]["phase"], result.u.argmax(axis=1))
+    assert (load(tmp_path / "old").frame(0) != first).nnz == 0
+
+
+def test_times_that_vtk_could_not_tell_apart_get_another_unit(tmp_path):
+    result = run(problem="bubbles", mesh_nodes=17, box=[2e-8] * 2, max_steps=3, output_every=1, output=tmp_path)
+    times = np.array(last_fields(tmp_path)[2])
+    unit = float(re.search(r"units of (\S+)\. ", (tmp_path / "fields.xdmf").read_text())[1])
+    assert np.diff(times).min() > 1e-15
+    np.testing.assert_allclose(times[1:] * unit, result.history["physical_time"])
+
+
+def test_a_lost_part_of_a_frame_shows_as_no_phase(tmp_path):
+    cli(f"{LINE} -max_steps 1 -output", tmp_path, ranks=2)
+    (tmp_path / "frames/000001/1.h5").unlink()
+    fields = last_fields(tmp_path)[3]
+    assert 0.3 < np.mean(fields["phase"] == -1) == np.mean(np.isnan(fields["mixing"])) < 0.7
 
 
 def test_grain_count_and_interface_length(tmp_path):

@@ -3,12 +3,13 @@
 import csv
 from itertools import product
 
+import h5py
 import meshio
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from launch import run, start
+from launch import cli, run, start
 from mpi4py import MPI
 from scipy.spatial import ConvexHull, HalfspaceIntersection
 
@@ -147,4 +148,53 @@ def test_stl_files_of_a_periodic_foam_are_closed_and_fill_the_box(steps, shared_
 @pytest.mark.parametrize("exponent", [0.25, 0.5, 1.0])
 def test_the_growth_exponent_does_not_depend_on_the_origin_of_time(exponent):
     times = np.linspace(0, 5, 12)
-    assert growth_law(times, 3 * (times + 2) ** exponent, np.full(12, 100))[0] == pytest.approx(exponent, abs=1e-3)
+    assert growth_law(times, 3 * (times + 2) ** exponent, np.full(12, 100)).exponent == pytest.approx(
+        exponent, abs=1e-3
+    )
+
+
+@pytest.mark.parametrize(
+    "frames, grains, growth, reason",
+    [(4, 99, 1, "few frames"), (12, 9, 1, "few grains"), (12, 99, 0.01, "little growth")],
+)
+def test_a_missing_exponent_has_a_reason(frames, grains, growth, reason):
+    times = np.linspace(0, 1, frames)
+    assert reason in growth_law(times, 1 + growth * times, np.full(frames, grains))
+
+
+def bands_and_blocks(points):
+    """Two grains side by side. Two fixed blocks of 0.2 × 0.2 lie across their boundary and inside the left one."""
+    x, y = points.T
+    blocks = np.maximum(np.minimum(abs(x - 0.5), abs(x - 0.2)), abs(y - 0.5))
+    solid, right = (np.clip(0.5 + distance * 20, 0, 1) for distance in (0.1 - blocks, x - 0.5))
+    return np.column_stack([(1 - solid) * (1 - right), (1 - solid) * right, solid])
+
+
+@pytest.mark.any_ranks
+def test_fixed_phases_are_no_grains_and_their_contact_is_no_grain_boundary(shared_path):
+    result = start(initial=bands_and_blocks, mesh_nodes=201, fixed="2", max_steps=0, output=shared_path)
+    for grains in (result.grains, load(shared_path).grains):
+        assert grains["name"].tolist() == ["0", "1"] and grains["neighbours"].tolist() == [1, 1]
+        np.testing.assert_allclose(grains["contact"], [1.2, 0.4], rtol=0.05)
+    table = np.genfromtxt(shared_path / "phases.csv", delimiter=",", names=True)
+    assert table["grains"].tolist() == [1, 1, 0] and len((shared_path / "grains.csv").read_text().splitlines()) == 3
+    np.testing.assert_allclose(table["grain_boundary"], [0.8, 0.8, 0], atol=0.02)
+    np.testing.assert_allclose(table["contact"], [1.2, 0.4, 1.6], rtol=0.05)
+    np.testing.assert_allclose(table["interface"], table["grain_boundary"] + table["contact"])
+
+
+def test_the_summary_and_old_frames_leave_particles_out(tmp_path):
+    line = "-problem voronoi -phases 12 -mesh_nodes 65 -periodic -particle_radius 0.04 -particle_fraction 0.05"
+    text, result = cli(line, "-max_steps", 3, "-output", tmp_path).stdout, load(tmp_path)
+    between, contact = (sum(v for k, v in result.interfaces.items() if ("particles" in k) == side) for side in (0, 1))
+    assert f"length {between:.7g}" in text and f"fixed phases {contact:.7g}" in text
+    table = (tmp_path / "grains.csv").read_text()
+    assert "particles" not in table and result.grains["neighbours"].mean() <= 6  # by Euler's formula
+    for frame in tmp_path.glob("frames/*.h5"):  # as in format 2, whose surveys count particles
+        with h5py.File(frame, "r+") as store:
+            del store["survey/fixed"], store["survey/contact"]
+            store["survey/neighbours"][...] = 99
+    cli("-plot", tmp_path)
+    np.testing.assert_allclose(
+        *(np.loadtxt(x.splitlines()[1:], delimiter=",") for x in (table, (tmp_path / "grains.csv").read_text()))
+    )

@@ -9,6 +9,7 @@ from mpi4py import MPI
 from reference import dense_step, p1_matrices
 
 from petsc_pdas import InputError, Simulation, SolveError
+from petsc_pdas.pc.inner import has_package
 
 
 def test_constraints_hold_and_energy_falls_over_1000_steps():
@@ -185,3 +186,12 @@ def test_a_limit_that_is_millions_of_steps_away_is_announced(limits):
 def test_steady_run_that_is_cut_short_is_an_error():
     with pytest.raises(SolveError, match="no steady state after 3"):
         run(problem="bubbles", mesh_nodes=33, steady=True, max_steps=3)
+
+
+@pytest.mark.any_ranks
+@pytest.mark.skipif(not has_package("mumps"), reason="this PETSc has no MUMPS")
+@pytest.mark.parametrize("problem", ["junction", "voronoi"])
+def test_mumps_has_room_for_the_pivots_that_it_delays(problem):
+    direct = "-ksp_type preonly -pc_type lu -pc_factor_mat_solver_type mumps"
+    found, expected = (run(problem=problem, max_steps=2, petsc_options=options) for options in (direct, ""))
+    np.testing.assert_allclose(found.u, expected.u, atol=1e-7)

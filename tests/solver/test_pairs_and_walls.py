@@ -165,3 +165,17 @@ def test_the_step_does_not_shrink_as_grains_are_added():
     options |= {"tensions": "read_shockley", "orientations": "random", "max_steps": 1, "dt_adapt": False}
     for grains in (5, 80):
         assert run(**options, phases=grains).history["physical_time"][0] == pytest.approx(0.02**2, rel=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_the_papers_method_ends_with_distant_grains_next_to_a_wall():
+    case = {
+        "phases": 20,
+        "mesh_nodes": 13,
+        "seed": 11,
+        "conserve_mass": False,
+        "orientations": "random",
+        "steady": True,
+    }
+    result = run(**case, tensions="read_shockley", wall_tensions="0=1.5", pdas_method="paper", max_steps=200)
+    assert result.converged and np.all(np.diff(result.history["energy"]) <= 1e-9)
