@@ -18,7 +18,9 @@ def python(*words, ranks=1, check=True, timeout=200, **keywords):
     result = subprocess.run(
         command(*words, ranks=ranks), env=ENVIRONMENT, capture_output=True, text=True, timeout=timeout, **keywords
     )
-    assert not check or result.returncode == 0, result.stdout[-4000:] + result.stderr[-4000:]
+    assert not check or result.returncode == 0, (
+        f"{result.stdout[-4000:]}{result.stderr[-4000:]}\nexit {result.returncode}"
+    )
     return result
 
 

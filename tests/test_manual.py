@@ -1,9 +1,11 @@
-"""Every command and program in the README and the how-to pages, in its page's order and at a small size."""
+"""Every command and program in the README and the how-to pages, in its page's order and at a small size. Each number
+that they end with is checked against an independent one."""
 
 import os
 import re
 import shlex
 
+import h5py
 import numpy as np
 import pytest
 import tifffile
@@ -11,42 +13,99 @@ from launch import ROOT, python
 from PIL import Image
 from scipy.spatial import cKDTree
 
-PAGES = ["README.md", *sorted(str(path.relative_to(ROOT)) for path in ROOT.glob("docs/how-to/*.md"))]
-AT_MOST = {"mesh_nodes": 21, "phases": 6, "tries": 2, "lloyd": 2, "interface_cells": 4}
+from petsc_pdas import load
+
+AT_MOST = {"mesh_nodes": 33, "phases": 7, "tries": 3, "lloyd": 20, "interface_cells": 5}
 
 
-def small(text):
-    for name, most in AT_MOST.items():
+def small(text, at_most):
+    for name, most in at_most.items():
         text = re.sub(rf"(\b{name}[ =])(\d+)", lambda found, most=most: f"{found[1]}{min(int(found[2]), most)}", text)
-    return re.sub(r"-steady\b", "-steady -steady_tol 1e-2", re.sub(r"-steady_tol \S+", "", text))
+    return re.sub(r"-steady\b", "-steady -steady_tol 1e-3", re.sub(r"-steady_tol \S+", "", text))
 
 
 def cells(count, *shape):
     seeds = np.random.default_rng(0).random((count, len(shape))) * shape
-    return cKDTree(seeds).query(np.moveaxis(np.indices(shape), 0, -1))[1].astype(np.uint8)
+    return cKDTree(seeds).query(np.moveaxis(np.indices(shape), 0, -1))[1]
 
 
-@pytest.mark.parametrize("page", PAGES)
-def test_a_page_runs_as_it_is_written(page, tmp_path):
-    Image.fromarray(cells(20, 64, 64)[..., None] * np.uint8([12, 5, 1])).save(tmp_path / "grains.png")
-    tifffile.imwrite(tmp_path / "scan.tif", cells(3, 16, 16, 16))
+def printed_by(page, folder, resized=small):
+    """What each command and program prints. None may give a warning."""
     for name in ("examples", "meshes"):
-        os.symlink(ROOT / name, tmp_path / name)
-    printed = []
+        os.symlink(ROOT / name, folder / name)
+    done = []
     for language, block in re.findall(r"(?s)```(sh|python)\n(.*?)```", (ROOT / page).read_text()):
         if language == "python":
-            printed.append(python("-c", small(block), cwd=tmp_path).stdout)
+            done.append(python("-c", resized(block, AT_MOST), cwd=folder))
             continue
-        for line in small(block).replace("\\\n", "").splitlines():
-            words, ranks = shlex.split(line, comments=True), 1
+        for line in block.replace("\\\n", "").splitlines():
+            words, ranks = shlex.split(resized(line, AT_MOST), comments=True), 1
             if words[0] == "mpiexec":
                 words, ranks = words[3:], int(words[2])
             if words[0] != "make":
                 program = {"petsc-pdas": ["-m", "petsc_pdas"], "python": []}[words[0]]
-                printed.append(python(*program, *words[1:], ranks=ranks, cwd=tmp_path).stdout)
-    assert len(printed) >= 2
-    for text in printed:
-        assert re.search(r"\d", text) and not re.search(r"\bnan\b|DIVERGED|not converged", text), text
+                done.append(python(*program, *words[1:], ranks=ranks, cwd=folder))
+    for each in done:
+        assert not re.search(r"warning: |Notice|Warning", each.stderr), each.stderr
+        assert not re.search(r"\bnan\b|DIVERGED|not converged", each.stdout), each.stdout
+    return [each.stdout for each in done]
+
+
+def number(pattern, text):
+    return float(re.search(pattern.replace("#", r"([-+.\de]+)"), text)[1])
+
+
+def test_every_how_to_has_a_test():
+    assert all(f"test_{page.stem.replace('-', '_')}" in globals() for page in ROOT.glob("docs/how-to/*.md"))
+
+
+def test_readme(tmp_path):
+    def resized(line, at_most):  # periodic cells must be many, or they touch their own images
+        return small(line, at_most | ({"phases": 27} if "-dim 3" in line else {"phases": 60, "mesh_nodes": 129}))
+
+    growth, foam, partition, preconditioner, bubbles = printed_by("README.md", tmp_path, resized)
+    assert number("and # neighbours", growth) == pytest.approx(6, abs=0.05)  # by Euler's formula
+    assert 1 < 2 * number("area #", foam) / 3 / 5.288 < 1.05  # a little more than Weaire and Phelan's
+    assert number("interface length #", partition) == pytest.approx(6, rel=1e-3)
+    assert number("error #", preconditioner) < 1e-8 and "('0', '1')" in bubbles
+
+
+def test_grain_growth(tmp_path):
+    labels = cells(1500, 512, 512)
+    Image.fromarray(np.dstack([labels % 256, labels // 256, 0 * labels]).astype("u1")).save(tmp_path / "grains.png")
+    text, result = printed_by("docs/how-to/grain-growth.md", tmp_path)[-1], load(tmp_path / "anneal")
+    times = np.r_[0, result.history["physical_time"]][result.frame_steps]
+    frames = (h5py.File(tmp_path / f"anneal/frames/{step:06d}.h5") for step in result.frame_steps)
+    counts = np.array([len(np.unique(frame["fields/phase"])) for frame in frames])
+    assert number("dt = #", text) == pytest.approx(np.polyfit(times[5:], 400e-6**2 / counts[5:], 1)[0], 0.02, 0)
+    assert number("with # grains", text) == pytest.approx(counts[-1], rel=0.01)
+    # By von Neumann and Mullins, each side adds π/3 times the energy and the mobility to the rate of a grain's area.
+    table = np.genfromtxt(tmp_path / "anneal/grains.csv", delimiter=",", names=True, comments=None)
+    before, after = (table[table["step"] == step] for step in result.frame_steps[-2:])
+    _, one, other = np.intersect1d(before["phase"], after["phase"], return_indices=True)
+    before, after = before[one], after[other]
+    used = (before["neighbours"] == after["neighbours"]) & np.all([abs(after[x] - 2e-4) < 1.6e-4 for x in "xy"], axis=0)
+    slope = np.polyfit(after["neighbours"][used], (after["volume"] - before["volume"])[used] / 30, 1)[0]
+    assert slope / (np.pi / 3 * 0.5 * 1e-12) == pytest.approx(1, rel=0.06)
+
+
+def test_foam(tmp_path):
+    tifffile.imwrite(tmp_path / "scan.tif", cells(3, 24, 24, 24).astype("u1"))
+    _, _, program, finer = printed_by("docs/how-to/foam.md", tmp_path)
+    for area in (number("local minimum #", program), number("area #", finer)):
+        assert area == pytest.approx(5.288, rel=3e-3)  # by Surface Evolver
+
+
+def test_partition(tmp_path):
+    program = printed_by("docs/how-to/partition.md", tmp_path, lambda x, most: small(x, most | {"mesh_nodes": 121}))[-1]
+    lengths = [number("^local minimum #", line) for line in program.splitlines()]
+    assert lengths == pytest.approx([6, 6], rel=1e-3)
+
+
+def test_preconditioner(tmp_path):
+    null_space, p3 = printed_by("docs/how-to/preconditioner.md", tmp_path)
+    assert number("# iterations,", null_space) <= 2 and number("# iterations,", p3) <= 10  # the paper's counts for P3
+    assert max(number("error #", text) for text in (null_space, p3)) < 1e-7  # from a direct solve
 
 
 def test_links_lead_somewhere():

@@ -3,6 +3,8 @@
 import pytest
 from launch import ROOT, cli, python
 
+from petsc_pdas import load
+
 # The tests drop PETSc objects at times that differ between ranks, and PETSc 3.18 can hang collecting
 # those at exit. So the ranks leave without finalising it. The package itself drops none: see below.
 RUNNER = """
@@ -42,6 +44,13 @@ keep.destroy()
 @pytest.mark.parametrize("ranks", [2, 3])
 def test_marked_tests_pass_on(ranks, tmp_path):
     assert python("-c", RUNNER, tmp_path, ranks=ranks, cwd=ROOT, timeout=900).stdout.count(" passed") == ranks
+
+
+def test_ranks_without_nodes_help_to_write_and_draw(tmp_path):
+    mesh = "[[0, 0, 0], [1, 0, 0], [0, 1, 0], [0, 0, 1]], [[0, 1, 2, 3]]"
+    case = f"mesh=({mesh}), initial=[0, 0, 1, 1], max_steps=1, stl=True, output='.'"
+    python("-c", f"import petsc_pdas; petsc_pdas.Simulation({case}).run().close()", ranks=5, cwd=tmp_path)
+    assert load(tmp_path).volumes.tolist() == pytest.approx([0.5, 0.5]) and (tmp_path / "phases.png").exists()
 
 
 def test_runs_leave_no_petsc_object_to_the_collector_even_if_their_set_up_fails(tmp_path):

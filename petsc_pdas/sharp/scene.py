@@ -105,7 +105,7 @@ def _of_a_volume(view: View, size: int) -> list[Panel]:
     middle = view.outline.low[2] + view.outline.sides[2] / 2 - 1e-6 * cut.panel.pixel
     for patch in view.patches():
         cells.cells(*patch, outer=True)
-        if patch[0].points[:, 2].min() <= middle <= patch[0].points[:, 2].max():
+        if patch[0].points[:, 2].min(initial=np.inf) <= middle <= patch[0].points[:, 2].max(initial=-np.inf):
             cut.cells(*patch)
     outside = phases_of(cells.finished().canvas)
     cover = np.bincount(outside[outside >= 0], minlength=1)

@@ -88,7 +88,7 @@ def test_particles_have_their_radius_and_fraction(dim, periodic, nodes):
         ({"tensions": "readshockley"}, "did you mean read_shockley"),
         ({"tensions": "read_shockley"}, "needs the grains' orientations"),
         ({"orientations": [[10, 20, 30]] * 3}, "3 orientations for 6 grains"),
-        ({"orientations": np.column_stack([1 + np.arange(6), np.full((6, 3), 50)])}, r"for 1 grain\(s\): 0"),
+        ({"orientations": np.column_stack([2 + np.arange(6), np.full((6, 3), 50)])}, r"for 2 grain\(s\): 0, 1"),
         ({"wall_tensions": "roof:0=1"}, "no wall 'roof'"),
         ({"wall_tensions": "0=1", "periodic": True}, "no walls"),
         ({"wall_tensions": "left:0=1", "periodic": "x"}, "'left' has no piece of wall"),

@@ -304,3 +304,20 @@ def test_a_stored_run_goes_on_with_the_junction_drag_that_it_began_with(sample, 
             expected = dense_step(*geometry, old, simulation.epsilon, 0.1, drag=junction_factor(old, drag))
             np.testing.assert_allclose(simulation.u, expected, atol=1e-8)
         assert json.loads((tmp_path / "run/run.json").read_text())["junction_drag"] == drag
+
+
+def test_the_summary_and_old_frames_leave_particles_out(tmp_path):
+    line = "-problem voronoi -phases 12 -mesh_nodes 65 -periodic -particle_radius 0.04 -particle_fraction 0.05"
+    text, result = cli(line, "-max_steps", 3, "-output", tmp_path).stdout, load(tmp_path)
+    between, contact = (sum(v for k, v in result.interfaces.items() if ("particles" in k) == side) for side in (0, 1))
+    assert f"length {between:.7g}" in text and f"fixed phases {contact:.7g}" in text
+    table = (tmp_path / "grains.csv").read_text()
+    assert "particles" not in table and result.grains["neighbours"].mean() <= 6  # by Euler's formula
+    for frame in tmp_path.glob("frames/*.h5"):  # as in format 2, whose surveys count particles
+        with h5py.File(frame, "r+") as store:
+            del store["survey/fixed"], store["survey/contact"]
+            store["survey/neighbours"][...] = 99
+    cli("-plot", tmp_path)
+    np.testing.assert_allclose(
+        *(np.loadtxt(x.splitlines()[1:], delimiter=",") for x in (table, (tmp_path / "grains.csv").read_text()))
+    )

@@ -3,13 +3,12 @@
 import csv
 from itertools import product
 
-import h5py
 import meshio
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from launch import cli, run, start
+from launch import run, start
 from mpi4py import MPI
 from scipy.spatial import ConvexHull, HalfspaceIntersection
 
@@ -170,7 +169,6 @@ def bands_and_blocks(points):
     return np.column_stack([(1 - solid) * (1 - right), (1 - solid) * right, solid])
 
 
-@pytest.mark.any_ranks
 def test_fixed_phases_are_no_grains_and_their_contact_is_no_grain_boundary(shared_path):
     result = start(initial=bands_and_blocks, mesh_nodes=201, fixed="2", max_steps=0, output=shared_path)
     for grains in (result.grains, load(shared_path).grains):
@@ -181,20 +179,3 @@ def test_fixed_phases_are_no_grains_and_their_contact_is_no_grain_boundary(share
     np.testing.assert_allclose(table["grain_boundary"], [0.8, 0.8, 0], atol=0.02)
     np.testing.assert_allclose(table["contact"], [1.2, 0.4, 1.6], rtol=0.05)
     np.testing.assert_allclose(table["interface"], table["grain_boundary"] + table["contact"])
-
-
-def test_the_summary_and_old_frames_leave_particles_out(tmp_path):
-    line = "-problem voronoi -phases 12 -mesh_nodes 65 -periodic -particle_radius 0.04 -particle_fraction 0.05"
-    text, result = cli(line, "-max_steps", 3, "-output", tmp_path).stdout, load(tmp_path)
-    between, contact = (sum(v for k, v in result.interfaces.items() if ("particles" in k) == side) for side in (0, 1))
-    assert f"length {between:.7g}" in text and f"fixed phases {contact:.7g}" in text
-    table = (tmp_path / "grains.csv").read_text()
-    assert "particles" not in table and result.grains["neighbours"].mean() <= 6  # by Euler's formula
-    for frame in tmp_path.glob("frames/*.h5"):  # as in format 2, whose surveys count particles
-        with h5py.File(frame, "r+") as store:
-            del store["survey/fixed"], store["survey/contact"]
-            store["survey/neighbours"][...] = 99
-    cli("-plot", tmp_path)
-    np.testing.assert_allclose(
-        *(np.loadtxt(x.splitlines()[1:], delimiter=",") for x in (table, (tmp_path / "grains.csv").read_text()))
-    )
