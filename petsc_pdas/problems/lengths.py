@@ -21,7 +21,10 @@ class Lengths:
     def of(cls, settings: Settings, source: Source | None) -> "Lengths":
         unit, voxels = settings.length_unit, source and source.voxels
         if source is not None and source.run is not None and settings.inherit:
-            unit = unit or source.run._mesh_unit if settings.mesh is not None else source.run._mesh_unit or unit
+            known = source.run._mesh_unit
+            if settings.mesh is None and known and unit not in (None, known, source.run.options.get("length_unit")):
+                raise InputError(f"the lengths of {source.name} are in {known}, and not in {unit}: -box resizes it")
+            unit = (known or unit) if settings.mesh is None else (unit or known)
         elif voxels and settings.mesh is None:
             if unit is not None and not voxels.physical:
                 raise InputError(f"{source and source.name} has no lengths for -length_unit: give its size with -box")

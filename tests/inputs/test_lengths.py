@@ -76,3 +76,5 @@ def test_a_later_run_converts_the_unit_once(first, finer, tmp_path):
     after = start(initial=tmp_path / "a", **finer, **({} if first else SI))
     np.testing.assert_allclose(np.ptp(after.points, axis=0), [4e-6, 3e-6])
     np.testing.assert_allclose(after.volumes, before.volumes)
+    with pytest.raises(InputError, match="and not in mm"):
+        start(initial=tmp_path / "a", length_unit="mm")
