@@ -41,7 +41,9 @@ class _Reader:
         if found := re.compile(pattern).match(self.content, self.at):
             self.at = found.end()
 
-    def values(self, count: int, kind: str) -> np.ndarray:
+    def values(self, count: int, kind: str, width: int = 1) -> np.ndarray:
+        """``count`` rows of ``width`` components, one after the other."""
+        count *= width
         if kind.lower() not in _TYPES:
             raise ValueError(f"its array of the type {kind} cannot be read")
         dtype = np.dtype(">" + _TYPES[kind.lower()])
@@ -55,7 +57,8 @@ class _Reader:
             result, self.at = result if dtype.kind == "f" else result.astype(np.int64), max(stop, self.at)
             if len(result) != count:
                 raise ValueError(f"an array has {len(result)} values, and not {count}")
-        self.skip(rb"(?s)\s*METADATA.*?\n\r?\n")
+        # Metadata ends with a blank line, but a component without a name has one too.
+        self.skip(rb"\s*METADATA\r?\n(?:COMPONENT_NAMES\r?\n(?:.*\n){%d})?(?:[^\r\n].*\n)*" % width)
         return result
 
 
@@ -76,11 +79,11 @@ def read_legacy_vtk(path: Path, field: str | None) -> Voxels:
             reader.skip(rb"(?i)\s*LOOKUP_TABLE[^\n]*\n")
             arrays[unquote(rest[0])] = (
                 at_points,
-                reader.values(count * int((*rest, "1")[2]), rest[1]).reshape(count, -1),
+                reader.values(count, rest[1], int((*rest, "1")[2])).reshape(count, -1),
             )
         elif key == "FIELD":
             for name, width, rows, kind in (reader.words() for _ in range(int(rest[1]))):
-                values = reader.values(int(width) * int(rows), kind).reshape(int(rows), int(width))
+                values = reader.values(int(rows), kind, int(width)).reshape(int(rows), int(width))
                 arrays |= {unquote(name): (at_points, values)} if int(rows) == count else {}
         elif key in ("COLOR_SCALARS", "LOOKUP_TABLE"):
             size = int(rest[1]) * (count if key == "COLOR_SCALARS" else 4)
@@ -91,7 +94,7 @@ def read_legacy_vtk(path: Path, field: str | None) -> Voxels:
                     np.round(values * (1 if reader.binary else 255)).astype(int)[:, None],
                 )
         elif key in _WIDTHS or key == "TEXTURE_COORDINATES":
-            reader.values(count * (_WIDTHS.get(key) or int(rest[1])), rest[-1])
+            reader.values(count, rest[-1], _WIDTHS.get(key) or int(rest[1]))
         elif key != "DATASET":
             raise ValueError(f"'{words[0][:20]}' is no keyword of the format")
 

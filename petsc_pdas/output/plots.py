@@ -90,7 +90,7 @@ def statistics(run: Record, surveys: list[Survey]) -> Figure:
     spare.set_axis_off()
     lines = [f"{counts[-1]:,} grains in the last frame", f"mean radius {means[-1]:.4g} {units.power(1)}"]
     lines += [f"{units.interface_name} {last.grain_boundaries.sum():.6g} {units.power(dim - 1)}"]
-    lines += [f"contact with fixed phases {last.contacts.sum():.6g} {units.power(dim - 1)}"] * bool(last.fixed.any())
+    lines += [f"contact {last.contacts.sum():.6g} {units.power(dim - 1)}"] * bool(last.fixed.any())
     spare.text(0.05, 0.5, "\n".join(lines), va="center", linespacing=2)
     return figure
 

@@ -83,6 +83,9 @@ def legacy(kind, binary):
     head = f"# vtk DataFile Version 3.0\ngrains\n{'BINARY' if binary else 'ASCII'}\nDATASET ".encode()
     labels = b"SCALARS GrainID int 1\nLOOKUP_TABLE default\n" + array(IN_FILE, ">i4") + b"\n"
     other = b"SCALARS other int\nLOOKUP_TABLE default\n" + array(0 * IN_FILE, ">i4") + b"\n"
+    other += b"FIELD FieldData 1\nEuler%20angles 3 24 float\n" + array(np.ones(72), ">f4")
+    other += b"\nMETADATA\nCOMPONENT_NAMES\nphi1\n\n\n"
+    other += b"INFORMATION 1\nNAME L2_NORM_RANGE LOCATION vtkDataArray\nDATA 2 0 1\n\n"
     if kind == "rectilinear":
         lines = (x + h * np.arange(n + 1) for x, h, n in zip(ORIGIN, SPACING, GRAINS.shape))
         axes = (b"%c_COORDINATES %d double\n%s\n" % (name, len(x), array(x, ">f8")) for name, x in zip(b"XYZ", lines))
