@@ -20,7 +20,7 @@ class Lengths:
     @classmethod
     def of(cls, settings: Settings, source: Source | None) -> "Lengths":
         unit, voxels = settings.length_unit, source and source.voxels
-        if source is not None and source.run is not None and settings.inherit:
+        if source is not None and source.run is not None and (settings.inherit or unit):
             known = source.run._mesh_unit
             if settings.mesh is None and known and unit not in (None, known, source.run.options.get("length_unit")):
                 raise InputError(f"the lengths of {source.name} are in {known}, and not in {unit}: -box resizes it")
@@ -41,6 +41,8 @@ class Lengths:
         return "m" if self.unit and self.in_metres else self.unit
 
     def convert(self, source: Source) -> None:
+        if self.unit is None:
+            return
         if source.run is not None:
             source.run_mesh = scaled(source.run_mesh, replace(self, unit=source.run._mesh_unit or self.unit).factor)
         elif (voxels := source.voxels) and voxels.physical and voxels.spacing is not None:

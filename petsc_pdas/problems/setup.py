@@ -78,7 +78,7 @@ def build_problem(given: dict[str, Any], job: Job, attempt: Attempt) -> Problem:
         heir = Inheritance(source.run, source.name, given.keys())
         settings = heir.with_units(settings)
     lengths = Lengths.of(settings, source)
-    if source is not None and (heir or source.run is None):
+    if source is not None:
         lengths.convert(source)
     attempt.meshes[:] = attempt.meshes or [build_mesh(settings, source, lengths, heir, job)]
     mesh = attempt.meshes[0]

@@ -78,3 +78,9 @@ def test_a_later_run_converts_the_unit_once(first, finer, tmp_path):
     np.testing.assert_allclose(after.volumes, before.volumes)
     with pytest.raises(InputError, match="and not in mm"):
         start(initial=tmp_path / "a", length_unit="mm")
+
+
+def test_a_unit_that_is_given_counts_even_if_nothing_is_inherited(tmp_path):
+    start(initial=in_microns(tmp_path), output=tmp_path / "a", pictures=False)
+    np.testing.assert_allclose(sides(initial=tmp_path / "a", inherit=False, length_unit="um", **SI), [4e-6, 3e-6])
+    np.testing.assert_allclose(sides(initial=tmp_path / "a", inherit=False, **SI), [4, 3])
