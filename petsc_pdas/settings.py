@@ -229,13 +229,16 @@ def converted(given: Mapping[str, Any]) -> dict[str, Any]:
     return values
 
 
+EXCLUSIVE = (  # of the options in each group, only one can be given
+    ("mesh", "mesh_level", "mesh_nodes"), ("tensions", "interaction"), ("box", "mesh", "mesh_level"),
+    ("output_every", "output_interval"), ("epsilon", "interface_cells"), ("mobilities", "interaction"),
+    ("wall_tensions", "interaction"), ("domain", "mesh"), ("domain", "box"), ("length_unit", "box"),
+    ("length_unit", "domain"), ("length_unit", "mesh_level"),
+)  # fmt: skip
+
+
 def check_combination(given: Mapping[str, Any]) -> None:
-    for group in (
-        ("mesh", "mesh_level", "mesh_nodes"), ("tensions", "interaction"), ("box", "mesh", "mesh_level"),
-        ("output_every", "output_interval"), ("epsilon", "interface_cells"), ("mobilities", "interaction"),
-        ("wall_tensions", "interaction"), ("domain", "mesh"), ("domain", "box"), ("length_unit", "box"),
-        ("length_unit", "domain"), ("length_unit", "mesh_level"),
-    ):  # fmt: skip
+    for group in EXCLUSIVE:
         clash = [f"-{name}" for name in group if name in given]
         if len(clash) > 1:
             raise InputError(f"{' and '.join(clash)} cannot be used together")

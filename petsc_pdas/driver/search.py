@@ -64,7 +64,7 @@ def search(given: dict[str, Any], make: Callable[[dict, int], Any], tell: Callab
 
 def _cost(found: Any, model: Any) -> float:
     """Each interface between phases that move, times its tension."""
-    moving = ~model.fixed[found.pairs].any(axis=1)
+    moving = found.grain_boundaries > 0
     first, second = np.ascontiguousarray(found.pairs[moving].T)
     tensions = 1.0 if model.tensions is None else model.tensions.between(first, second)
     squares, remainder = model.interaction.concavity, model.interaction.remainder

@@ -23,11 +23,9 @@ class Orientations:
     materials: np.ndarray | None = None  # a number for each row, if the grains are of several materials
     has_void: bool = False  # whether the format keeps the label 0 for what is in no grain
 
-    def rows_of_phases(
-        self, names: list[str], in_data: list[str], fixed: np.ndarray, void: bool | None = None
-    ) -> np.ndarray:
+    def rows_of_phases(self, names: list[str], in_data: list[str], fixed: np.ndarray, void: bool = False) -> np.ndarray:
         """The row of each phase, or −1 for fixed phases and void. ``in_data`` has the phases' names before ``-names``
-        changed them. ``void`` tells whether their label 0 is void, if that is known."""
+        changed them. ``void`` tells that their label 0 is known to be void."""
         rows = np.full(len(names), -1)
         if self.ids is None:
             listed = {len(names): slice(None), len(in_data): slice(len(in_data)), int(np.sum(~fixed)): ~fixed}

@@ -20,8 +20,8 @@ def interpolation(old: Mesh, new: Mesh, source: str) -> sp.csr_matrix:
         same = np.array_equal(old.points, new.points)
     if same:
         return sp.identity(new.node_count, format="csr")
-    if old.points.shape[1] != new.points.shape[1]:
-        raise InputError(f"{source} lies in {old.points.shape[1]}D, but the mesh in {new.points.shape[1]}D")
+    if len(old.bounds[1]) != len(new.bounds[1]):
+        raise InputError(f"{source} lies in {len(old.bounds[1])}D, but the mesh in {len(new.bounds[1])}D")
     if isinstance(old, Box):
         return sp.vstack([_in_box(old, points, source) for points in chunks(new.points)], format="csr")
     centres = old.points[old.cells].mean(axis=1)

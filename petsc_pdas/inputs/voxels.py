@@ -101,8 +101,7 @@ def on_mesh(phase: np.ndarray, phases: int, mesh: Mesh, source: str) -> sp.csr_m
     centres = reduce(np.add, (x[corner] for corner in mesh.cells.T)) / (mesh.dim + 1)
     voxels, lines = from_labels(phase.ravel(), phases), [np.unique(along.round(10)) for along in x.T]
     shape = [len(along) - 1 for along in lines]
-    fills_box = mesh.dim == phase.ndim and abs(mesh.lumped_mass.sum() / sides.prod() - 1) < 1e-9
-    if fills_box and np.prod(np.add(shape, 1.0)) == len(x):  # a grid: each of its boxes gets what it overlaps
+    if mesh.fills_its_box and np.prod(np.add(shape, 1.0)) == len(x):  # a grid: each of its boxes gets what it overlaps
         overlaps = [_overlaps(along, count) for along, count in zip(lines, phase.shape)]
         boxes = reduce(lambda a, b: sp.kron(a, b, "csr"), overlaps) @ voxels
         box = np.ravel_multi_index([np.searchsorted(along, c) - 1 for along, c in zip(lines, centres.T)], shape)
@@ -114,7 +113,7 @@ def on_mesh(phase: np.ndarray, phases: int, mesh: Mesh, source: str) -> sp.csr_m
     missed = np.count_nonzero(shares) - np.count_nonzero(np.bincount(u.indices))
     if missed:
         notify(f"{missed} labels of {source} fall on no cell and are lost: a finer mesh keeps them")
-    elif fills_box:
+    elif mesh.fills_its_box:
         _balance(u, mesh.lumped_mass / mesh.lumped_mass.sum(), shares, source)
     return u
 

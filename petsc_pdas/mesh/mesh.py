@@ -90,6 +90,11 @@ class Mesh:
         return float(self.lumped_mass.sum())
 
     @property
+    def fills_its_box(self) -> bool:
+        sides = self.bounds[1]
+        return self.dim == len(sides) and abs(self.measure - sides.prod()) < 1e-9 * self.measure
+
+    @property
     def outline(self) -> Outline:
         counts = self.node_count, self.site_count, self.cell_count
         return Outline(

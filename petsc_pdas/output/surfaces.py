@@ -37,7 +37,7 @@ def write_interfaces(view: View, folder: Path) -> None:
             for points, cells, phases in parts:
                 low, high = np.minimum(*phases.T), np.maximum(*phases.T)
                 cells = np.where((phases[:, :1] > phases[:, 1:]) & (dim == 3), cells[:, ::-1], cells)[:, :dim]
-                for name, values in zip(kinds, (points, cells + np.full(1, len(store["points"])), low, high)):
+                for name, values in zip(kinds, (points, cells.astype(np.int64) + len(store["points"]), low, high)):
                     store[name].resize(len(store[name]) + len(values), axis=0)
                     store[name][len(store[name]) - len(values) :] = values
             nodes, count = len(store["points"]), len(store["cells"])

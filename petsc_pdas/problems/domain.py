@@ -82,10 +82,6 @@ def _mesh(settings: Settings, source: Source | None, lengths: Lengths, heir: Inh
     return _built_in_mesh(settings, source, lengths, job) if heir is None else _remeshed(settings, source, heir, job)
 
 
-def _fills_its_box(mesh: Mesh) -> bool:
-    return mesh.dim == len(mesh.bounds[1]) and abs(mesh.measure - mesh.bounds[1].prod()) < 1e-9 * mesh.measure
-
-
 def _remeshed(settings: Settings, source: Source, heir: Inheritance, job: Job) -> Mesh:
     """An earlier run's domain at another resolution, or in another box."""
     old, nodes, level = source.run_mesh, settings.mesh_nodes, settings.mesh_level
@@ -107,7 +103,7 @@ def _remeshed(settings: Settings, source: Source, heir: Inheritance, job: Job) -
     elif (domain := heir.run.options.get("domain")) is not None:
         heir.take(domain, domain=domain)
         return scaled(round_domain(domain, nodes, level), float(f"{np.linalg.norm(old.points, axis=1).max():.12g}"))
-    elif not _fills_its_box(old):
+    elif not old.fills_its_box:
         raise InputError(
             f"{source.name} lies on a mesh that is no box, so -mesh_{'nodes' if nodes else 'level'} cannot refine it: "
             "give a finer mesh of its shape with -mesh, or a grid around it with -box"
@@ -139,7 +135,7 @@ def _with_periodicity(mesh: Mesh, settings: Settings, heir: Inheritance | None) 
             raise InputError(f"{heir.name} is periodic, but {error}. -periodic false gives the mesh walls") from None
         heir.take(f"periodicity in {axes}")
         return mesh
-    if axes == "" or axes and heir is not None and settings.mesh is None and _fills_its_box(mesh):
+    if axes == "" or axes and heir is not None and settings.mesh is None and mesh.fills_its_box:
         mesh, is_periodic = without_periodicity(mesh), False
     if not axes or axes == "all" and is_periodic:
         return mesh

@@ -42,7 +42,7 @@ def with_orientations(
             f"{law} needs the grains' orientations, and the data has none: give -orientations FILE or random"
         )
 
-    void = source.voxels.has_void or None if source is not None and source.voxels is not None else None
+    void = source is not None and source.voxels is not None and source.voxels.has_void
     rows = found.rows_of_phases(names, in_data, fixed, void)
     values, materials = np.where(rows[:, None] < 0, np.nan, found.values[rows]), found.materials
     if (

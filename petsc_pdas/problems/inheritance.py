@@ -13,14 +13,12 @@ from ..inputs.orientations import Orientations
 from ..inputs.pairs import pair_table
 from ..inputs.walls import Entries, wall_entries
 from ..mesh.mesh import Mesh
-from ..settings import Settings, items
+from ..settings import EXCLUSIVE, Settings, items
 from ..storage.run import Run
 from .fixed import PARTICLES
 
 _UNITS = ("boundary_energy", "boundary_mobility")
 _PARTICLES = ("particle_radius", "particle_fraction")
-_CLASHES = {"interaction": ("mobilities", "wall_tensions"), "mobilities": ("interaction",),
-            "wall_tensions": ("interaction",)}  # fmt: skip
 
 
 class Inheritance:
@@ -83,7 +81,7 @@ class Inheritance:
         for name, value in found.items():
             if value is None:
                 continue
-            if clash := [other for other in _CLASHES.get(name, ()) if other in self._given]:
+            if clash := [other for group in EXCLUSIVE if name in group for other in group if other in self._given]:
                 notify(f"-{name} is not taken from {self.name}, since it cannot be used with -{clash[0]}")
                 continue
             settings = replace(settings, **{name: value})
