@@ -1,6 +1,6 @@
 BIN := .venv/bin
 READY := .venv/compiled
-CYTHON := $(wildcard petsc_pdas/kernels/*.p[xy][xd] petsc_pdas/kernels/tiles/*.p[xy][xd])
+CYTHON := $(wildcard petsc_pdas/kernels/*.p[xy][xd] petsc_pdas/kernels/*/*.p[xy][xd])
 KERNELS := setup.py $(CYTHON) $(wildcard petsc_pdas/kernels/tiles/*.hpp)
 
 .PHONY: demo test test-checked lint test-clients test-pypi test-oldest test-install benchmark benchmark-full

@@ -68,8 +68,9 @@ for name, flags in INSTRUCTION_SETS.items():
     modules += translated([engine], f"-{name}")
 modules += translated(
     [
-        Extension(f"petsc_pdas.kernels.{source.stem}", [str(source)], extra_compile_args=FLAGS + C_FLAGS + LAST_FLAGS)
-        for source in sorted(KERNELS.glob("*.pyx"))
+        Extension(".".join(path.with_suffix("").parts), [str(path)], extra_compile_args=FLAGS + C_FLAGS + LAST_FLAGS)
+        for path in sorted(KERNELS.rglob("*.pyx"))
+        if path.stem != "engine"
     ]
 )
 setup(ext_modules=modules, options={"build_ext": {"parallel": min(os.cpu_count() or 1, 4)}})

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from petsc_pdas.output.folder import versions
+from petsc_pdas.io.run_folder.folder import versions
 
 
 def main() -> None:

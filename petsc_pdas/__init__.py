@@ -7,6 +7,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:  # for editors
+    from .app.loaded_run import load as load
+    from .app.simulation import Simulation as Simulation
     from .errors import InputError as InputError
     from .errors import SolveError as SolveError
     from .pc.hints import attach as attach
@@ -14,8 +16,6 @@ if TYPE_CHECKING:  # for editors
     from .pc.p1 import P1 as P1
     from .pc.p2 import P2 as P2
     from .pc.p3 import P3 as P3
-    from .simulation import Simulation as Simulation
-    from .storage.run import load as load
 
 __version__ = "1.1.0"
 
@@ -25,8 +25,8 @@ _HOME = {
     "P3": "pc.p3",
     "NullSpace": "pc.nullspace",
     "attach": "pc.hints",
-    "Simulation": "simulation",
-    "load": "storage.run",
+    "Simulation": "app.simulation",
+    "load": "app.loaded_run",
     "InputError": "errors",
     "SolveError": "errors",
 }

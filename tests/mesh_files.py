@@ -2,7 +2,7 @@
 
 import gmsh
 
-from petsc_pdas.mesh.read import read_mesh
+from petsc_pdas.io.meshes.read import read_mesh
 
 SQUARE = {10: (0, 0), 7: (1, 0), 300: (1, 1), 2: (0, 1), 55: (5, 5)}
 

@@ -9,7 +9,7 @@ import pytest
 from launch import run
 
 import petsc_pdas
-from petsc_pdas.cli.options import read_command_line
+from petsc_pdas.app.cli.arguments import read_command_line
 
 RELEASES = {
     "1.0.0": {

@@ -7,8 +7,8 @@ from scipy.optimize import least_squares
 from scipy.spatial.transform import Rotation
 
 from petsc_pdas import Simulation
-from petsc_pdas.crystals import misorientations
-from petsc_pdas.inputs.orientations import random_orientations
+from petsc_pdas.io.orientations import random_orientations
+from petsc_pdas.physics.crystals import misorientations
 
 from . import Results
 from .known_answers import TENSION, Pair, profile, settled, shrinking_ball, volume_history

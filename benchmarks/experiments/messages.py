@@ -2,8 +2,8 @@
 
 from mpi4py import MPI
 
+from benchmarks.probe import counting_messages
 from petsc_pdas import Simulation
-from petsc_pdas.probe import counting_messages
 
 from . import Results
 

@@ -7,9 +7,9 @@ import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
+from benchmarks.probe import LastSystem, Probe
 from petsc_pdas import Simulation
-from petsc_pdas.probe import LastSystem, Probe
-from petsc_pdas.solver.flow import LONGEST_STEP
+from petsc_pdas.flow.flow import LONGEST_STEP
 
 from . import Results
 from .peers import OURS, STOCK, ReducedSpaceNewton, cold_solve, plug_in

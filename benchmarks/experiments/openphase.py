@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from petsc_pdas.problems.resolution import grid_lag, junction_drag
+from petsc_pdas.app.problem.resolution import grid_lag, junction_drag
 
 from . import Results
 from .polycrystal import best_of_a_few, fractions

@@ -4,8 +4,8 @@ import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
-from petsc_pdas.petsc_tools import default_options, to_mat
-from petsc_pdas.settings import parse_options
+from petsc_pdas.options import parse_options
+from petsc_pdas.parallel.petsc_tools import default_options, to_mat
 
 _SPLIT = (
     "-pc_type fieldsplit -pc_fieldsplit_detect_saddle_point -pc_fieldsplit_schur_fact_type upper "

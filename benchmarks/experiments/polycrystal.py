@@ -13,9 +13,9 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.spatial import Delaunay, cKDTree
 
+from benchmarks.probe import Probe
 from petsc_pdas import Simulation
-from petsc_pdas.probe import Probe
-from petsc_pdas.solver.flow import LONGEST_STEP
+from petsc_pdas.flow.flow import LONGEST_STEP
 
 from . import Results
 from .known_answers import profile

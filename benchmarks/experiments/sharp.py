@@ -6,7 +6,7 @@ import numpy as np
 
 from examples import starts
 from petsc_pdas import Simulation
-from petsc_pdas.sharp.answers import growth_law
+from petsc_pdas.post.results import growth_law
 
 from . import Results
 from .known_answers import Pair, settled

@@ -76,7 +76,7 @@ def whole_run(options: dict, skip: int = 0, write: bool = False, until_left: int
 
 def grain_statistics(path: Path) -> dict:
     """The growth exponent, and the last frame's distributions."""
-    from petsc_pdas.sharp.answers import growth_law
+    from petsc_pdas.post.results import growth_law
 
     time, radius, sides = np.loadtxt(path, delimiter=",", skiprows=1, usecols=(2, 6, -1), unpack=True)
     times, frame, counts = np.unique(time, return_inverse=True, return_counts=True)

@@ -8,7 +8,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from ..limits import require_cells_fit, require_memory
+from ..parallel.limits import require_cells_fit, require_memory
 from .mesh import Mesh
 
 Block: TypeAlias = np.ndarray  # two rows: the first index along each axis, and the one past the last

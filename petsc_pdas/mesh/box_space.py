@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from ..halo import Halo
 from ..kernels.layout import Stencil, Table
-from ..parallel import total
-from ..routes import Route
-from ..rows import taken
+from ..kernels.rows import taken
+from ..parallel.collectives import total
+from ..parallel.halo import Halo
+from ..parallel.messages import Route
 from .assemble import stiffness_rows
 from .blocks import bisected, lattice_numbers, meeting, numbers, positions
 from .box import Block, Box, indices, lexicographic, spread

@@ -12,11 +12,11 @@ import numpy as np
 import scipy.sparse as sp
 from mpi4py import MPI
 
-from ..halo import Halo, local_columns
 from ..kernels.layout import Stencil, Table
-from ..parallel import each, offset, total
-from ..routes import Route, dealt, gathered
-from ..rows import openness
+from ..kernels.rows import openness
+from ..parallel.collectives import each, offset, total
+from ..parallel.halo import Halo, local_columns
+from ..parallel.messages import Route, dealt, gathered
 from .assemble import stiffness_rows
 from .box import Block, Box, box_of
 from .mesh import Mesh, Outline

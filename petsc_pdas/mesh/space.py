@@ -8,11 +8,11 @@ import numpy as np
 import scipy.sparse as sp
 from mpi4py import MPI
 
-from ..halo import Halo
 from ..kernels.layout import Stencil, Table, spans
-from ..parallel import largest, total
-from ..routes import dealt, gathered
-from ..rows import stacked, taken
+from ..kernels.rows import stacked, taken
+from ..parallel.collectives import largest, total
+from ..parallel.halo import Halo
+from ..parallel.messages import dealt, gathered
 from .box import Block, Box
 from .mesh import Mesh, Outline
 from .parts import BoxPart, MeshPart

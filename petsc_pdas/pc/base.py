@@ -10,8 +10,8 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from ..errors import InputError, SolveError
-from ..parallel import total
-from ..petsc_tools import Owner, empty_pc, logged, set_failed
+from ..parallel.collectives import total
+from ..parallel.petsc_tools import Owner, empty_pc, logged, set_failed
 from .blocks import Blocks
 from .inner import InnerSolver, amg_cycles
 from .structure import Role, Structure, as_aij

@@ -11,8 +11,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg.blas import dgemv
 
-from ..parallel import offset, total
-from ..petsc_tools import Operator, Owner, local_rows, to_mat
+from ..parallel.collectives import offset, total
+from ..parallel.petsc_tools import Operator, Owner, local_rows, to_mat
 from .structure import Role, Structure
 
 _FEW_COLUMNS = 10

@@ -4,8 +4,8 @@ import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
-from ..parallel import dot, total
-from ..petsc_tools import Owner
+from ..parallel.collectives import dot, total
+from ..parallel.petsc_tools import Owner
 from .blocks import Blocks, Columns, add_product, compact, scaled_rows
 from .inner import InnerSolver
 

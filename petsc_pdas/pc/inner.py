@@ -6,7 +6,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..errors import InputError, SolveError
-from ..petsc_tools import Owner, default_options, destroyed_on_failure, on_arrays, reason_name
+from ..parallel.petsc_tools import Owner, default_options, destroyed_on_failure, on_arrays, reason_name
 
 has_package = PETSc.Sys.hasExternalPackage
 

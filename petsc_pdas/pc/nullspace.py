@@ -4,13 +4,13 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..errors import SolveError
-from ..null_space_cg import ProjectedSmoother, SymmetricProjection, projected_cg
-from ..parallel import dot, total
-from ..petsc_tools import Owner, all_options, inner_cause, on_arrays, reason_name
+from ..parallel.collectives import dot, total
+from ..parallel.petsc_tools import Owner, all_options, inner_cause, on_arrays, reason_name
 from .base import SaddlePC
 from .blocks import Blocks
 from .gram import NodalGram
 from .inner import InnerSolver, amg_cycles
+from .projected_cg import ProjectedSmoother, SymmetricProjection, projected_cg
 from .reduction import Reduction, has_local_nodes
 from .structure import Structure
 

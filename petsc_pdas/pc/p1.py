@@ -4,8 +4,8 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..errors import InputError
-from ..parallel import count
-from ..petsc_tools import Operator, Owner
+from ..parallel.collectives import count
+from ..parallel.petsc_tools import Operator, Owner
 from .base import BlockTriangular, SchurInverse
 from .blocks import Blocks
 from .hints import INTERFACE_MATRIX

@@ -3,13 +3,13 @@
 import numpy as np
 import scipy.sparse as sp
 
-from ..halo import Halo, local_columns
-from ..kernels.reduced import Reduced
-from ..null_space_cg import ProjectedSmoother, ReducedOperator, SymmetricProjection
-from ..parallel import count, offset, total
-from ..petsc_tools import Owner
+from ..kernels.pc.reduced import Reduced
+from ..parallel.collectives import count, offset, total
+from ..parallel.halo import Halo, local_columns
+from ..parallel.petsc_tools import Owner
 from .blocks import Blocks, Columns, add_product, by_columns, scaled_rows
 from .gram import NodalGram, pseudo_inverse, squares
+from .projected_cg import ProjectedSmoother, ReducedOperator, SymmetricProjection
 
 _OMEGA = 1.5  # close to the best for interfaces of 5 to 15 cells, and harmless for others
 

@@ -7,11 +7,11 @@ import scipy.sparse as sp
 from petsc4py import PETSc
 
 from ..errors import InputError
-from ..halo import Halo
-from ..kernels.rows import NOBODY, block, counts, localised, minima
-from ..limits import MAX_COUPLED_PHASES
-from ..parallel import count, offset
-from ..petsc_tools import Owner
+from ..kernels.pc.structure import NOBODY, block, counts, localised, minima
+from ..parallel.collectives import count, offset
+from ..parallel.halo import Halo
+from ..parallel.limits import MAX_COUPLED_PHASES
+from ..parallel.petsc_tools import Owner
 from .hints import MASS_ROWS, NODAL_ROWS
 
 

@@ -6,17 +6,17 @@ import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
-from ..kernels.hessian import Hessian, load, over_relaxation, phase_sums, tilted
+from ..flow.state import State
+from ..flow.step import Pairs, Step
 from ..kernels.layout import Table
-from ..kernels.meetings import overlapped
-from ..kernels.pair_hessian import PairHessian
-from ..kernels.reach import Growth
+from ..kernels.physics.pairs import overlapped
+from ..kernels.solver.hessian import Hessian, load, over_relaxation, phase_sums, tilted
+from ..kernels.solver.pair_hessian import PairHessian
+from ..kernels.solver.support import Growth
 from ..kernels.tables import sampled, without_zeros
 from ..mesh.space import Space
-from ..parallel import largest, offset, total
-from ..petsc_tools import logged, to_mat
-from .state import State
-from .step import Pairs, Step
+from ..parallel.collectives import largest, offset, total
+from ..parallel.petsc_tools import logged, to_mat
 
 
 @logged("PDASBand")

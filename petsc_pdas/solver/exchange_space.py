@@ -3,10 +3,10 @@
 import numpy as np
 import scipy.sparse as sp
 
-from ..kernels.exchanges import Exchanges
-from ..kernels.reduced import Reduced
+from ..kernels.pc.reduced import Reduced
+from ..kernels.solver.exchanges import Exchanges
 from ..kernels.sums import PairSums
-from ..parallel import total
+from ..parallel.collectives import total
 from .face import Face
 from .phase_graph import PhaseGraph
 

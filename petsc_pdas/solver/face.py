@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ..kernels.unknowns import Unknowns
-from ..parallel import total
-from ..petsc_tools import logged
+from ..kernels.solver.unknowns import Unknowns
+from ..parallel.collectives import total
+from ..parallel.petsc_tools import logged
 from .band import Band
 from .phase_graph import PhaseGraph
 

@@ -3,14 +3,14 @@
 import numpy as np
 
 from ..errors import SolveError
+from ..flow.state import State
+from ..flow.step import Step
 from ..kernels.tables import sampled
-from ..parallel import count
+from ..parallel.collectives import count
 from .band import Band, grown
 from .face import Face
 from .iterate import NEGATIVE, Iterate, Solution
 from .safeguard import descend
-from .state import State
-from .step import Step
 from .sweeps import room_for, sweep
 
 _PATIENCE = 60  # active sets before the safeguard

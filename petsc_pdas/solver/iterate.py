@@ -8,15 +8,15 @@ from zlib import crc32
 
 import numpy as np
 
+from ..flow.energy import Integrals
+from ..flow.state import State
+from ..flow.step import Certificate, Pairs
 from ..kernels.tables import places
-from ..parallel import largest, total
-from ..petsc_tools import Owner, logged
+from ..parallel.collectives import largest, total
+from ..parallel.petsc_tools import Owner, logged
 from .band import Band, grown
 from .face import Face
-from .measures import Integrals
 from .projection import project
-from .state import State
-from .step import Certificate, Pairs
 
 NEGATIVE = -1e-12  # a fraction above this is zero up to rounding
 _NEGLIGIBLE = 1e-14  # a fraction up to this is not stored

@@ -3,13 +3,13 @@
 import numpy as np
 
 from ..errors import SolveError
-from ..parallel import count
+from ..flow.state import State
+from ..flow.step import Step
+from ..parallel.collectives import count
 from .band import Band
 from .face import Face
 from .iterate import NEGATIVE, Iterate, Solution
 from .safeguard import descend
-from .state import State
-from .step import Step
 
 _RTOL = 1e-10
 _PATIENCE = 300  # active sets before the safeguard; a front moves by only one layer of nodes with each

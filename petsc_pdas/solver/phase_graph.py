@@ -9,9 +9,9 @@ from scipy.linalg import cho_factor
 from scipy.linalg.lapack import dpotrs
 from scipy.sparse.linalg import splu
 
+from ..kernels.solver.volumes import groups
 from ..kernels.sums import PairSums
-from ..kernels.volumes import groups
-from ..parallel import each, joined, total
+from ..parallel.collectives import each, joined, total
 
 VOLUME_TOLERANCE = 2e-11
 _DENSE_UP_TO = 150  # phases; a sparse factorisation has a higher fixed cost

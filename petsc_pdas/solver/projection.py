@@ -6,14 +6,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..errors import SolveError
-from ..kernels.hessian import onto_simplex
-from ..parallel import largest
+from ..flow.state import State
+from ..flow.step import Step
+from ..kernels.solver.hessian import onto_simplex
+from ..parallel.collectives import largest
+from ..physics.model import Model
 from .band import Band
 from .face import Face
-from .model import Model
 from .phase_graph import VOLUME_TOLERANCE
-from .state import State
-from .step import Step
 
 _MOST_STALLS = 10
 _LARGEST_SHIFT = 0.3  # of a fraction, in one move of the interfaces

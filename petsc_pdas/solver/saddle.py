@@ -7,13 +7,13 @@ import scipy.sparse as sp
 from petsc4py import PETSc
 
 from ..errors import InputError
-from ..parallel import each, offset
+from ..parallel.collectives import each, offset
+from ..parallel.messages import delivered
+from ..parallel.petsc_tools import Owner, checked_solve, default_options, logged, to_mat
 from ..pc.base import SaddlePC
 from ..pc.hints import attach
 from ..pc.p1 import P1
 from ..pc.p2 import P2
-from ..petsc_tools import Owner, checked_solve, default_options, logged, to_mat
-from ..routes import delivered
 from .face import Face
 from .iterate import FaceSolve
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..errors import SolveError
-from ..parallel import dot, largest
+from ..parallel.collectives import dot, largest
 from .face import Face
 from .iterate import Iterate, Solution
 from .projection import project

@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from ..flow.step import Pairs, Step
 from ..kernels.layout import Table
-from ..parallel import largest
-from ..petsc_tools import logged
+from ..parallel.collectives import largest
+from ..parallel.petsc_tools import logged
 from .iterate import Iterate
-from .step import Pairs, Step
 
 _QUIET = 0.25  # a node that changes by less than this share of the goal does not wake its neighbours
 _FEW = 0.4  # below this share of restless nodes, it pays to sweep only around them

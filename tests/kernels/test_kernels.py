@@ -9,17 +9,17 @@ import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
 from mpi4py import MPI
-from petsc_pdas.kernels.hessian import Hessian, onto_simplex
-from petsc_pdas.kernels.reduced import Reduced
+from petsc_pdas.kernels.pc.reduced import Reduced
+from petsc_pdas.kernels.solver.hessian import Hessian, onto_simplex
+from petsc_pdas.kernels.solver.unknowns import Unknowns
+from petsc_pdas.kernels.solver.volumes import groups
 from petsc_pdas.kernels.tables import places, sampled
-from petsc_pdas.kernels.unknowns import Unknowns
-from petsc_pdas.kernels.volumes import groups
 from scipy.optimize import brentq
 from scipy.sparse.csgraph import connected_components, laplacian
 
+from petsc_pdas.flow.state import Extrapolated, State
 from petsc_pdas.mesh.mesh_space import MeshSpace
 from petsc_pdas.solver.band import grown
-from petsc_pdas.solver.state import Extrapolated, State
 
 seeds, phase_counts = st.integers(0, 10**6), st.integers(2, 9)
 

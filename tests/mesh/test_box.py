@@ -5,10 +5,12 @@ import pytest
 from launch import cli, run, start
 from mpi4py import MPI
 
-from petsc_pdas import load, routes
+from petsc_pdas import load
+from petsc_pdas.app.scenarios import built_in as scenarios
+from petsc_pdas.app.scenarios import voronoi
+from petsc_pdas.io.run_folder import states
 from petsc_pdas.mesh import box
-from petsc_pdas.problems import scenarios, voronoi
-from petsc_pdas.storage import states
+from petsc_pdas.parallel import messages as routes
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 CASES = {

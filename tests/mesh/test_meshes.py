@@ -11,10 +11,10 @@ from mpi4py import MPI
 from reference import p1_matrices
 
 from petsc_pdas import InputError, Simulation
+from petsc_pdas.app.problem.meshes import grid, unstructured_square
+from petsc_pdas.io.meshes.read import read_mesh
 from petsc_pdas.mesh.assemble import stiffness_rows
-from petsc_pdas.mesh.generate import grid, unstructured_square
 from petsc_pdas.mesh.mesh import Mesh
-from petsc_pdas.mesh.read import read_mesh
 
 
 @given(st.integers(1, 3), st.integers(0, 2), st.integers(0, 10**6), st.integers(-9, 3))

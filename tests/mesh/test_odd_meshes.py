@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from launch import run
 from mpi4py import MPI
 
-from petsc_pdas import routes
+from petsc_pdas.parallel import messages as routes
 
 pytestmark = [pytest.mark.any_ranks, pytest.mark.filterwarnings("ignore::UserWarning")]
 TURNS = np.arange(30) * np.pi / 15

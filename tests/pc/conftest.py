@@ -3,7 +3,7 @@ import itertools
 import pytest
 from petsc4py import PETSc
 
-from petsc_pdas.settings import parse_options
+from petsc_pdas.options import parse_options
 
 _prefixes = itertools.count()
 

@@ -15,7 +15,7 @@ from petsc4py import PETSc
 from scipy.sparse.linalg import spsolve
 
 from petsc_pdas import load
-from petsc_pdas.petsc_tools import local_rows
+from petsc_pdas.parallel.petsc_tools import local_rows
 
 needs_headers = pytest.mark.skipif("PETSC_TUTORIALS" not in os.environ, reason="run by make test-clients")
 

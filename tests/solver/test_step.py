@@ -7,7 +7,8 @@ from reference import dense_energy, dense_step, p1_matrices
 
 from benchmarks.plan import ON_A_BAND
 from petsc_pdas import Simulation, SolveError
-from petsc_pdas.solver import fast, tangent
+from petsc_pdas.solver import fast
+from petsc_pdas.solver import null_space as tangent
 
 pytestmark = pytest.mark.any_ranks
 

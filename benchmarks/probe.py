@@ -1,0 +1,131 @@
+"""The one door through which the benchmark harness reaches inside a simulation. It is not public."""
+
+import sys
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from petsc4py import PETSc
+
+from petsc_pdas.app.simulation import Simulation
+from petsc_pdas.flow.state import State
+from petsc_pdas.flow.step import Step
+from petsc_pdas.io.petsc_systems import export_system
+from petsc_pdas.parallel import collectives as parallel
+from petsc_pdas.parallel.halo import Halo
+from petsc_pdas.parallel.petsc_tools import Owner
+from petsc_pdas.solver.band import Band
+from petsc_pdas.solver.face import Face
+from petsc_pdas.solver.iterate import Controls, FaceSolve
+from petsc_pdas.solver.null_space import TangentSolver
+from petsc_pdas.solver.paper import PaperMethod
+from petsc_pdas.solver.saddle import SaddleSystem
+
+_SETS_RTOL = 1e-6  # accurate enough to give the paper's active sets
+
+
+class LastSystem:
+    """The last linear system of a step. What it returns lasts until the watcher does."""
+
+    def __init__(self, face: Face, u: np.ndarray, own: Owner) -> None:
+        self._face, self._u, self._own = face, u, own
+        self.unknowns = len(face.unknowns.entries)
+
+    def saddle_point(self, for_p1: bool) -> tuple[PETSc.Mat, PETSc.Vec]:
+        system = SaddleSystem(self._face, True, self._own)
+        system.describe(for_p1)
+        return system.mat, system.whole_rhs(self._u)[1]
+
+    def k(self) -> PETSc.Mat:
+        return self._own(self._face.band.matrix(self._face.unknowns.entries))
+
+    def export(self, path: Path) -> None:
+        export_system(path, self._face, self._u)
+
+
+class _QuickSolves(TangentSolver):
+    def on(self, face: Face, own: Owner) -> FaceSolve:
+        solve = super().on(face, own)
+        return lambda u, slope, rtol, whole: solve(u, slope, _SETS_RTOL if whole else rtol, whole)
+
+
+@contextmanager
+def counting_messages() -> Iterator[Counter]:
+    """Count this rank's exchanges of ghosts, and its collectives but for those inside PETSc, with their bytes."""
+    tally: Counter = Counter()
+    collectives = {call.__code__ for call in (parallel.total, parallel.each_largest, parallel.each, parallel.joined)}
+
+    def hear(frame: Any, event: str, result: Any) -> None:
+        if event == "return" and frame.f_code in collectives:
+            tally.update(collectives=1, collective_bytes=np.asarray(result).nbytes)
+        elif event == "return" and frame.f_code is Halo.update.__code__:
+            halo, values = frame.f_locals["self"], frame.f_locals["values"]
+            tally.update(exchanges=1, messages=len(halo.neighbours), ghost_bytes=halo.ghosts * values.itemsize)
+        elif event == "return" and frame.f_code in (Halo.swap.__code__, Halo.swapped.__code__):
+            halo = frame.f_locals["self"]
+            came = (
+                [room for *_, room in frame.f_locals["messages"]]
+                if result is None
+                else [result[k] for k in halo.neighbours]
+            )
+            tally.update(exchanges=1, messages=len(came), ghost_bytes=sum(rows.nbytes for rows in came))
+
+    sys.setprofile(hear)
+    try:
+        yield tally
+    finally:
+        sys.setprofile(None)
+
+
+class Probe:
+    def __init__(self, simulation: Simulation) -> None:
+        self._flow = simulation._runner.flow
+
+    @property
+    def lag(self) -> float:
+        return self._flow.model.lag
+
+    def matrices(self) -> tuple[np.ndarray, sp.csr_matrix]:
+        """This rank's lumped mass and stiffness."""
+        return self._flow.state.space.mass, self._flow.state.space.stiffness()
+
+    def rows(self) -> sp.csr_matrix:
+        """This rank's rows of the state, in the order of ``matrices``."""
+        return self._flow.state.rows()
+
+    def set_rows(self, rows: sp.csr_matrix) -> None:
+        self.set_state(State.from_rows(self._flow.state.space, rows))
+
+    def set_state(self, state: State) -> None:
+        """Go on from this state, as if there had been none before it."""
+        self._flow.state, self._flow.older = state, None
+
+    def band(self, inertia: float) -> Band:
+        """One layer around the interface, with K = inertia·M + ε²·L. The caller destroys it."""
+        state, model = self._flow.state, self._flow.model
+        return Band(Step(model, state, model.epsilon**2 / inertia), state.reach[0], state.volumes)
+
+    def stationarity(self) -> float:
+        return self._flow.stationarity(self._flow.state, self._flow.lam)
+
+    def watch(self, watcher: Callable[[int, LastSystem], None]) -> None:
+        """Call the watcher in each step, with the step's number and its last system."""
+
+        def watch(face: Face, u: np.ndarray) -> None:
+            with Owner() as own:
+                watcher(self._flow.progress.steps + 1, LastSystem(face, u, own))
+
+        self._flow.watch = watch
+
+    def take_the_papers_steps(self) -> None:
+        """Use the paper's set updates, and so its steps τ, but with the default's CG, in a fraction of the time."""
+        flow = self._flow
+        linear = _QuickSolves("", flow.state.space.comm)
+        flow.method, flow.controls = PaperMethod(), Controls(linear, flow.controls.tolerance, flow.controls.poll)
+
+    def fix_the_cuts(self) -> None:
+        self._flow.rebalances = False

@@ -1,0 +1,122 @@
+"""One run from the command line, once PETSc has started."""
+
+import signal
+import sys
+import traceback
+import warnings
+from pathlib import Path
+from time import perf_counter
+from typing import Any
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from ...errors import InputError, Interrupted, Notice, Remark, notify
+from ...options import OPTIONS, converted, nearest
+from ...parallel.collectives import on_root
+from ...parallel.failure import explained
+from ...parallel.petsc_tools import all_options, option_was_read
+from ..progress import Display
+from ..report import redraw
+from ..runner import Runner
+from .arguments import KNOWN, Options, check_spelling
+from .summary import print_start, print_summary, try_line
+
+_COMM = MPI.COMM_WORLD
+
+
+def _say(message: str) -> None:
+    if _COMM.rank == 0:
+        print(f"petsc-pdas: {message}", file=sys.stderr, flush=True)
+
+
+def _unread() -> list[str]:
+    """PETSc's options that rank 0 has not read so far."""
+    late = ("log_", "options_", "malloc", "memory_", "citations", "objects_", "no_signal_handler")
+    return _COMM.bcast(
+        [
+            name
+            for name in all_options()
+            if not name.startswith(late) and name not in OPTIONS and not option_was_read(name)
+        ]
+    )
+
+
+def run(options: Options | InputError, notes: list[str]) -> int:
+    """The exit status: 2 for bad input, 1 for a run that failed, and 128 plus the signal for one that was stopped."""
+    usual = warnings.showwarning
+
+    def show(message: Any, category: type[Warning], *where: Any) -> None:
+        if category is Notice:
+            _say(f"warning: {message}")
+        elif category is not Remark:
+            usual(message, category, *where)
+        elif _COMM.rank == 0:
+            print(message, flush=True)
+
+    warnings.showwarning = show  # type: ignore[assignment]
+    try:
+        for note in notes:
+            notify(note)
+        if isinstance(options, InputError):
+            raise options
+        database = PETSc.Options()  # PETSC_OPTIONS may hold ours too
+        inherited = {name: database.getString(name) or None for name in all_options() if name in OPTIONS}
+        given = {
+            name: "true" if value is None else value for name, value in (inherited | options).items() if name in OPTIONS
+        }
+        if "plot" in options:
+            wanted = converted(given)
+            on_root(
+                _COMM,
+                lambda: redraw(Path(str(options["plot"])), wanted.get("animate", False), wanted.get("stl", False)),
+            )
+            return 0
+        return _simulate(given)
+    except BaseException as error:
+        known = explained(error)
+        if known is None:
+            traceback.print_exc()
+        else:
+            _say(f"error: {known[0]}")
+        if _COMM.size > 1 and (known is None or isinstance(error, (MemoryError, KeyboardInterrupt))):
+            _COMM.Abort(known[1] if known else 1)  # it may be this rank's alone, and the others must not wait for it
+        return known[1] if known else 1
+
+
+def _simulate(given: dict[str, Any]) -> int:
+    def tell(row: dict) -> None:
+        if _COMM.rank == 0:
+            print(try_line(row), flush=True)
+
+    # The spelling is checked once the solver has read its options, and before anything is written.
+    runner, received = Runner(given, _COMM, None, True, lambda: check_spelling(_unread()), tell), [0]
+
+    def stop(number: int, _: object) -> None:
+        runner.stop_wanted, received[0] = True, number
+
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, stop)
+    print_start(runner)
+    display, checked, began = Display(runner), False, perf_counter()
+    try:
+        with runner:
+            try:
+                for row in runner:
+                    display.update(row)
+                    if (row["linear_solves"] or runner.flow.tiles) and not checked:
+                        checked = True
+                        for name in _unread():
+                            match = None if name in KNOWN else nearest(name, KNOWN)
+                            notify(
+                                f"nothing has read the option -{name}" + (f"; did you mean -{match}?" if match else "")
+                            )
+            finally:
+                display.close()
+    except Interrupted:
+        folder = runner.settings.output
+        saved = f", which is saved: go on with -restart {folder}" if runner.is_saved else f"; {folder} is as it was"
+        _say(f"stopped after step {runner.flow.progress.steps}{saved}")
+        return 128 + _COMM.allreduce(received[0], MPI.MAX)
+    print_summary(runner, perf_counter() - began)
+    return 0

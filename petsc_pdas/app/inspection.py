@@ -1,0 +1,53 @@
+"""Looking at a flow's state: its sharp measures, its picture and its mesh. Every method is collective."""
+
+from typing import Any
+from weakref import ref
+
+from ..flow.flow import Flow
+from ..flow.state import State
+from ..mesh.mesh import Mesh
+from ..parallel.messages import Ranks
+from ..post.results import warn_of_own_images
+from ..post.sharp_measures import Survey, survey
+from ..post.view import View
+
+
+class Inspection:
+    def __init__(self, flow: Flow, names: list[str], mesh: Mesh | None) -> None:
+        """Rank 0 has the ``mesh`` until it is released."""
+        self.flow, self.names, self.team = flow, names, Ranks(flow.state.space.comm)
+        self._mesh: list[Any] = [mesh]
+        self._last: tuple[Any, Any] = lambda: None, None
+        self._has_warned = False
+
+    def release_mesh(self) -> None:
+        self._mesh = []
+
+    def mesh(self, keep: bool = True) -> Any:
+        """The whole mesh, on rank 0. The ranks put it together again if need be."""
+        found = self._mesh or [self.flow.state.space.whole_mesh()]
+        self._mesh = found if keep else self._mesh
+        return found[0]
+
+    def view(self, state: State | None = None) -> View:
+        state = state or self.flow.state
+        space = state.space
+        return View(space.outline, space.part, space.on_part(state.fractions()), self.flow.model.fixed, self.team)
+
+    def survey(self, state: State | None = None) -> Survey:
+        """On rank 0. The last one is remembered."""
+        state = state or self.flow.state
+        if self._last[0]() is not state.table:
+            self._last = ref(state.table), survey(self.view(state))
+        return self._last[1]
+
+    def grain_count(self) -> int:
+        found = self.survey()
+        return self.team.shared(found and len(found.phase))
+
+    def warn_of_own_images(self) -> None:
+        outline = self.flow.state.space.outline
+        if outline.sites < outline.nodes and not self._has_warned:
+            found = self.survey()
+            warned = self.team.stream([], lambda _: warn_of_own_images(found, self.names))
+            self._has_warned = self.team.shared(warned)

@@ -1,0 +1,96 @@
+"""How many cells an interface has: choosing ε for that, and saying when there are too few."""
+
+from math import factorial, pi, sin
+
+import numpy as np
+
+from ...errors import InputError, notify
+from ...mesh.box import Box
+from ...mesh.mesh import Mesh
+from ...options import Settings
+from ...physics.model import squared_tensions
+
+_UNEVEN = 1e-3  # spacings that differ by more than this let fronts stick again
+_LEAST_OFF_A_GRID = 5  # cells across an interface, for a minimum on another mesh
+# A circle on a grid is slow by 1 − sin(π/K)/(π/K). A front along the axes is slow by 1.22 times that, and a sphere
+# by 0.6 times. The clock suits the only front of 1D and the circle of 2D. In 3D it is as close to the sphere as it
+# can be while a front along the axes, at four cells, stays within 5%.
+_LAG_BY_DIMENSION = {1: 1.22, 2: 1.0, 3: 0.77}
+
+
+def junction_drag(cells: int | None) -> float:
+    """See solver/damping.py. It is fitted to von Neumann and Mullins' law in 2D. Below five cells across an interface,
+    the grid itself holds junctions back a little."""
+    return 0.0 if cells is None else min(cells + 1, 6) / 10
+
+
+def grid_lag(dim: int, cells: int) -> float:
+    """The speed of an interface that has so many cells of a grid across it, over its true speed."""
+    return 1 - _LAG_BY_DIMENSION[dim] * (1 - sin(pi / cells) / (pi / cells))
+
+
+def grid_spacing(mesh: Mesh) -> float | None:
+    """h, if the nodes lie on a square or cubic lattice whose cells are all split alike."""
+    if isinstance(mesh, Box):
+        h = float(mesh.steps.prod()) ** (1 / mesh.dim)
+        return h if np.abs(mesh.bounds[1] / h - mesh.shape + 1).max() <= _UNEVEN * (mesh.shape.min() - 1) else None
+    h, dim = float(np.median(mesh.cell_measures) * factorial(mesh.dim)) ** (1 / mesh.dim), mesh.dim
+    low, sides = mesh.bounds
+    cells = np.round(sides / h)
+    if np.count_nonzero(cells) != dim or np.abs(sides / h - cells).max() > _UNEVEN * cells[cells > 0].min():
+        return None
+    steps = (mesh.points - low)[:, cells > 0] * cells[cells > 0] / sides[cells > 0]
+    on_lattice = np.abs(steps - np.round(steps)).max() < _UNEVEN
+    return h if on_lattice and mesh.lumped_mass.max() < (1 + _UNEVEN) * h**dim else None
+
+
+def epsilon_and_lag(settings: Settings, mesh: Mesh, matrix: np.ndarray | None) -> tuple[float, float]:
+    """ε, and the speed of interfaces over their true one as far as the clock allows for it."""
+    cells, size = settings.interface_cells, float(mesh.bounds[1].max())
+    if cells is None:
+        epsilon = settings.epsilon or max(0.02 * size, min(1.1 * mesh.spacing, size))
+        _check(epsilon, matrix, mesh)
+        return epsilon, 1.0
+    h = grid_spacing(mesh)
+    # At this ε, sin(πj/K) solves the discrete equation, so a front along the axes moves at no cost in energy.
+    epsilon = (h or mesh.spacing) / (2 * sin(pi / (2 * cells)))
+    if cells * (h or mesh.spacing) > size:
+        raise InputError(f"-interface_cells {cells} is wider than the mesh, which is {size / mesh.spacing:.3g} cells")
+    if matrix is not None:
+        notify(
+            "with -interaction, -interface_cells holds for interfaces of tension 1: one of tension s is 1/s times as "
+            "wide, so it may stick, and its speed is not corrected exactly"
+        )
+    if h is None:
+        no_grid = f"-interface_cells has set epsilon to {epsilon:.4g}, but this mesh is not a uniform grid"
+        if not settings.steady:
+            notify(
+                f"{no_grid}: slow fronts may still stick, and physical_time is not corrected for their lag. Use a "
+                "grid, or check with a larger -epsilon in its place"
+            )
+        elif cells < _LEAST_OFF_A_GRID:
+            notify(
+                f"{no_grid}: interfaces may stick, and stop at a false minimum. Use {_LEAST_OFF_A_GRID} cells or more"
+            )
+        return epsilon, 1.0
+    return epsilon, grid_lag(mesh.dim, cells)
+
+
+def _check(epsilon: float, matrix: np.ndarray | None, mesh: Mesh) -> None:
+    size = mesh.bounds[1].max()
+    if not 1e-8 < epsilon / size < 1e3:
+        raise InputError(
+            f"-epsilon {epsilon:g} is out of all proportion to the domain's size {size:g}: are the units the same?"
+        )
+    steepest = 1.0 if matrix is None else np.sqrt(max(squared_tensions(matrix).max(), 1e-12))
+    cells = np.pi * epsilon / steepest / mesh.spacing
+    if cells < 3:
+        notify(
+            f"the mesh cannot resolve the interface, which is {cells:.2g} cells wide, and fronts may stick: "
+            f"refine it, or raise -epsilon to {epsilon * 3.3 / cells:.2g} or more"
+        )
+    elif matrix is None and epsilon > size:
+        notify(
+            f"-epsilon {epsilon:g} is larger than the domain ({size:g}), so the phases will mix: are the "
+            "units the same?"
+        )

@@ -1,0 +1,110 @@
+"""What a simulation writes. Every method is collective."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+from ..flow.flow import COLUMNS, COUNTS, Flow, Progress
+from ..flow.state import State
+from ..io.run_folder.datasets import Physics, write_checkpoint, write_frame
+from ..io.run_folder.files import FORMAT_VERSION, frame_name
+from ..io.run_folder.folder import Folder, versions
+from ..parallel.collectives import on_root
+from ..parallel.petsc_tools import logged
+from .report import write_report
+
+
+class Recorder:
+    """A run that is already in the folder is left alone until this one has a step, or its end, to record."""
+
+    def __init__(
+        self, claim: Any, flow: Flow, inspection: Any, physics: Physics, about: dict, rows: list, frames: list
+    ) -> None:
+        """``claim`` is on rank 0. ``about`` has the names and options. The caller adds to ``rows``."""
+        self._claim, self.flow, self._inspection, self.physics, self.rows = claim, flow, inspection, physics, rows
+        self.comm, self.path, self.frames = flow.state.space.comm, Path(about["options"]["output"]), list(frames)
+        self._about = {"format_version": FORMAT_VERSION, "versions": versions(), "ranks": self.comm.size, **about}
+        self._about |= {"lag": flow.model.lag, "junction_drag": flow.model.junction_drag}
+        self._about |= {"columns": COLUMNS, "whole_columns": sorted(COUNTS)}
+        self._folder = Folder(self.path, flow.state.space.outline)
+        self._start: tuple[State, Progress] | None = flow.state.lightened(), replace(flow.progress)
+        if not self.comm.bcast(claim and claim.holds_a_run):
+            self.note_row()
+
+    @property
+    def has_written(self) -> bool:
+        return self._start is None
+
+    def _record(self, status: str) -> dict:
+        return self._about | {"status": status, "frame_count": len(self.frames), "progress": asdict(self.flow.progress)}
+
+    def _on_root(self, work: Callable[[], object]) -> None:
+        on_root(self.comm, work)
+
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        self._on_root(lambda: self._claim.hold())
+        try:
+            if self._start is not None:
+                self._begin(*self._start)
+            yield
+        except OSError:
+            if self.comm.rank == 0:
+                self._folder.mark_failed()
+            raise
+
+    def _begin(self, state: State, progress: Progress) -> None:
+        restart, record = self._about["options"]["restart"], self._record("running")
+        if restart is None or Path(restart).resolve() != self.path.resolve():
+            mesh = self._inspection.mesh(keep=False)
+            self._on_root(lambda: self._folder.start(record, mesh, restart and Path(restart)))
+        self.frames = [] if restart is None else self.frames
+        self._on_root(lambda: self._folder.rewind(record, self.rows, self.frames))
+        if restart is None:
+            self._frame(state, progress)
+        self._checkpoint("running")
+        self._start = None
+
+    def note_row(self) -> None:
+        with self._writing():
+            self._on_root(lambda: self._folder.table.catch_up(self.rows))
+
+    def frame(self) -> None:
+        with self._writing():
+            self._frame(self.flow.state, self.flow.progress)
+
+    @logged("PDASOutput")
+    def _frame(self, state: State, progress: Progress) -> None:
+        if not self.frames or self.frames[-1][0] != progress.steps:
+            found = self._inspection.survey(state) if self._about["options"]["pictures"] else None
+            write_frame(self.path / frame_name(progress.steps), state, found)
+            self.frames.append([progress.steps, progress.time, progress.physical_time])
+
+    def checkpoint(self, status: str) -> None:
+        with self._writing():
+            self._checkpoint(status)
+
+    @logged("PDASOutput")
+    def _checkpoint(self, status: str) -> None:
+        record = self._record(status)
+        self._on_root(lambda: self._folder.log(self.rows, self.frames))
+        write_checkpoint(self.path / "checkpoint.h5", self.flow, self.physics, record)
+        self._on_root(lambda: self._folder.describe(record))
+
+    @logged("PDASOutput")
+    def draw(self, animate: bool, stl: bool) -> None:
+        self.flow.shed()
+        grains = self._inspection.grain_count()
+        write_report(self.path, self._inspection.view(), self._about["names"], grains, animate, stl)
+
+    def let_go(self) -> None:
+        """Let other runs have the folder until this one writes again."""
+        self._on_root(lambda: self._claim.let_go())
+
+    def withdraw(self) -> None:
+        """Take back what was written to a folder that held no run."""
+        if self.has_written and not self.comm.bcast(self._claim and self._claim.holds_a_run):
+            self._on_root(self._folder.clear)
+            self._start = self.flow.state.lightened(), replace(self.flow.progress)

@@ -1,0 +1,73 @@
+"""The pictures, tables and surfaces of a run folder."""
+
+from functools import cache
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..errors import InputError
+from ..io.run_folder.csv_files import write_tables
+from ..io.run_folder.files import atomic
+from ..io.run_folder.surfaces import write_interfaces, write_stl
+from ..post.rendering import Scene, scene
+from ..post.sharp_measures import survey
+from ..post.view import View
+from .loaded_run import Record, Run, load
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MAX_ANIMATION_FRAMES, _ANIMATION_PIXELS = 100, 400
+
+
+def redraw(folder: Path, animate: bool, stl: bool) -> None:
+    """In one process, from what the folder holds."""
+    run = load(folder)
+    if stl and run.options["dim"] != 3:
+        raise InputError(f"-stl needs a 3D run, and {folder} is {run.options['dim']}D")
+    write_report(folder, run._view(), run.names, len(run._survey.phase), animate, stl)
+
+
+def write_report(folder: Path, last: View, names: list[str], grains: int, animate: bool, stl: bool) -> None:
+    """Collective among those who share the last state, which has so many grains."""
+    write_interfaces(last, folder)
+    if stl:
+        write_stl(last, names, folder)
+    reduced = scene(last, grains)
+    team = last.team
+    del last
+    team.stream([], lambda _: _from_reduced_data(folder, reduced, animate))
+
+
+def _from_reduced_data(folder: Path, reduced: Scene, animate: bool) -> None:
+    """Only here is Matplotlib loaded, so only on rank 0."""
+    from PIL import Image
+
+    from ..post.figures import histories as plots
+    from ..post.figures.phases import state_figure
+
+    record, whole = Record(folder), cache(lambda: Run(folder))
+    about, last = (record.names, record._boundaries, record.options), record._row(len(record.history["step"]))
+    _save(state_figure(reduced, *about, last), folder / "phases.png")
+    if record._boundaries.orientations is not None and reduced.panels:
+        _save(state_figure(reduced, *about, last, by_misorientation=True), folder / "boundaries.png")
+    _save(plots.iterations(record), folder / "iterations.png")
+    surveys = [record._stored_survey(step) or survey(whole()._view(step)) for step in record.frame_steps]
+    write_tables(record, surveys, folder)
+    _save(plots.statistics(record, surveys), folder / "statistics.png")
+    if animate:
+        images = []
+        for k in np.unique(np.linspace(0, len(surveys) - 1, _MAX_ANIMATION_FRAMES).round().astype(int)):
+            step = record.frame_steps[k]
+            frame = scene(whole()._view(step), len(surveys[k].phase), _ANIMATION_PIXELS)
+            canvas = state_figure(frame, *about, record._row(step)).canvas
+            canvas.draw()
+            images.append(Image.fromarray(np.array(canvas.buffer_rgba())).convert("RGB"))
+        with atomic(folder / "animation.gif") as file:
+            images[0].save(file, format="GIF", save_all=True, append_images=images[1:], duration=150, loop=0)
+
+
+def _save(figure: "Figure", path: Path) -> None:
+    with atomic(path) as file:
+        figure.savefig(file, format="png", dpi=figure.dpi)

@@ -1,0 +1,259 @@
+"""One run from its start to its end: it takes the steps, keeps their history, and has them saved."""
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, suppress
+from dataclasses import replace
+from pathlib import Path
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from ..errors import InputError, Interrupted, SolveError
+from ..flow.flow import COLUMNS, COUNTS
+from ..io.petsc_systems import export_system
+from ..io.run_folder.lock import Claim
+from ..options import LIMITS, check_combination, converted
+from ..parallel.collectives import largest, on_root
+from ..parallel.failure import Muster, first_cause, is_about_options
+from ..parallel.petsc_tools import petsc_message
+from ..post.results import pressures
+from .inspection import Inspection
+from .problem.build import Attempt
+from .recorder import Recorder
+from .schedule import Schedule, longest_tau
+from .search import draws, search, with_common_volumes
+from .start import PetscOptions, Start, claimed, start
+
+
+class Runner:
+    """What the command line and ``Simulation`` both drive. Every method is collective."""
+
+    def __init__(
+        self, options: dict[str, Any], comm: MPI.Comm, petsc_options: PetscOptions, always_write: bool = False,
+        before_output: Callable[[], None] = lambda: None, tell: Callable[[dict], None] = lambda row: None,
+        attempt: Attempt | None = None,
+    ) -> None:  # fmt: skip
+        """``tell`` hears of each of the ``-tries``, for which the runner makes others with an ``attempt``."""
+        self.comm = comm
+        self.stop_wanted = self._closed = self._has_solved = self._step_failed = self._bad_options = False
+        self._recorder: Recorder | None = None
+        self._saved_at: tuple[int, str] | None = None
+        self._cleanup, self._muster = cleanup, _ = ExitStack(), Muster(comm)
+        cleanup.callback(self._muster.close)
+        try:
+            # While one object lives on a communicator, PETSc need not duplicate it for each of the others.
+            cleanup.callback(PETSc.Vec().create(comm).destroy)
+            given, claim = claimed(converted(options), comm, cleanup, always_write)
+            self.tries: list[dict] = []
+            if given.get("tries", 1) > 1 and "restart" not in given:
+                given, attempt = self._search(given, petsc_options, tell)
+            begun = start(given, comm, petsc_options, self._poll, cleanup, attempt or Attempt())
+            self.tries = begun.resumed.record.get("tries", []) if begun.resumed else self.tries
+            self.settings, self.names = begun.problem.settings, begun.problem.names
+            self.flow, self.problem = begun.flow, begun.problem
+            self.inspection = Inspection(self.flow, self.names, begun.mesh)
+            self.schedule = Schedule(self.settings, self.flow.model, self.flow.progress)
+            self._rows = list(zip(*(begun.resumed.history[name] for name in COLUMNS))) if begun.resumed else []
+            self._first_step = len(self._rows)
+            on_root(comm, self.schedule.warn_if_hopeless)
+            before_output()
+            self._open_output(begun, claim)
+            self.inspection.release_mesh()
+        except BaseException as error:
+            self._muster.meet(error)
+            cleanup.close()
+            raise
+
+    def _search(self, given: dict, petsc_options: PetscOptions, tell: Callable[[dict], None]) -> tuple[dict, Attempt]:
+        options, first = with_common_volumes(given), Attempt()
+
+        def attempt(number: int) -> Attempt:
+            return replace(first, number=number, draws=draws(given, number))
+
+        self.tries = search(options, lambda own, k: Runner(own, self.comm, petsc_options, attempt=attempt(k)), tell)
+        return options, attempt(next(row["try"] for row in self.tries if row["best"]))
+
+    def _open_output(self, begun: Start, claim: Claim | None) -> None:
+        settings, flow = self.settings, self.flow
+        if settings.export_systems is not None:
+            folder = Path(settings.export_systems)
+            flow.watch = lambda face, u: export_system(folder / f"step_{flow.progress.steps + 1:06d}.petsc", face, u)
+        if settings.output is not None:
+            about: dict = {"names": self.names, "options": vars(settings), "petsc_options": begun.solver_options}
+            about |= {"tries": self.tries, "input": begun.problem.understood, "mesh_unit": begun.problem.mesh_unit}
+            frames = begun.resumed.record["frames"] if begun.resumed else []
+            physics = begun.problem.matrix, begun.boundaries
+            self._recorder = Recorder(claim, flow, self.inspection, physics, about, self._rows, frames)
+
+    @property
+    def history(self) -> dict[str, np.ndarray]:
+        table = np.array(self._rows, dtype=float).reshape(-1, len(COLUMNS))
+        return {name: column.astype(int if name in COUNTS else float) for name, column in zip(COLUMNS, table.T)}
+
+    @property
+    def is_saved(self) -> bool:
+        return self._saved_at is not None
+
+    @property
+    def _has_ended(self) -> bool:
+        """Whether the run has reached its end, so that an error of the caller's does not make it a failed one."""
+        return (
+            self.schedule.finished and not self._step_failed and (self.schedule.converged or not self.settings.steady)
+        )
+
+    def pressures(self) -> np.ndarray:
+        flow, problem = self.flow, self.problem
+        kept = flow.model.conserved & bool(flow.progress.steps)
+        return pressures(
+            flow.lam,
+            flow.model.force,
+            flow.state.volumes,
+            kept,
+            problem.boundaries,
+            problem.matrix,
+            vars(self.settings),
+        )
+
+    def set_limits(self, limits: dict[str, Any]) -> None:
+        """A new limit replaces all the old ones."""
+        given = converted(limits)
+        check_combination(given | {"steady": self.settings.steady})
+        if given.keys() & set(LIMITS):
+            given = dict.fromkeys(LIMITS) | given
+        vars(self.settings).update(given)
+
+    def step(self, dt: float | None = None) -> dict[str, float]:
+        if self._closed:
+            raise InputError("this simulation is closed")
+        try:
+            frames_before = self.schedule.frames_due()
+            row = self._whole_step(converted({"dt": dt}))
+            if self._recorder is not None:
+                self._recorder.note_row()
+                if self.schedule.frames_due() > frames_before:
+                    self._recorder.frame()
+                if self.flow.progress.steps % self.settings.checkpoint_every == 0:
+                    self._recorder.checkpoint("running")
+            return row
+        except BaseException as error:
+            self._muster.meet(error)
+            raise
+
+    def _whole_step(self, given: dict[str, float]) -> dict[str, float]:
+        """The flow and the history both have the step afterwards, or neither has."""
+        began = perf_counter()
+        self.flow.rebalance()
+        undo, steps = self.flow.undo(), len(self._rows)
+        try:
+            row = self._advance(given) | {"seconds": perf_counter() - began}
+            self._has_solved |= row["linear_solves"] > 0
+            self._step_failed = False
+            self._rows.append(tuple(row[name] for name in COLUMNS))
+            return row
+        except BaseException as error:
+            undo()
+            del self._rows[steps:]
+            self._step_failed = True
+            if isinstance(error, (SolveError, PETSc.Error)):
+                raise self._told(error, steps + 1) from (error if isinstance(error, PETSc.Error) else None)
+            raise
+
+    def _told(self, error: Exception, step: int) -> BaseException:
+        """A step's error as users should see it. Inner solvers read their options only in the first solve."""
+        if isinstance(first_cause(error), KeyboardInterrupt):
+            return KeyboardInterrupt()
+        if isinstance(error, SolveError):
+            return SolveError(f"step {step} failed: {error}")
+        if is_about_options(error) and not self._has_solved:
+            self._bad_options = True
+            return InputError(f"PETSc refuses the options: {petsc_message(error)}")
+        return SolveError(f"step {step} failed in PETSc: {petsc_message(error)}")
+
+    def _advance(self, given: dict[str, float]) -> dict[str, float]:
+        settings = self.settings
+        if settings.steady:
+            check_combination({"steady": True} | given)
+            return self.flow.relax(settings.steady_tol)
+        if "dt" in given:
+            return self.flow.advance(given["dt"])
+        longest = self.schedule.tau_to_next_mark()
+        return self.flow.advance(longest, controlled=True, adapt=settings.dt_adapt, tau_max=longest_tau(settings))
+
+    def __iter__(self) -> Iterator[dict[str, float]]:
+        progress, stalled = self.flow.progress, False
+        while not (self.schedule.finished or stalled):
+            self._poll()
+            yield self.step()
+            stalled = self.schedule.stalled(self._rows)
+        if self.settings.steady and not self.schedule.converged and progress.steps:
+            raise SolveError(
+                f"no steady state after {progress.steps} iterations: the stationarity residual "
+                f"{'has stalled at' if stalled else 'is'} {progress.stationarity:.2g}, above -steady_tol "
+                f"{self.settings.steady_tol:g}"
+            )
+        if self.flow.model.conserved.any() or self.settings.output is not None and self.settings.pictures:
+            self.inspection.warn_of_own_images()
+
+    def run(self, show: Callable[[dict[str, float]], None] = lambda row: None) -> None:
+        """Step to the end and save, and then leave the folder free for other runs."""
+        try:
+            for row in self:
+                show(row)
+        except BaseException as error:
+            self._end(error)
+            raise
+        self._end(None)
+
+    def _poll(self) -> None:
+        if largest(self.comm, self.stop_wanted):
+            raise Interrupted
+
+    def _save(self, status: str = "") -> None:
+        finished = self.schedule.finished and not self.settings.steady
+        status = status or ("local minimum" if self.schedule.converged else "finished" if finished else "stopped")
+        if self._recorder is None or self._saved_at == (self.flow.progress.steps, status):
+            return
+        if status != "interrupted":  # a signal leaves little time, and the checkpoint comes first
+            self._recorder.frame()
+        self._recorder.checkpoint(status)
+        self._saved_at = self.flow.progress.steps, status
+        settings = self.settings
+        if (settings.pictures or settings.animate or settings.stl) and status not in ("interrupted", "failed"):
+            self._recorder.draw(settings.animate, settings.stl)
+
+    def _end(self, error: BaseException | None, if_unsaved: bool = False) -> None:
+        """Keep the last good step. A run that failed before its first step replaces no other."""
+        failed, recorder = self._muster.meet(error), self._recorder
+        if recorder is None:
+            return
+        stepped = len(self._rows) > self._first_step
+        try:
+            if self._bad_options and not stepped:
+                return recorder.withdraw()
+            if (failed or self._step_failed) and not (stepped or recorder.has_written):
+                pass  # the folder keeps the run that it has
+            elif failed and not self._has_ended:
+                interrupted = bool(largest(self.comm, isinstance(error, KeyboardInterrupt)))
+                with ExitStack() if isinstance(error, Interrupted) else suppress(OSError, InputError):
+                    self._save("interrupted" if interrupted else "failed")
+            elif not (if_unsaved and self._saved_at and self._saved_at[0] == self.flow.progress.steps):
+                self._save()
+        except BaseException as another:
+            self._muster.meet(another)
+            raise
+        recorder.let_go()
+
+    def close(self, error: BaseException | None = None) -> None:
+        if not self._closed:
+            self._closed = True
+            with self._cleanup:
+                self._end(error, if_unsaved=True)
+
+    def __enter__(self) -> "Runner":
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        self.close(error)

@@ -1,0 +1,1 @@
+"""The Allen-Cahn flow."""

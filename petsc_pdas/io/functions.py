@@ -1,0 +1,43 @@
+"""A user's function of the mesh's points."""
+
+import runpy
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..mesh.mesh import Mesh
+from .text.arrays import real_array
+from .text.decoding import require_file
+
+Function = Callable[[np.ndarray], Any]
+
+
+def as_function(given: Any, usual_name: str) -> Function | None:
+    """A function itself, or the one that ``FILE.py:NAME`` or ``FILE.py`` means."""
+    if not isinstance(given, str):
+        return given if callable(given) else None
+    script, _, name = given.rpartition(":")
+    if not script.endswith(".py"):
+        script, name = given, usual_name
+    if not script.lower().endswith(".py"):
+        return None
+    require_file(Path(script))
+    try:
+        function = runpy.run_path(script).get(name)
+    except Exception as error:
+        raise InputError(f"{script} raised {type(error).__name__}: {error}") from error
+    if not callable(function):
+        raise InputError(f"{script} has no function '{name}'")
+    return function
+
+
+def called(function: Function, mesh: Mesh, source: str) -> np.ndarray:
+    try:
+        return real_array(function(mesh.points.copy()), f"the result of {source}")
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(f"{source} raised {type(error).__name__}: {error}") from error

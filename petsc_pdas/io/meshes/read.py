@@ -1,0 +1,30 @@
+"""Read a mesh file of any supported format."""
+
+import re
+from pathlib import Path
+
+from ...errors import InputError
+from ...mesh.mesh import Mesh
+from ...parallel.limits import require_memory
+from ..formats import refuse_unread
+from ..text.decoding import text_head
+from .abaqus import read_inp
+from .gmsh_files import read_geo, read_msh
+from .meshio_files import read_with_meshio
+
+
+def read_mesh(path: Path, groups: bool = False, field: str | None = None, walls: bool = False) -> Mesh:
+    """With ``groups``, the mesh's groups matter. In a file with arrays on its cells, ``field`` names the one.
+    With ``walls``, groups of facets are read too if it is clear which they are."""
+    if not path.is_file():
+        raise InputError(f"the mesh file {path} does not exist")
+    refuse_unread(path, "-mesh")
+    require_memory(8 * path.stat().st_size, f"reading {path}")
+    readers = {".msh": read_msh, ".msh2": read_msh, ".msh4": read_msh, ".geo": read_geo, ".inp": read_inp}
+    reader = readers.get(path.suffix.lower())
+    try:
+        return reader(path) if reader else read_with_meshio(path, groups, field, walls)
+    except InputError:
+        if re.search(r"(?i)DATASET\s+STRUCTURED_POINTS", text_head(path)):
+            raise InputError(f"{path} holds voxels, and no mesh: give it to -initial, which makes a grid") from None
+        raise

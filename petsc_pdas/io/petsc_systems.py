@@ -1,0 +1,24 @@
+"""Saddle-point systems in PETSc's binary format."""
+
+from pathlib import Path
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..parallel.collectives import on_root
+from ..parallel.petsc_tools import Owner
+from ..solver.face import Face
+from ..solver.saddle import SaddleSystem
+
+
+def export_system(path: Path, face: Face, u: np.ndarray) -> None:
+    """The paper's matrix on this face and its right-hand side, in one file."""
+    comm = face.band.comm
+    on_root(comm, lambda: path.parent.mkdir(parents=True, exist_ok=True))
+    on_root(comm, path.touch)
+    with Owner() as own:
+        system = SaddleSystem(face, True, own)
+        viewer = own(PETSc.Viewer().createBinary(str(path), "w", comm))
+        system.mat.view(viewer)
+        system.whole_rhs(u)[1].view(viewer)
+    on_root(comm, lambda: Path(f"{path}.info").unlink(missing_ok=True))

@@ -1,0 +1,65 @@
+"""Read a checkpoint: all that a run needs to go on."""
+
+import json
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from ...kernels.layout import Table
+from ...mesh.box import Box
+from ...mesh.mesh import Mesh
+from ...physics.boundaries import Boundaries
+from .files import read_mesh, reading
+from .logs import read_record
+from .states import StoredState, read_rows, read_state
+from .stored_physics import read_boundaries
+
+
+@dataclass
+class Resumption:
+    """The part of a checkpoint that says how far the run had come. It is small enough for every rank to hold."""
+
+    record: dict
+    history: dict[str, np.ndarray]
+    lam: np.ndarray
+    cuts: np.ndarray  # the layout of the space
+
+
+@dataclass
+class Checkpoint:
+    resumption: Resumption
+    mesh: Mesh
+    state: Table | StoredState  # by site, as the solver holds it
+    older_state: Table | StoredState | None
+    interaction: np.ndarray | None
+    volumes: np.ndarray
+    conserved: np.ndarray
+    force: np.ndarray
+    boundaries: Boundaries
+
+
+def read_checkpoint(folder: Path) -> Checkpoint:
+    path = folder / "checkpoint.h5"
+    with reading(path) as store:
+        mesh, (record, history) = read_mesh(folder / "mesh.h5"), read_record(store, folder)
+        states, phases = json.loads(store["states"][()]) if "states" in store else list(store), len(record["names"])
+
+        def state(name: str) -> Table | StoredState:
+            return (
+                StoredState(path, name, phases)
+                if isinstance(mesh, Box)
+                else read_state(path, store, name, mesh, phases)
+            )
+
+        return Checkpoint(
+            Resumption(record, history, store["lambda"][:], store["cuts"][:]),
+            mesh,
+            state("open_state" if "open_state" in states else "state"),
+            state("older_state") if "older_state" in states else None,
+            store["interaction"][:] if "interaction" in store else None,
+            store["volumes"][:],
+            store["conserved"][:],
+            store["force"][:] if "force" in store else read_rows(path, store, "nodal_force"),
+            read_boundaries(store),
+        )

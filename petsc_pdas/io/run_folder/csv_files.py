@@ -1,0 +1,43 @@
+"""The tables of a run's phases, grains and tries."""
+
+import csv
+import io
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+import numpy as np
+
+from ...app.loaded_run import Record
+from ...post.results import grains
+from ...post.sharp_measures import Survey
+from .files import atomic
+
+
+def write_tables(run: Record, surveys: list[Survey], folder: Path) -> None:
+    # A spreadsheet would run a name that starts like a formula; the apostrophe keeps it text.
+    names = ["'" + name if name[0] in "=+-@\t\r" else name for name in run.names]
+    clocks = [[step, *([np.nan] * 2 if run.options["steady"] else times)] for step, *times in run._frames]
+
+    def of_phases(found: Survey) -> dict:
+        counts = np.bincount(found.phase, minlength=len(names))
+        columns = {"phase": np.arange(len(names)), "name": np.array(names), "volume": found.volumes}
+        measures = {"interface": found.measures, "grain_boundary": found.grain_boundaries, "contact": found.contacts}
+        return columns | {"grains": counts} | {name: found.per_phase(values) for name, values in measures.items()}
+
+    def blocks(tables: Iterable[dict]) -> Iterator[Iterable]:
+        for frame, (clock, columns) in enumerate(zip(clocks, tables)):
+            if not frame:
+                yield [["step", "time", "physical_time", *columns]]
+            yield ([*clock, *row] for row in zip(*(column.tolist() for column in columns.values())))
+
+    _write(folder / "phases.csv", blocks(map(of_phases, surveys)))
+    _write(folder / "grains.csv", blocks(grains(found, names, run.options["dim"]) for found in surveys))
+    if run.tries:
+        _write(folder / "tries.csv", [[run.tries[0]], (attempt.values() for attempt in run.tries)])
+
+
+def _write(path: Path, blocks: Iterable[Iterable]) -> None:
+    with atomic(path) as file:
+        for rows in blocks:
+            csv.writer(text := io.StringIO(), lineterminator="\n").writerows(rows)
+            file.write(text.getvalue().encode())

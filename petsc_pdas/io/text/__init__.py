@@ -1,0 +1,1 @@
+"""Tables and lists, as users type them and as spreadsheets save them."""

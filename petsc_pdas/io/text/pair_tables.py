@@ -1,0 +1,159 @@
+"""Values for pairs of phases, from a number, a list, a table, a dict or a function."""
+
+import re
+from collections.abc import Callable, Mapping
+from itertools import combinations
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...errors import InputError, notify
+from ...options import items
+from ...parallel.limits import require_few_kinds
+from ...physics.boundaries import PairTable
+from .arrays import Table, is_number, read_npy, read_table, real_array
+from .names import find, order, places
+from .nodal_tables import commented_header
+
+_COLUMN = {"-tensions": "tension", "-mobilities": "mobility"}
+_ANY = "*"
+_TRIED_BOTH_WAYS = 200  # phases; with more, a function is asked about each pair only once
+
+
+def pair_table(given: Any, names: list[str], option: str) -> PairTable:
+    """Pairs that a list leaves out have the value 1."""
+    if isinstance(given, PairTable):
+        return given
+    if isinstance(given, Mapping):
+        pairs = [key.split(":") if isinstance(key, str) else key for key in given]
+        if not all(isinstance(pair, (list, tuple, frozenset)) and len(pair) == 2 for pair in pairs):
+            raise InputError(f"the keys of {option} must be pairs, such as ('a', 'b') or 'a:b'")
+        values = real_array(list(given.values()), f"the values of {option}")
+        return _from_list(np.array([[*map(str, pair)] for pair in pairs]).reshape(-1, 2), values, names, option)
+    if isinstance(given, (int, float, np.number)) or isinstance(given, str) and is_number(given):
+        if "," in str(given):
+            raise InputError(f"{option} '{given}' is ambiguous: write one number with a point, or A:B=1.2,B:C=0.9")
+        value = Table(option, np.array([[str(given)]])).numbers(np.array([[str(given)]]))
+        return PairTable.of_kinds(np.zeros(len(names), dtype=int), value)
+    if isinstance(given, str) and "=" in given and not Path(given).exists():
+        rows = [[*item.rpartition("=")[0].split(":"), item.rpartition("=")[2]] for item in items(given)]
+        if any(len(row) != 3 for row in rows):
+            raise InputError(f"{option} must look like A:B=1.2,B:C=0.9, not '{given}'")
+        return _from_rows(Table(option, np.array(rows)), names)
+    if isinstance(given, str) and not given.lower().endswith(".npy"):
+        table = read_table(Path(given))
+        heads = [cell.casefold() for cell in table.cells[0]]
+        if _COLUMN[option] in heads and len(heads) >= 3:  # that column, and the first two others
+            others = [k for k, head in enumerate(heads) if head not in _COLUMN.values()]
+            table.cells = table.cells[:, [*others[:2], heads.index(_COLUMN[option])]]
+        elif other := set(heads) & set(_COLUMN.values()) - {_COLUMN[option]}:
+            raise InputError(f"{given} has a column '{other.pop()}', but {option} needs one headed '{_COLUMN[option]}'")
+        if _lists_pairs(table, names):
+            return _from_rows(table, names)
+    require_few_kinds(len(names), f"a matrix or function for {option}")
+    matrix = _from_function(given, names, option) if callable(given) else symmetric_matrix(given, names, option)
+    if option == "-tensions" and matrix.diagonal().any():
+        raise InputError("-tensions must be positive between different phases, and 0 on the diagonal")
+    return PairTable.of_kinds(np.arange(len(names)), matrix)
+
+
+def symmetric_matrix(given: Any, names: list[str], option: str) -> np.ndarray:
+    source = given if isinstance(given, str) else option
+    if not isinstance(given, str):
+        matrix = real_array(given, option)
+    elif given.lower().endswith(".npy"):
+        matrix = real_array(read_npy(Path(given)), given)
+    else:
+        matrix = _from_square(read_table(Path(given)), names)
+    if matrix.shape != (len(names),) * 2:
+        raise InputError(f"{source} has the shape {matrix.shape}, but there are {len(names)} phases")
+    if option in _COLUMN and not (np.triu(matrix, 1).any() and np.tril(matrix, -1).any()):  # one triangle is given
+        matrix = matrix + matrix.T - np.diag(np.diag(matrix))
+    gap = np.abs(matrix - matrix.T.astype(float))
+    if gap.max() > 1e-12 * np.abs(matrix).max():
+        i, j = np.unravel_index(gap.argmax(), gap.shape)
+        raise InputError(
+            f"{source} is not symmetric: it has {matrix[i, j]:g} and {matrix[j, i]:g} for {names[i]} and {names[j]}"
+        )
+    return (matrix + matrix.T) / 2
+
+
+def _lists_pairs(table: Table, names: list[str]) -> bool:
+    """Three columns are a list of pairs, unless they are a matrix: that ends in the 0 of its diagonal."""
+    if table.cells.shape[1] != 3:
+        return False
+    last = table.cells[-1, -1]
+    ends_in_zero = last == "" or is_number(last) and not table.numbers(table.cells[-1:, -1:]).any()
+    named = table.cells[-1, 1] in (*names, _ANY) and not is_number(table.cells[-1, 1])  # a pair whose value is 0
+    return named or not (len(names) <= 3 and ends_in_zero)
+
+
+def _from_rows(table: Table, names: list[str]) -> PairTable:
+    """Rows of phase, phase, value."""
+    header, cells = table.split_header(text_columns=2)
+    if header and None not in find(header[:2], names):  # it is a pair, with a slip in its number
+        cells = table.cells
+    return _from_list(cells[:, :2], table.numbers(cells[:, 2:])[:, 0], names, table.source)
+
+
+def _from_list(pairs: np.ndarray, values: np.ndarray, names: list[str], source: str) -> PairTable:
+    """A pair that is named in full overrides one with a star. Of two with one star, the later holds."""
+    starred = (pairs == _ANY) & (_ANY not in names)
+    ends = np.full(pairs.shape, -1)
+    ends[~starred] = places(pairs[~starred].tolist(), names, source)
+    if np.any(alike := (ends[:, 0] == ends[:, 1]) & ~starred[:, 0]):
+        raise InputError(f"{source} pairs phase {pairs[alike][0, 0]} with itself")
+    named = np.unique(ends[~starred])
+    require_few_kinds(len(named), source)
+    kind = np.full(len(names), len(named))
+    kind[named] = np.arange(len(named))
+    table, stars = np.ones((len(named) + 1,) * 2), starred.sum(axis=1)
+    table[:] = np.r_[1.0, values[stars == 2]][-1]
+    for row, value in zip(kind[ends[stars == 1].max(axis=1)], values[stars == 1]):
+        table[row] = table[:, row] = value
+    low, high = np.sort(kind[ends[stars == 0]], axis=1).T
+    table[low, high] = table[high, low] = values[stars == 0]
+    if np.any(table[low, high] != values[stars == 0]):
+        raise InputError(f"{source} gives one pair of phases two different values")
+    return PairTable.of_kinds(kind, table)
+
+
+def _from_square(table: Table, names: list[str]) -> np.ndarray:
+    """A matrix, with or without the names above it and to its left."""
+    size, cells = len(names), table.cells
+    above, left = len(cells) - size, cells.shape[1] - size
+    if above not in (0, 1) or left not in (0, 1):
+        raise InputError(
+            f"{table.source} has {len(cells)} rows and {cells.shape[1]} columns, but there are {size} phases"
+        )
+    labels = [cells[0, left:].tolist()] * above + [cells[above:, 0].tolist()] * left
+    if not labels and (comment := commented_header(table, names)):
+        labels = [comment]
+    orders = [order(part, names, table.source) for part in labels] or [np.arange(size)]
+    cells = cells[above:, left:][np.ix_(orders[-1], orders[0])]
+    cells = np.where(cells == "", cells.T, cells)  # a triangle is mirrored
+    return table.numbers(np.where((cells == "") & np.eye(size, dtype=bool), "0", cells))
+
+
+def _from_function(function: Callable[[Any, Any], Any], names: list[str], option: str) -> np.ndarray:
+    """The function gets two names, the earlier phase first. Names that are all whole numbers come as ``int``."""
+    keys = [*map(int, names)] if all(re.fullmatch(r"-?\d+", name) for name in names) else names
+    matrix, upper = np.zeros((len(names),) * 2), np.triu_indices(len(names), 1)
+    pair: tuple = ()
+    try:
+        matrix[upper] = [float(function(*(pair := each))) for each in combinations(keys, 2)]
+    except Exception as error:
+        raise InputError(f"the function for {option} failed on {pair}: {type(error).__name__}: {error}") from error
+    values = real_array(matrix[upper], f"the results of the function for {option}")
+    if len(values) > 1 and not np.ptp(values):
+        notify(f"the function for {option} gives {values[0]:g} for every pair; its arguments are like {pair}")
+    for pair, value in zip(combinations(keys, 2), values if len(names) <= _TRIED_BOTH_WAYS else ()):
+        try:
+            swapped = float(function(*pair[::-1]))
+        except Exception:  # it need know only one order
+            break
+        if abs(swapped - value) > 1e-12 * abs(value):
+            notify(f"the function for {option} gives {value:g} for {pair}, which is used, but {swapped:g} in reverse")
+            break
+    return matrix + matrix.T

@@ -1,0 +1,1 @@
+"""Labels on pixels and voxels: a module for each format. ``read.py`` chooses among them."""

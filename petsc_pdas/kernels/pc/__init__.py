@@ -1,0 +1,1 @@
+"""The loops of ``pc``. The solver uses the reduced matrix too."""

@@ -1,0 +1,1 @@
+"""The loops of ``post``: sharp interfaces, grains and pictures."""

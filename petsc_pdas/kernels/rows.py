@@ -1,0 +1,63 @@
+"""Helpers for rows of phase fractions, as CSR matrices and as tables."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from . import tables
+from .layout import Table, spans
+
+
+def from_labels(labels: np.ndarray, phases: int) -> sp.csr_matrix:
+    return sp.csr_matrix((np.ones(len(labels)), labels, np.arange(len(labels) + 1)), shape=(len(labels), phases))
+
+
+def dominant(fractions: sp.csr_matrix) -> tuple[np.ndarray, np.ndarray]:
+    """The leading phase of each row, and its fraction. No row may be empty."""
+    if not fractions.shape[0]:
+        return np.zeros(0, dtype=int), np.zeros(0)
+    starts = fractions.indptr[:-1]
+    largest = np.maximum.reduceat(fractions.data, starts)
+    leads = fractions.data == np.repeat(largest, np.diff(fractions.indptr))
+    return np.minimum.reduceat(np.where(leads, fractions.indices, fractions.shape[1]), starts), largest
+
+
+def openness(frozen: sp.csr_matrix) -> np.ndarray:
+    """The share of each node that these fractions of fixed phases leave: exactly 0 if it is only rounding."""
+    rest = 1 - frozen @ np.ones(frozen.shape[1])
+    return np.where(rest > 1e-12, rest, 0.0)
+
+
+def table_of(fractions: sp.csr_matrix) -> Table:
+    fractions.eliminate_zeros()
+    fractions.sort_indices()
+    counts = np.diff(fractions.indptr)
+    shared = np.repeat(counts > 1, counts)
+    label = np.where(counts > 1, -counts, fractions.indices[fractions.indptr[:-1]]).astype(np.int32)
+    return Table.unpacked(fractions.shape[1], label, fractions.indices[shared], fractions.data[shared])
+
+
+def table_of_labels(labels: np.ndarray, phases: int) -> Table:
+    return Table.unpacked(phases, labels.astype(np.int32, copy=False), np.zeros(0), np.zeros(0))
+
+
+def rows_of(table: Table, nodes: np.ndarray | slice = slice(None)) -> sp.csr_matrix:
+    row = table.row[nodes]
+    first, stop = table.start[row], table.start[row + 1]
+    entries = spans(first, stop)
+    arrays = table.value[entries], table.phase[entries], np.r_[0, np.cumsum(stop - first)]
+    return sp.csr_matrix(arrays, shape=(len(row), table.phases))
+
+
+def taken(rows: Any, index: np.ndarray) -> Any:
+    """Some rows of an array, a CSR matrix or a table."""
+    return tables.taken(rows, index.astype(np.int32, copy=False)) if isinstance(rows, Table) else rows[index]
+
+
+def stacked(parts: list[Any]) -> Any:
+    if len(parts) == 1:
+        return parts[0]
+    if isinstance(parts[0], Table):
+        return Table.unpacked(parts[0].phases, *map(np.concatenate, zip(*(part.packed() for part in parts))))
+    return sp.vstack(parts, format="csr") if sp.issparse(parts[0]) else np.concatenate(parts)

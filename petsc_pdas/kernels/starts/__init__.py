@@ -1,0 +1,1 @@
+"""The loops that make initial states: power diagrams, and labels on voxels."""

@@ -1,0 +1,106 @@
+"""Limits on size, checked before anything large is allocated."""
+
+import math
+import os
+import resource
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from ..errors import InputError
+
+MAX_NODES = 100_000_000  # of an assembled mesh; with 32-bit indices, a larger stiffness matrix cannot be numbered
+# A rank numbers its nodes, and the entries of its band, in 32 bits. Ghosts, and a band that grows, need room too.
+_NODES_PER_RANK, _ENTRIES_PER_RANK = 2**31 - 2**28, 2**30
+MAX_PHASES = 100_000
+MAX_COUPLED_PHASES = 5_000  # of a full table of pairs, which every rank holds
+
+_BYTES_PER_NODE = {1: 500, 2: 700, 3: 1000}
+_BYTES_PER_UNKNOWN = 500
+_BYTES_OF_CELLS = {1: 16, 2: 32, 3: 104}  # for each node of a box
+_BYTES_PER_BOX_NODE, _BYTES_PER_BAND_NODE = 30, 120  # a little less than runs were measured to take
+_ENTRIES_PER_BAND_NODE = 2.5
+
+
+@dataclass(frozen=True)
+class Job:
+    machines: int
+    ranks: int
+
+
+def _group_limits(root: Path) -> Iterator[int]:
+    """The memory limits of this process's control groups, in both versions, and of the groups around them."""
+    mounts = root / "sys/fs/cgroup"
+    groups = ["0::/", "0:memory:/"]  # a container sees its own group as the top one, whatever it is called
+    with suppress(OSError):
+        groups += (root / "proc/self/cgroup").read_text().splitlines()
+    for _, controllers, group in (line.split(":", 2) for line in groups):
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        top, name = (mounts / controllers, "memory.limit_in_bytes") if controllers else (mounts, "memory.max")
+        inner = Path(group.lstrip("/"))
+        for folder in (inner, *inner.parents):
+            with suppress(OSError, ValueError):
+                yield int((top / folder / name).read_text())
+
+
+def memory_size(root: Path = Path("/")) -> tuple[float, str]:
+    """The most memory that this process can have, and what sets that."""
+    page = os.sysconf("SC_PAGE_SIZE")
+    limits = [(page * os.sysconf("SC_PHYS_PAGES"), "this machine has")]
+    limits += [(size, "the job's control group allows") for size in _group_limits(root)]
+    used = [0] * 6
+    with suppress(OSError):
+        used = [page * int(pages) for pages in Path("/proc/self/statm").read_text().split()]
+    for kind, taken, name in ((resource.RLIMIT_AS, used[0], "-v"), (resource.RLIMIT_DATA, used[5], "-d")):
+        limit = resource.getrlimit(kind)[0]
+        if limit != resource.RLIM_INFINITY:
+            limits.append((max(limit - taken, 0), f"ulimit {name} leaves"))
+    return min(limits)
+
+
+def require_memory(size: float, purpose: str) -> None:
+    limit, reason = memory_size()
+    if size > limit:
+        raise InputError(f"{purpose} needs about {size / 1e9:.3g} GB of memory, and {reason} {limit / 1e9:.3g} GB")
+
+
+def require_few_kinds(phases: int, feature: str) -> None:
+    if phases > MAX_COUPLED_PHASES:
+        raise InputError(f"{feature} works with at most {MAX_COUPLED_PHASES} phases, not {phases}")
+
+
+def require_box_fits(nodes: int, in_band: float, job: Job) -> None:
+    """``in_band`` is about how many of the nodes will be in or next to an interface."""
+    size = min(nodes, 10**30) * _BYTES_PER_BOX_NODE + in_band * _BYTES_PER_BAND_NODE
+    require_memory(
+        size / job.machines,
+        f"a box of {nodes:,} nodes is too large for memory: {'each machine' if job.machines > 1 else 'it'}",
+    )
+    ranks = math.ceil(max(nodes / _NODES_PER_RANK, _ENTRIES_PER_BAND_NODE * in_band / _ENTRIES_PER_RANK))
+    if ranks > job.ranks:
+        raise InputError(f"a box of {nodes:,} nodes needs at least {ranks} ranks, since each counts in 32 bits")
+
+
+def require_numbered(nodes: int, purpose: str) -> None:
+    """For what one process does with all the nodes."""
+    if nodes >= 2**31:
+        raise InputError(f"{purpose} needs fewer than 2³¹ nodes, which are numbered in 32 bits; the box has {nodes:,}")
+
+
+def require_cells_fit(nodes: int, dim: int) -> None:
+    require_numbered(nodes, "listing the cells")
+    require_memory(nodes * _BYTES_OF_CELLS[dim], f"listing the cells of a box of {nodes:,} nodes")
+
+
+def require_mesh_fits(nodes: int, dim: int) -> None:
+    if nodes > MAX_NODES:
+        raise InputError(f"a mesh of {nodes:,} nodes is too large for memory: the limit is {MAX_NODES:,}")
+    require_memory(nodes * _BYTES_PER_NODE[dim], f"a mesh of {nodes:,} nodes")
+
+
+def require_mixture_fits(nodes: int, phases: int, machines: int) -> None:
+    """In a mixture every phase is an unknown at every node. Rank 0 makes it; all ranks share the solve."""
+    size = nodes * phases * max(40, _BYTES_PER_UNKNOWN / machines)
+    require_memory(size, f"a mixture of {phases} phases at each of {nodes:,} nodes")

@@ -1,0 +1,180 @@
+"""Messages of any size between two ranks, in bounded pieces, and the routes by which nodal data changes hands."""
+
+import pickle
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from ..kernels.rows import stacked, taken
+from .collectives import on_root
+
+_PIECE = 2**26  # bytes in one message; MPI counts them in 32 bits
+
+
+@contextmanager
+def _private(comm: MPI.Comm) -> Iterator[MPI.Comm]:
+    """A communicator on which no message of the caller's can be in flight."""
+    own = comm.Dup()
+    try:
+        yield own
+    finally:
+        own.Free()
+
+
+def _pieces(buffer: Any) -> Iterator[memoryview]:
+    view = memoryview(buffer)
+    return (view[start : start + _PIECE] for start in range(0, len(view), _PIECE))
+
+
+def _packed(item: Any) -> tuple[tuple[bytes, list[int]], list[Any]]:
+    """A small head, and the buffers whose sizes it gives. Arrays go as they lie in memory, and only what holds them
+    together is pickled. If that is large, as it is with arrays that are not contiguous, it is the first buffer."""
+    buffers: list[pickle.PickleBuffer] = []
+    frame = pickle.dumps(item, 5, buffer_callback=buffers.append)
+    raw: list[Any] = [buffer.raw() for buffer in buffers]
+    if len(frame) > _PIECE:
+        frame, raw = b"", [frame, *raw]
+    return (frame, [len(part) for part in raw]), raw
+
+
+def _unpacked(head: tuple[bytes, list[int]], fill: Callable[[list], Any]) -> Any:
+    buffers: list[Any] = [np.empty(size, dtype=np.uint8) for size in head[1]]
+    for piece in (piece for buffer in buffers for piece in _pieces(buffer)):
+        fill([piece, MPI.BYTE])
+    return pickle.loads(head[0] or buffers.pop(0), buffers=buffers)
+
+
+def broadcast(comm: MPI.Comm, item: Any) -> Any:
+    """Rank 0's item, on every rank. Rank 0 gets the item itself, and no copy."""
+    if comm.rank:
+        return _unpacked(comm.bcast(None), comm.Bcast)
+    if comm.size > 1:
+        head, raw = _packed(item)
+        comm.bcast(head)
+        for piece in (piece for part in raw for piece in _pieces(part)):
+            comm.Bcast([piece, MPI.BYTE])
+    return item
+
+
+def _start_sending(comm: MPI.Comm, item: Any, rank: int) -> list[MPI.Request]:
+    head, raw = _packed(item)
+    requests = [comm.isend(head, rank)]
+    return requests + [comm.Isend([piece, MPI.BYTE], rank) for part in raw for piece in _pieces(part)]
+
+
+def _send(comm: MPI.Comm, item: Any, rank: int) -> None:
+    MPI.Request.Waitall(_start_sending(comm, item, rank))
+
+
+def _receive(comm: MPI.Comm, rank: int) -> Any:
+    return _unpacked(comm.recv(source=rank), lambda piece: comm.Recv(piece, rank))
+
+
+def dealt(comm: MPI.Comm, make: Callable[[int, Any], Any], wish: Any = None) -> Any:
+    """Rank 0 makes each rank's part, from its number and its ``wish``, and holds only one of them at a time."""
+    with _private(comm) as own:
+        if comm.rank:
+            own.recv(source=0)
+            _send(own, wish, 0)
+            return _receive(own, 0)
+        for rank in range(1, comm.size):
+            own.send(None, rank)
+            _send(own, make(rank, _receive(own, rank)), rank)
+        return make(0, wish)
+
+
+@dataclass(frozen=True)
+class Ranks:
+    """The ranks as a ``sharp.view.Team``."""
+
+    comm: MPI.Comm
+
+    @property
+    def leads(self) -> bool:
+        return self.comm.rank == 0
+
+    def stream(self, items: Iterable, consume: Callable[[Iterator], Any]) -> Any:
+        with _private(self.comm) as own:
+            if own.rank:
+                own.recv(source=0)
+                for item in items:
+                    _send(own, [item], 0)
+                _send(own, [], 0)
+            return on_root(self.comm, lambda: self._consumed(items, self._from_others(own), consume))
+
+    @staticmethod
+    def _from_others(comm: MPI.Comm) -> Iterator:
+        for rank in range(1, comm.size):
+            comm.send(None, rank)
+            while boxed := _receive(comm, rank):
+                yield boxed[0]
+
+    @staticmethod
+    def _consumed(own: Iterable, theirs: Iterator, consume: Callable[[Iterator], Any]) -> Any:
+        try:
+            return consume(item for part in (own, theirs) for item in part)
+        finally:  # the other ranks are still sending
+            for _ in theirs:
+                pass
+
+    def largest(self, values: np.ndarray) -> None:
+        if self.comm.size > 1:
+            self.comm.Allreduce(MPI.IN_PLACE, values, MPI.MAX)
+
+    def shared(self, value: Any) -> Any:
+        return broadcast(self.comm, value)
+
+
+def gathered(comm: MPI.Comm, item: Any) -> list | None:
+    """On rank 0, every rank's item."""
+    return Ranks(comm).stream([item], list)
+
+
+@dataclass(frozen=True)
+class Route:
+    """Each partner gets the rows in ``sends``, and its rows go to the places in ``receives``."""
+
+    comm: MPI.Comm
+    sends: dict[int, np.ndarray]
+    receives: dict[int, np.ndarray]
+
+    @classmethod
+    def to_numbers(cls, comm: MPI.Comm, cuts: np.ndarray, numbers: np.ndarray) -> "Route":
+        """For the rows with these global numbers, where rank r has those from ``cuts[r]`` to ``cuts[r + 1]``."""
+        owner = np.searchsorted(cuts, numbers, "right") - 1
+        counts = np.bincount(owner, minlength=comm.size)
+        places = np.split(np.argsort(owner, kind="stable"), np.cumsum(counts)[:-1])
+        receives = {int(rank): places[rank] for rank in np.flatnonzero(counts)}
+        return cls(
+            comm, delivered(comm, {rank: numbers[part] - cuts[rank] for rank, part in receives.items()}), receives
+        )
+
+    def __call__(self, rows: Any) -> Any:
+        """Collective. ``rows`` is an array, a CSR matrix or a table."""
+        order, start = np.empty(sum(map(len, self.receives.values())), dtype=np.int32), 0
+        for places in self.receives.values():
+            order[places] = np.arange(start, start := start + len(places), dtype=np.int32)
+        if self.comm.size == 1 and self.sends:
+            return taken(rows, self.sends[0][order])
+        parts = _exchanged(self.comm, {rank: taken(rows, part) for rank, part in self.sends.items()}, self.receives)
+        return taken(stacked([parts.pop(rank) for rank in self.receives] or [rows]), order)
+
+
+def delivered(comm: MPI.Comm, items: dict[int, Any]) -> dict[int, Any]:
+    """Send items to some ranks, and get those that some send here."""
+    sends, receives = np.isin(np.arange(comm.size), list(items)).astype(np.int8), np.empty(comm.size, dtype=np.int8)
+    comm.Alltoall(sends, receives)
+    return _exchanged(comm, items, np.flatnonzero(receives).tolist())
+
+
+def _exchanged(comm: MPI.Comm, items: dict[int, Any], sources: Iterable[int]) -> dict[int, Any]:
+    with _private(comm) as own:
+        others = [rank for rank in items if rank != comm.rank]
+        requests = [request for rank in others for request in _start_sending(own, items[rank], rank)]
+        received = {rank: items[rank] if rank == comm.rank else _receive(own, rank) for rank in sources}
+        MPI.Request.Waitall(requests)
+        return received

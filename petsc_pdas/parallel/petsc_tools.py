@@ -1,0 +1,199 @@
+"""Bridges between NumPy or SciPy and PETSc, shared by the plug-ins and the solver."""
+
+import ctypes
+import re
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from ..errors import InputError, NotConvex, SolveError
+from .collectives import largest
+
+_SUBPC_ERROR_3_18 = 6
+_LAST_INDEX = np.iinfo(PETSc.IntType).max
+
+
+def indices(values: Any) -> np.ndarray:
+    return np.ascontiguousarray(values, dtype=PETSc.IntType)
+
+
+def to_mat(rows: sp.csr_matrix, local_columns: int, comm: Any) -> PETSc.Mat:
+    """A distributed AIJ matrix from each rank's rows, whose columns are numbered globally."""
+    rows.sort_indices()
+    if largest(comm if isinstance(comm, MPI.Comm) else comm.tompi4py(), max(rows.nnz, rows.shape[1])) > _LAST_INDEX:
+        raise InputError("the assembled system is too large for this PETSc: it needs one built with 64-bit indices")
+    size = ((rows.shape[0], None), (local_columns, rows.shape[1]))
+    arrays = indices(rows.indptr), indices(rows.indices), rows.data
+    if comm.size == 1 and rows.nnz:  # this makes no copy
+        return PETSc.Mat().createAIJWithArrays(size, arrays, comm=comm)
+    return PETSc.Mat().createAIJ(size, csr=arrays, comm=comm)
+
+
+def local_rows(mat: PETSc.Mat) -> sp.csr_matrix:
+    """This rank's rows of a matrix, with global columns."""
+    indptr, columns, values = mat.getValuesCSR()
+    return sp.csr_matrix((values, columns, indptr), shape=(len(indptr) - 1, mat.getSize()[1]))
+
+
+def reason_name(reason: int) -> str:
+    names = [name for name, value in vars(PETSc.KSP.ConvergedReason).items() if value == reason]
+    return names[0] if names else str(reason)
+
+
+class Owner:
+    """Destroys the PETSc objects it was given, last first: the same order on every rank."""
+
+    def __init__(self) -> None:
+        self._objects: list[Any] = []
+
+    def __call__(self, thing: Any) -> Any:
+        self._objects.append(thing)
+        return thing
+
+    def destroy(self) -> None:
+        while self._objects:
+            self._objects.pop().destroy()
+
+    def __enter__(self) -> "Owner":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.destroy()
+
+
+@contextmanager
+def destroyed_on_failure(thing: Any) -> Iterator[None]:
+    """For what has no owner yet. An error's traceback would keep it until each rank collects that by itself."""
+    try:
+        yield
+    except BaseException:
+        thing.destroy()
+        raise
+
+
+def on_arrays(act: Callable[..., None], x: PETSc.Vec, y: PETSc.Vec, values: np.ndarray) -> np.ndarray:
+    """``act(x, y)``, with ``values`` lent to x, and the result in a new array."""
+    values, result = np.require(values, float, "CW"), np.zeros(y.getLocalSize())
+    x.placeArray(values)
+    y.placeArray(result)
+    try:
+        act(x, y)
+    finally:
+        x.resetArray()
+        y.resetArray()
+    return result
+
+
+class Operator:
+    """A Mat that acts on the local parts of vectors, held as NumPy arrays."""
+
+    def __init__(self, mat: PETSc.Mat) -> None:
+        self.mat = mat
+        self.right, self.left = mat.createVecs()
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        return on_arrays(self.mat.mult, self.right, self.left, x)
+
+    def transposed(self, x: np.ndarray) -> np.ndarray:
+        return on_arrays(self.mat.multTranspose, self.left, self.right, x)
+
+    def destroy(self) -> None:
+        for thing in (self.right, self.left, self.mat):
+            thing.destroy()
+
+
+@contextmanager
+def default_options(prefix: str, defaults: Mapping[str, object]) -> Iterator[None]:
+    """Within the block, the options that the user left unset take these values."""
+    database = PETSc.Options()
+    added = [prefix + name for name in defaults if not database.hasName(prefix + name)]
+    for name in added:
+        database.setValue(name, defaults[name[len(prefix) :]])
+    try:
+        yield
+    finally:
+        for name in added:
+            database.delValue(name)
+
+
+@cache
+def _event(name: str) -> Any:
+    return PETSc.Log.Event(name)
+
+
+@contextmanager
+def logged(name: str) -> Iterator[None]:
+    """Time a block or a function as an event of ``-log_view``."""
+    event = _event(name)
+    event.begin()
+    try:
+        yield
+    finally:
+        event.end()
+
+
+@cache
+def _library() -> ctypes.CDLL:
+    """PETSc's C library, for the few calls that older versions of petsc4py do not wrap."""
+    return ctypes.CDLL(PETSc.__file__)
+
+
+def set_failed(pc: PETSc.PC, failed: bool) -> None:
+    """Tell the KSP around a PC whether an inner solve has failed."""
+    if hasattr(pc, "setFailedReason"):
+        pc.setFailedReason(PETSc.PC.FailedReason.SUBPC_ERROR if failed else 0)
+    else:
+        _library().PCSetFailedReason(ctypes.c_void_p(pc.handle), ctypes.c_int(_SUBPC_ERROR_3_18 if failed else 0))
+
+
+def empty_pc(handle: int) -> None:
+    """Make the PC with this handle drop its implementation. It may have no Python object left."""
+    _library().PCSetType(ctypes.c_void_p(handle), b"none")
+
+
+def option_was_read(name: str) -> bool:
+    database = PETSc.Options()
+    if hasattr(database, "used"):
+        return database.used(name)
+    used = ctypes.c_int(0)
+    _library().PetscOptionsUsed(None, name.encode(), ctypes.byref(used))
+    return bool(used.value)
+
+
+def inner_cause(ksp: PETSc.KSP) -> str:
+    """Why the KSP's preconditioner failed, as the end of a message, if it is one of ours and did."""
+    with Owner() as own:
+        pc = own(ksp.getPC())
+        failure = getattr(pc.getPythonContext(), "failure", "") if pc.getType() == "python" else ""
+    return failure and f", because {failure}"
+
+
+def checked_solve(ksp: PETSc.KSP, rhs: PETSc.Vec, solution: PETSc.Vec, rtol: float) -> int:
+    """Solve to ``rtol``, unless the options give one, and return the iteration count; or raise."""
+    if not PETSc.Options().hasName((ksp.getOptionsPrefix() or "") + "ksp_rtol"):
+        ksp.setTolerances(rtol=rtol)
+    ksp.solve(rhs, solution)
+    reason, iterations = ksp.getConvergedReason(), ksp.getIterationNumber()
+    if reason < 0 or not np.isfinite(solution.norm()):
+        cause = reason_name(reason) if reason < 0 else "a result that is not finite"
+        kind = NotConvex if reason == PETSc.KSP.ConvergedReason.DIVERGED_INDEFINITE_MAT else SolveError
+        raise kind(f"the linear solver did not converge: {cause} after {iterations} iterations{inner_cause(ksp)}")
+    return iterations
+
+
+def all_options(prefix: str = "") -> dict[str, str | None]:
+    """The options with this prefix, without it. Looking does not mark them as read."""
+    found = {name.lower(): value or None for name, value in PETSc.Options().getAll().items()}
+    return {name.removeprefix(prefix): value for name, value in found.items() if name.startswith(prefix)}
+
+
+def petsc_message(error: PETSc.Error) -> str:
+    """What went wrong, without PETSc's list of the functions it passed through."""
+    lines = [re.sub(r"^\[\d+\] *", "", line).strip() for line in str(error.__cause__ or error).splitlines()]
+    return "; ".join(line for line in lines if line and not re.match(r"error code|\w+\(\) at ", line)) or str(error)

@@ -1,0 +1,1 @@
+"""Every question about a pair of phases."""

@@ -1,0 +1,104 @@
+"""Sharp measures in the form in which users get them."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.optimize import minimize_scalar
+
+from ..errors import notify
+from ..physics.boundaries import Boundaries, PairTable
+from .sharp_measures import Survey
+
+_MATRIX_ABOVE = 0.55  # of the domain; a phase with more surrounds the others, and is meant to be continuous
+_EXPONENTS = (0.05, 2.0)
+_LEAST_FRAMES, _LEAST_GRAINS, _LEAST_GROWTH = 4, 10, 1.05
+
+
+class Interfaces(dict):
+    """Each pair of names once, in the order of the phases. It can be looked up in either order."""
+
+    def __missing__(self, pair: Any) -> float:
+        for key in (tuple(pair), tuple(pair)[::-1]):
+            if super().__contains__(key):
+                return self[key]
+        raise KeyError(pair)
+
+    def __contains__(self, pair: Any) -> bool:
+        return self.get(pair) is not None
+
+    def get(self, pair: Any, default: Any = None) -> Any:
+        try:
+            return self[pair]
+        except (KeyError, TypeError):
+            return default
+
+
+def interfaces(found: Survey, names: list[str]) -> Interfaces:
+    return Interfaces(
+        ((names[i], names[j]), size) for (i, j), size in zip(found.pairs.tolist(), found.measures.tolist())
+    )
+
+
+def grains(found: Survey, names: list[str], dim: int) -> dict[str, np.ndarray]:
+    """Columns, with a row for each grain."""
+    columns = {"phase": found.phase, "name": np.array(names)[found.phase], "volume": found.volume}
+    columns |= {"radius": found.radius(dim), **dict(zip("xyz", found.centroid.T))}
+    return columns | {"neighbours": found.neighbours, "contact": found.contact}
+
+
+def pressures(
+    lam: np.ndarray, force: np.ndarray, volumes: np.ndarray, conserved: np.ndarray, boundaries: Boundaries,
+    matrix: np.ndarray | None, options: dict,
+) -> np.ndarray:  # fmt: skip
+    """Phases that are not kept are the surroundings. If all are kept, the largest is. NaN where there is none."""
+    unit = boundaries.tensions.largest if isinstance(boundaries.tensions, PairTable) else 1.0
+    result = unit * lam + (force if force.ndim == 1 else 0) + (0 if matrix is None else matrix.diagonal() / 2)
+    result *= (options.get("boundary_energy") or 1.0) / (options["epsilon"] * np.pi / 4)
+    present = (volumes > 0) & (True if boundaries.fixed is None else ~boundaries.fixed)
+    around = present & ~conserved if np.any(present & ~conserved) else present
+    result -= result[np.argmax(np.round(volumes, 9) * around)]
+    return np.where(present & conserved.any(), result, np.nan)
+
+
+def warn_of_own_images(found: Survey, names: list[str]) -> bool:
+    suspect = found.wraps & (found.volume < _MATRIX_ABOVE * found.volumes.sum())
+    phases = np.unique(found.phase[suspect])
+    if len(phases):
+        notify(
+            f"{len(phases)} periodic cell(s) touch their own image, and merge with it: "
+            f"{', '.join(names[k] for k in phases[:8])}. No interface is counted there. Unless these phases are meant "
+            "to be continuous, use a larger box with more cells"
+        )
+    return bool(len(phases))
+
+
+class GrowthLaw(NamedTuple):
+    exponent: float
+    times: np.ndarray  # of the fit
+    radii: np.ndarray
+
+
+def growth_law(times: np.ndarray, radii: np.ndarray, counts: np.ndarray) -> GrowthLaw | str:
+    """The n for which R^(1/n) is most nearly linear in time, or the reason why there is none.
+
+    It leaves out the first quarter of the time, in which the start is forgotten, and frames with few grains.
+    """
+    late = times >= times[-1] / 4
+    used = late & (counts >= _LEAST_GRAINS)
+    times, radii = times[used], radii[used]
+    if late.sum() < _LEAST_FRAMES:
+        return f"too few frames: {late.sum()} after the first quarter of the time, and it needs {_LEAST_FRAMES}"
+    if used.sum() < _LEAST_FRAMES:
+        return f"too few grains: it needs {_LEAST_GRAINS} in {_LEAST_FRAMES} frames after the first quarter of the time"
+    if radii[-1] < _LEAST_GROWTH * radii[0]:
+        return f"too little growth: it needs {_LEAST_GROWTH - 1:.0%} after the first quarter of the time"
+
+    def fitted(n: float) -> np.ndarray:
+        powers = (radii / radii[-1]) ** (1 / n)
+        line = np.polynomial.Polynomial.fit(times, powers, 1, w=1 / powers)
+        return radii[-1] * np.maximum(line(times), 1e-300) ** n
+
+    best = minimize_scalar(lambda n: np.sum(np.log(fitted(n) / radii) ** 2), bounds=_EXPONENTS, method="bounded").x
+    if not 1.01 * _EXPONENTS[0] < best < 0.99 * _EXPONENTS[1]:
+        return f"the radius follows no power of the time between {_EXPONENTS[0]:g} and {_EXPONENTS[1]:g}"
+    return GrowthLaw(float(best), times, fitted(best))

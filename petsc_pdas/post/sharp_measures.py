@@ -1,0 +1,129 @@
+"""The sharp measures of a state: its interfaces, and its grains.
+
+A grain is a connected region in which one phase leads, if that phase can move. Fixed phases, such as particles, are
+no grains and no neighbours, and an interface with one is *contact*, and no grain boundary. Each patch finds its own
+*pieces* of the regions, which the leader joins at the sites that patches share.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from math import gamma, pi
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import breadth_first_order
+
+from ..kernels.post.cutting import Cutter
+from ..kernels.post.pieces import integrals, moments, pieces
+from ..kernels.sums import PairSums
+from ..mesh.mesh import Outline, components
+from .view import View
+
+_SLIVER = 1e-6  # of a cell's side or face; phases that share less only meet at a point or a line
+
+
+@dataclass
+class Survey:
+    volumes: np.ndarray  # ∫ u of each phase
+    fixed: np.ndarray  # whether each phase is
+    pairs: np.ndarray  # of phases that touch, in order
+    measures: np.ndarray  # the length or area between them
+    phase: np.ndarray  # this and the rest are for each grain
+    volume: np.ndarray
+    centroid: np.ndarray
+    neighbours: np.ndarray
+    contact: np.ndarray
+    wraps: np.ndarray  # whether it touches its own periodic image
+
+    @property
+    def grain_boundaries(self) -> np.ndarray:
+        """The measure of each pair if both its phases move, and otherwise 0."""
+        return self.measures * ~self.fixed[self.pairs].any(axis=1)
+
+    @property
+    def contacts(self) -> np.ndarray:
+        """The measure of each pair if just one of its phases moves, and otherwise 0."""
+        return self.measures * (self.fixed[self.pairs].sum(axis=1) == 1)
+
+    def per_phase(self, of_pairs: np.ndarray) -> np.ndarray:
+        return np.bincount(self.pairs.ravel(), np.repeat(of_pairs, 2), len(self.volumes)).astype(float)
+
+    def radius(self, dim: int) -> np.ndarray:
+        """Of the disc or ball that has each grain's volume."""
+        return (self.volume * gamma(dim / 2 + 1) / pi ** (dim / 2)) ** (1 / dim)
+
+
+def survey(view: View) -> Survey:
+    """Collective. Only the leader gets it."""
+    return view.team.stream(_of_patches(view), lambda parts: _joined(parts, view.outline, view.fixed))
+
+
+def _of_patches(view: View) -> Iterator[tuple]:
+    for patch, row, label in view.patches():
+        piece, first = pieces(patch.cells, patch.shifts, label)
+        cutter = Cutter(patch.points, view.table, row, label, piece)
+        cutter.cut(patch.cells, patch.shifts)
+        own = label[first], moments(piece, len(first), patch.mass, patch.points)
+        rim = patch.rim_sites, piece[patch.rim], patch.rim_offsets
+        yield integrals(view.table, row, patch.mass), cutter.by_phase.arrays(), cutter.by_piece.arrays(), own, rim
+
+
+def _joined(parts: Iterator[tuple], outline: Outline, fixed: np.ndarray) -> Survey:
+    volumes, by_phase, count, found = np.zeros(len(fixed)), PairSums(), 0, []
+    for integral, touching, (meeting, shared), (phase, sums), (sites, piece, offsets) in parts:
+        volumes += integral
+        by_phase.add_all(*touching)
+        found.append((meeting + count, shared, phase, sums, sites, piece + count, offsets))
+        count += len(phase)
+    meeting, shared, phase, sums, *rim = map(np.concatenate, zip(*found))
+    del found
+    grain, shift, wraps = _unwrapped(count, outline.spacing, *rim)
+
+    mass = np.bincount(grain, sums[:, 3])
+    moment = np.column_stack([np.bincount(grain, x) for x in (sums[:, :3] + shift * sums[:, 3:]).T])
+    grain_phase = np.zeros(len(mass), dtype=np.int32)
+    grain_phase[grain] = phase
+    least = _SLIVER * outline.spacing ** (outline.dim - 1)
+    touching, is_grain = sp.csr_matrix((shared, grain[meeting].T), shape=(len(mass),) * 2), ~fixed[grain_phase]
+    touching = touching + touching.T
+    neighbours, contact = (touching > least) @ is_grain.astype(np.int32), touching @ (1.0 - is_grain)
+
+    real = np.flatnonzero((mass > 0) & is_grain)
+    real = real[np.lexsort((-mass[real].astype(np.float32), grain_phase[real]))]
+    centroid = moment[real, : len(outline.low)] / mass[real, None]
+    centroid = np.where(
+        outline.wraps, outline.low + (centroid - outline.low) % np.maximum(outline.sides, 1e-300), centroid
+    )
+    # The grains of a phase share its volume out, in proportion to the nodes that they lead.
+    volume = mass[real] * volumes[grain_phase[real]] / np.bincount(grain_phase, mass)[grain_phase[real]]
+    pairs, measures = by_phase.arrays()
+    order = np.lexsort(pairs.T[::-1])
+    order = order[measures[order] > least]
+    of_grains = grain_phase[real], volume, centroid, neighbours[real], contact[real], wraps[real]
+    return Survey(volumes, fixed, pairs[order], measures[order], *of_grains)
+
+
+def _unwrapped(
+    count: int, spacing: float, sites: np.ndarray, piece: np.ndarray, offsets: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The grain of each piece; the shift that puts the piece beside the rest of it; and whether each grain wraps."""
+    order = np.argsort(sites, kind="stable")
+    again = np.flatnonzero(np.diff(sites[order]) == 0)
+    before, after = order[again], order[again + 1]
+    one, other, step = piece[before], piece[after], offsets[before] - offsets[after]  # which ``other`` must go further
+    grains, grain = components(count, one, other)
+
+    links, first = np.unique(one.astype(np.int64) * count + other, return_index=True)
+    roots = np.unique(grain, return_index=True)[1]
+    ends = np.r_[one[first], np.full(grains, count)], np.r_[other[first], roots]
+    graph = sp.csr_matrix((np.ones(len(ends[0]), dtype=bool), ends), shape=(count + 1,) * 2)
+    parent = breadth_first_order(graph, count, directed=False)[1].astype(np.int64)
+    parent[count], shift = count, np.zeros((count + 1, 3))
+    child = np.flatnonzero(parent < count)
+    for key, sign in ((parent[child] * count + child, 1), (child * count + parent[child], -1)):
+        place = np.minimum(np.searchsorted(links, key), len(links) - 1)
+        shift[child[links[place] == key]] = sign * step[first[place[links[place] == key]]]
+    while np.any(parent < count):  # add up along the way to the root, in ever longer jumps
+        shift, parent = shift + shift[parent], parent[parent]
+    misfit = np.any([np.abs(x[other] - x[one] - along) > spacing / 2 for x, along in zip(shift.T, step.T)], axis=0)
+    return grain, shift[:count], np.bincount(grain[one[misfit]], minlength=grains) > 0

@@ -1,0 +1,97 @@
+"""The default linear solver: CG in the null space of a face's constraints, with no saddle-point matrix."""
+
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..kernels.pc.reduced import Reduced
+from ..kernels.solver.volumes import Volumes
+from ..parallel.collectives import total
+from ..parallel.petsc_tools import Owner, checked_solve, logged
+from ..pc.inner import InnerSolver
+from ..pc.projected_cg import ProjectedSmoother, Projection, ReducedOperator, SymmetricProjection, projected_cg
+from .exchange_space import ExchangeSpace
+from .face import Face
+from .iterate import FaceSolve
+from .phase_graph import PhaseGraph
+
+_AMG_ABOVE = 120  # cells across an interface; below that, AMG does not earn back its set-up
+_RELAXATION = (4, 14, 50), (1.38, 1.57, 1.67)  # cells across an interface, and an ω that works well there
+_LIGHT_AMG = {
+    "pc_hypre_boomeramg_coarsen_type": "HMIS",
+    "pc_hypre_boomeramg_interp_type": "ext+i",
+    "pc_hypre_boomeramg_P_max": 4,
+}
+
+
+class _KeptVolumes:
+    """Π = I − W·G⁻¹·C, where C takes the volumes and G = C·W is the graph's Laplacian."""
+
+    def __init__(self, face: Face, graph: PhaseGraph, reduced: Reduced) -> None:
+        self.comm, self.graph = face.band.comm, graph
+        self.rows = Volumes(reduced, face.unknowns, face.band.table, face.band.mass, face.flow)
+
+    def project(self, change: np.ndarray) -> None:
+        lam = self.graph.solve(total(self.comm, self.rows.sums(change, of_response=False)))
+        self.rows.subtract(lam, change, change, of_response=True)
+
+    def restrict(self, residual: np.ndarray, out: np.ndarray) -> None:
+        lam = self.graph.solve(total(self.comm, self.rows.sums(residual, of_response=True)))
+        self.rows.subtract(lam, residual, out, of_response=False)
+
+
+class TangentSolver:
+    def __init__(self, prefix: str, comm: Any) -> None:
+        self.prefix = prefix
+        with Owner() as own:  # read the options now, so that bad ones are found before any work
+            ksp = own(PETSc.KSP().create(comm))
+            ksp.setOptionsPrefix(prefix)
+            ksp.setFromOptions()
+
+    @logged("PDASReduce")
+    def on(self, face: Face, own: Owner) -> FaceSolve:
+        band, unknowns = face.band, face.unknowns
+        omega = float(np.interp(band.step.resolution, *_RELAXATION))
+        projection: Projection
+        if band.step.model.tensions is not None:
+            basis = projection = ExchangeSpace(face, omega)
+            reduced = basis.reduced
+        else:
+            scale = band.scale.take(unknowns.slots)
+            basis = reduced = Reduced(unknowns.bounds, unknowns.entries, len(band.table.value), scale, omega)
+            band.halo.update(reduced.weight)
+            reduced.fill_from_band(band.hessian, unknowns.slots, band.step.model.interaction.centred_remainder)
+            graph = face.graph
+            projection = SymmetricProjection(reduced.centre) if graph is None else _KeptVolumes(face, graph, reduced)
+        operator = ReducedOperator(reduced, band.halo)
+        if band.step.resolution > _AMG_ABOVE and basis is reduced:
+            smoother = self._amg(face, reduced, projection, own)
+        else:
+            smoother = ProjectedSmoother(projection, operator.ssor, f"one SSOR sweep with omega {omega:.3g}")
+        mat = own(operator.mat())
+        change, rhs = map(own, mat.createVecs())
+        ksp = own(projected_cg(mat, self.prefix, smoother, 1e-2, 10_000))
+
+        def solve(u: np.ndarray, slope: np.ndarray, rtol: float, whole: bool) -> tuple[np.ndarray, int]:
+            rhs.array[:] = -basis.restricted(slope)
+            iterations = checked_solve(ksp, rhs, change, rtol)
+            u = u.copy()
+            basis.add_prolonged(change.array, u)
+            return u, iterations
+
+        return solve
+
+    def _amg(self, face: Face, reduced: Reduced, projection: Projection, own: Owner) -> ProjectedSmoother:
+        """Z⁺·K⁻¹·Z⁺ᵀ, with one cycle for K⁻¹ on the unknowns. Z⁺ is Zᵀ over the squares of its columns."""
+        entries, size = face.unknowns.entries, face.band.table.size
+        cycle = own(InnerSolver(own(face.band.matrix(entries)), self.prefix + "pdas_k_", 1, extra=_LIGHT_AMG))
+        squares = reduced.restricted(reduced.weight)
+
+        def smooth(x: np.ndarray) -> None:
+            values = np.zeros(size)
+            reduced.add_prolonged(x / squares, values)
+            values[entries] = cycle(values[entries])
+            x[:] = reduced.restricted(values) / squares
+
+        return ProjectedSmoother(projection, smooth, "this:", cycle.ksp)

@@ -1,1 +1,0 @@
-"""The stored format, and reading it back. This needs neither PETSc nor MPI."""
