@@ -107,7 +107,7 @@ class Probe:
     def band(self, inertia: float) -> Band:
         """One layer around the interface, with K = inertia·M + ε²·L. The caller destroys it."""
         state, model = self._flow.state, self._flow.model
-        return Band(Step(model, state, model.epsilon**2 / inertia), state.reach[0], state.volumes)
+        return Band(Step(model, state, model.epsilon**2 / inertia), state.support[0], state.volumes)
 
     def stationarity(self) -> float:
         return self._flow.stationarity(self._flow.state, self._flow.lam)

@@ -2,7 +2,6 @@
 
 import ast
 
-import pytest
 from launch import ROOT
 
 PACKAGE = ROOT / "petsc_pdas"

@@ -8,7 +8,7 @@ from ..flow.state import State
 from ..mesh.mesh import Mesh
 from ..parallel.messages import Ranks
 from ..post.results import warn_of_own_images
-from ..post.sharp_measures import Survey, survey
+from ..post.sharp_measures import SharpMeasures, sharp_measures
 from ..post.view import View
 
 
@@ -34,20 +34,20 @@ class Inspection:
         space = state.space
         return View(space.outline, space.part, space.on_part(state.fractions()), self.flow.model.fixed, self.team)
 
-    def survey(self, state: State | None = None) -> Survey:
+    def sharp_measures(self, state: State | None = None) -> SharpMeasures:
         """On rank 0. The last one is remembered."""
         state = state or self.flow.state
         if self._last[0]() is not state.table:
-            self._last = ref(state.table), survey(self.view(state))
+            self._last = ref(state.table), sharp_measures(self.view(state))
         return self._last[1]
 
     def grain_count(self) -> int:
-        found = self.survey()
+        found = self.sharp_measures()
         return self.team.shared(found and len(found.phase))
 
     def warn_of_own_images(self) -> None:
         outline = self.flow.state.space.outline
         if outline.sites < outline.nodes and not self._has_warned:
-            found = self.survey()
+            found = self.sharp_measures()
             warned = self.team.stream([], lambda _: warn_of_own_images(found, self.names))
             self._has_warned = self.team.shared(warned)

@@ -22,7 +22,7 @@ from ..mesh.parts import BoxPart, MeshPart, whole_part
 from ..parallel.limits import require_memory
 from ..post import results as answers
 from ..post.rendering import scene
-from ..post.sharp_measures import Survey, survey
+from ..post.sharp_measures import SharpMeasures, sharp_measures
 from ..post.view import View
 
 if TYPE_CHECKING:
@@ -70,13 +70,13 @@ class Record:
     def _row(self, step: int) -> dict | None:
         return {name: values[step - 1] for name, values in self.history.items()} if step else None
 
-    def _stored_survey(self, step: int) -> Survey | None:
+    def _stored_measures(self, step: int) -> SharpMeasures | None:
         """None if the frame has none, or has one of format 2 that counts fixed phases as grains."""
         with reading(self._folder / frame_name(step)) as store:
             stored = {name: values[()] for name, values in store.get("survey", {}).items()}
         if stored and "fixed" not in stored and self._boundaries.fixed is None:
             stored |= {"fixed": np.zeros(len(self.names), dtype=bool), "contact": np.zeros(len(stored["phase"]))}
-        return Survey(**stored) if "fixed" in stored else None
+        return SharpMeasures(**stored) if "fixed" in stored else None
 
 
 class Run(Record):
@@ -132,24 +132,24 @@ class Run(Record):
         return View(self._mesh.outline, self._part, taken(table, self._mesh.site), self._boundaries.fixed)
 
     @cached_property
-    def _survey(self) -> Survey:
-        return survey(self._view())
+    def _measures(self) -> SharpMeasures:
+        return sharp_measures(self._view())
 
     @property
     def volumes(self) -> np.ndarray:
         """Each phase's fraction of the domain."""
-        return self._survey.volumes / self._mesh.measure
+        return self._measures.volumes / self._mesh.measure
 
     @cached_property
     def interfaces(self) -> dict[tuple[str, str], float]:
         """The sharp length or area between each pair of phases that touch."""
-        answers.warn_of_own_images(self._survey, self.names)
-        return answers.interfaces(self._survey, self.names)
+        answers.warn_of_own_images(self._measures, self.names)
+        return answers.interfaces(self._measures, self.names)
 
     @property
     def grains(self) -> dict[str, np.ndarray]:
         """Columns with a row for each connected region in which one phase leads."""
-        return answers.grains(self._survey, self.names, self._mesh.dim)
+        return answers.grains(self._measures, self.names, self._mesh.dim)
 
     @property
     def pressures(self) -> np.ndarray:
@@ -166,7 +166,7 @@ class Run(Record):
 
         row = self._row(len(self.history["step"]))
         return state_figure(
-            scene(self._view(), len(self._survey.phase)), self.names, self._boundaries, self.options, row
+            scene(self._view(), len(self._measures.phase)), self.names, self._boundaries, self.options, row
         )
 
 

@@ -20,17 +20,17 @@ class Recorder:
     """A run that is already in the folder is left alone until this one has a step, or its end, to record."""
 
     def __init__(
-        self, claim: Any, flow: Flow, inspection: Any, physics: Physics, about: dict, rows: list, frames: list
+        self, lock: Any, flow: Flow, inspection: Any, physics: Physics, about: dict, rows: list, frames: list
     ) -> None:
-        """``claim`` is on rank 0. ``about`` has the names and options. The caller adds to ``rows``."""
-        self._claim, self.flow, self._inspection, self.physics, self.rows = claim, flow, inspection, physics, rows
+        """``lock`` is on rank 0. ``about`` has the names and options. The caller adds to ``rows``."""
+        self._lock, self.flow, self._inspection, self.physics, self.rows = lock, flow, inspection, physics, rows
         self.comm, self.path, self.frames = flow.state.space.comm, Path(about["options"]["output"]), list(frames)
         self._about = {"format_version": FORMAT_VERSION, "versions": versions(), "ranks": self.comm.size, **about}
         self._about |= {"lag": flow.model.lag, "junction_drag": flow.model.junction_drag}
         self._about |= {"columns": COLUMNS, "whole_columns": sorted(COUNTS)}
         self._folder = Folder(self.path, flow.state.space.outline)
         self._start: tuple[State, Progress] | None = flow.state.lightened(), replace(flow.progress)
-        if not self.comm.bcast(claim and claim.holds_a_run):
+        if not self.comm.bcast(lock and lock.holds_a_run):
             self.note_row()
 
     @property
@@ -45,7 +45,7 @@ class Recorder:
 
     @contextmanager
     def _writing(self) -> Iterator[None]:
-        self._on_root(lambda: self._claim.hold())
+        self._on_root(lambda: self._lock.hold())
         try:
             if self._start is not None:
                 self._begin(*self._start)
@@ -78,7 +78,7 @@ class Recorder:
     @logged("PDASOutput")
     def _frame(self, state: State, progress: Progress) -> None:
         if not self.frames or self.frames[-1][0] != progress.steps:
-            found = self._inspection.survey(state) if self._about["options"]["pictures"] else None
+            found = self._inspection.sharp_measures(state) if self._about["options"]["pictures"] else None
             write_frame(self.path / frame_name(progress.steps), state, found)
             self.frames.append([progress.steps, progress.time, progress.physical_time])
 
@@ -101,10 +101,10 @@ class Recorder:
 
     def let_go(self) -> None:
         """Let other runs have the folder until this one writes again."""
-        self._on_root(lambda: self._claim.let_go())
+        self._on_root(lambda: self._lock.let_go())
 
     def withdraw(self) -> None:
         """Take back what was written to a folder that held no run."""
-        if self.has_written and not self.comm.bcast(self._claim and self._claim.holds_a_run):
+        if self.has_written and not self.comm.bcast(self._lock and self._lock.holds_a_run):
             self._on_root(self._folder.clear)
             self._start = self.flow.state.lightened(), replace(self.flow.progress)

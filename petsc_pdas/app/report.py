@@ -11,7 +11,7 @@ from ..io.run_folder.csv_files import write_tables
 from ..io.run_folder.files import atomic
 from ..io.run_folder.surfaces import write_interfaces, write_stl
 from ..post.rendering import Scene, scene
-from ..post.sharp_measures import survey
+from ..post.sharp_measures import sharp_measures
 from ..post.view import View
 from .loaded_run import Record, Run, load
 
@@ -26,7 +26,7 @@ def redraw(folder: Path, animate: bool, stl: bool) -> None:
     run = load(folder)
     if stl and run.options["dim"] != 3:
         raise InputError(f"-stl needs a 3D run, and {folder} is {run.options['dim']}D")
-    write_report(folder, run._view(), run.names, len(run._survey.phase), animate, stl)
+    write_report(folder, run._view(), run.names, len(run._measures.phase), animate, stl)
 
 
 def write_report(folder: Path, last: View, names: list[str], grains: int, animate: bool, stl: bool) -> None:
@@ -53,14 +53,14 @@ def _from_reduced_data(folder: Path, reduced: Scene, animate: bool) -> None:
     if record._boundaries.orientations is not None and reduced.panels:
         _save(state_figure(reduced, *about, last, by_misorientation=True), folder / "boundaries.png")
     _save(plots.iterations(record), folder / "iterations.png")
-    surveys = [record._stored_survey(step) or survey(whole()._view(step)) for step in record.frame_steps]
-    write_tables(record, surveys, folder)
-    _save(plots.statistics(record, surveys), folder / "statistics.png")
+    measured = [record._stored_measures(step) or sharp_measures(whole()._view(step)) for step in record.frame_steps]
+    write_tables(record, measured, folder)
+    _save(plots.statistics(record, measured), folder / "statistics.png")
     if animate:
         images = []
-        for k in np.unique(np.linspace(0, len(surveys) - 1, _MAX_ANIMATION_FRAMES).round().astype(int)):
+        for k in np.unique(np.linspace(0, len(measured) - 1, _MAX_ANIMATION_FRAMES).round().astype(int)):
             step = record.frame_steps[k]
-            frame = scene(whole()._view(step), len(surveys[k].phase), _ANIMATION_PIXELS)
+            frame = scene(whole()._view(step), len(measured[k].phase), _ANIMATION_PIXELS)
             canvas = state_figure(frame, *about, record._row(step)).canvas
             canvas.draw()
             images.append(Image.fromarray(np.array(canvas.buffer_rgba())).convert("RGB"))

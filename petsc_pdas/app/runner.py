@@ -14,10 +14,10 @@ from petsc4py import PETSc
 from ..errors import InputError, Interrupted, SolveError
 from ..flow.flow import COLUMNS, COUNTS
 from ..io.petsc_systems import export_system
-from ..io.run_folder.lock import Claim
+from ..io.run_folder.lock import FolderLock
 from ..options import LIMITS, check_combination, converted
 from ..parallel.collectives import largest, on_root
-from ..parallel.failure import Muster, first_cause, is_about_options
+from ..parallel.failure import ErrorBarrier, first_cause, is_about_options
 from ..parallel.petsc_tools import petsc_message
 from ..post.results import pressures
 from .inspection import Inspection
@@ -25,7 +25,7 @@ from .problem.build import Attempt
 from .recorder import Recorder
 from .schedule import Schedule, longest_tau
 from .search import draws, search, with_common_volumes
-from .start import PetscOptions, Start, claimed, start
+from .start import PetscOptions, Start, locked, start
 
 
 class Runner:
@@ -41,12 +41,12 @@ class Runner:
         self.stop_wanted = self._closed = self._has_solved = self._step_failed = self._bad_options = False
         self._recorder: Recorder | None = None
         self._saved_at: tuple[int, str] | None = None
-        self._cleanup, self._muster = cleanup, _ = ExitStack(), Muster(comm)
-        cleanup.callback(self._muster.close)
+        self._cleanup, self._barrier = cleanup, _ = ExitStack(), ErrorBarrier(comm)
+        cleanup.callback(self._barrier.close)
         try:
             # While one object lives on a communicator, PETSc need not duplicate it for each of the others.
             cleanup.callback(PETSc.Vec().create(comm).destroy)
-            given, claim = claimed(converted(options), comm, cleanup, always_write)
+            given, lock = locked(converted(options), comm, cleanup, always_write)
             self.tries: list[dict] = []
             if given.get("tries", 1) > 1 and "restart" not in given:
                 given, attempt = self._search(given, petsc_options, tell)
@@ -60,10 +60,10 @@ class Runner:
             self._first_step = len(self._rows)
             on_root(comm, self.schedule.warn_if_hopeless)
             before_output()
-            self._open_output(begun, claim)
+            self._open_output(begun, lock)
             self.inspection.release_mesh()
         except BaseException as error:
-            self._muster.meet(error)
+            self._barrier.wait(error)
             cleanup.close()
             raise
 
@@ -76,7 +76,7 @@ class Runner:
         self.tries = search(options, lambda own, k: Runner(own, self.comm, petsc_options, attempt=attempt(k)), tell)
         return options, attempt(next(row["try"] for row in self.tries if row["best"]))
 
-    def _open_output(self, begun: Start, claim: Claim | None) -> None:
+    def _open_output(self, begun: Start, lock: FolderLock | None) -> None:
         settings, flow = self.settings, self.flow
         if settings.export_systems is not None:
             folder = Path(settings.export_systems)
@@ -86,7 +86,7 @@ class Runner:
             about |= {"tries": self.tries, "input": begun.problem.understood, "mesh_unit": begun.problem.mesh_unit}
             frames = begun.resumed.record["frames"] if begun.resumed else []
             physics = begun.problem.matrix, begun.boundaries
-            self._recorder = Recorder(claim, flow, self.inspection, physics, about, self._rows, frames)
+            self._recorder = Recorder(lock, flow, self.inspection, physics, about, self._rows, frames)
 
     @property
     def history(self) -> dict[str, np.ndarray]:
@@ -139,7 +139,7 @@ class Runner:
                     self._recorder.checkpoint("running")
             return row
         except BaseException as error:
-            self._muster.meet(error)
+            self._barrier.wait(error)
             raise
 
     def _whole_step(self, given: dict[str, float]) -> dict[str, float]:
@@ -226,7 +226,7 @@ class Runner:
 
     def _end(self, error: BaseException | None, if_unsaved: bool = False) -> None:
         """Keep the last good step. A run that failed before its first step replaces no other."""
-        failed, recorder = self._muster.meet(error), self._recorder
+        failed, recorder = self._barrier.wait(error), self._recorder
         if recorder is None:
             return
         stepped = len(self._rows) > self._first_step
@@ -242,7 +242,7 @@ class Runner:
             elif not (if_unsaved and self._saved_at and self._saved_at[0] == self.flow.progress.steps):
                 self._save()
         except BaseException as another:
-            self._muster.meet(another)
+            self._barrier.wait(another)
             raise
         recorder.let_go()
 

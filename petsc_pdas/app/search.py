@@ -47,7 +47,7 @@ def search(given: dict[str, Any], make: Callable[[dict, int], Any], tell: Callab
             with make(options, number) as runner:
                 with suppress(SolveError):
                     runner.run()
-                found, model = runner.inspection.survey(), runner.flow.model
+                found, model = runner.inspection.sharp_measures(), runner.flow.model
                 tries.append(
                     {
                         "try": number,

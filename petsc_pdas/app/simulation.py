@@ -147,12 +147,14 @@ class Simulation:
     def interfaces(self) -> dict[tuple[str, str], float]:
         """The sharp length or area between each pair of phases that touch."""
         self._runner.inspection.warn_of_own_images()
-        return answers.interfaces(broadcast(self._comm, self._runner.inspection.survey()), self.names)
+        return answers.interfaces(broadcast(self._comm, self._runner.inspection.sharp_measures()), self.names)
 
     @property
     def grains(self) -> dict[str, np.ndarray]:
         """Columns with a row for each connected region in which one phase leads."""
-        found = deepcopy(broadcast(self._comm, self._runner.inspection.survey()))  # the user may change the columns
+        found = deepcopy(
+            broadcast(self._comm, self._runner.inspection.sharp_measures())
+        )  # the user may change the columns
         return answers.grains(found, self.names, self._runner.flow.state.space.outline.dim)
 
     @property

@@ -13,7 +13,7 @@ from mpi4py import MPI
 from ..flow.flow import Flow, Progress
 from ..flow.state import State
 from ..io.run_folder.checkpoint import Resumption, read_checkpoint
-from ..io.run_folder.lock import Claim
+from ..io.run_folder.lock import FolderLock
 from ..io.run_folder.states import StoredState
 from ..kernels.layout import Table
 from ..kernels.rows import table_of
@@ -48,14 +48,16 @@ class Start:
     solver_options: dict[str, str | None]  # the PETSc options that a restart must keep
 
 
-def claimed(given: dict[str, Any], comm: MPI.Comm, cleanup: ExitStack, always_write: bool) -> tuple[dict, Claim | None]:
-    """Claim the run folder, if there is to be one. Only rank 0 gets the claim, and its path among the options."""
+def locked(
+    given: dict[str, Any], comm: MPI.Comm, cleanup: ExitStack, always_write: bool
+) -> tuple[dict, FolderLock | None]:
+    """FolderLock the run folder, if there is to be one. Only rank 0 gets the claim, and its path among the options."""
     check_combination(given)
-    claim = on_root(comm, lambda: _claim(given, always_write))
-    if claim is None:
+    lock = on_root(comm, lambda: _lock(given, always_write))
+    if lock is None:
         return given, None
-    cleanup.callback(claim.close)
-    return {"output": str(claim.path)} | given, claim
+    cleanup.callback(lock.close)
+    return {"output": str(lock.path)} | given, lock
 
 
 def start(
@@ -107,13 +109,13 @@ def _state(space: Space, whole: Any, recipe: Any) -> State:
     return State(space, space.from_block_order((whole or recipe).table(space.box, space.block, space.comm)))
 
 
-def _claim(given: dict[str, Any], always_write: bool) -> Claim | None:
+def _lock(given: dict[str, Any], always_write: bool) -> FolderLock | None:
     restart = given.get("restart")
     output = given.get("output", restart)
     if output is None and not always_write:
         return None
     in_place = restart is not None and Path(output or restart).resolve() == Path(restart).resolve()
-    return Claim(None if output is None else Path(output), given.get("overwrite", False), in_place)
+    return FolderLock(None if output is None else Path(output), given.get("overwrite", False), in_place)
 
 
 def _whole_problem(given: dict[str, Any], job: Job, attempt: Attempt) -> tuple[Problem, Resumption | None, Any]:

@@ -35,7 +35,7 @@ class Integrals(NamedTuple):
 def _integrals(state: State, model: Model) -> Integrals:
     space, table = state.space, state.table
     potential, width = mixing(table, space.stencil, model.interaction.concavity, model.interaction.remainder)
-    near, product = state.reach
+    near, product = state.support
     if model.tensions is None:
         gradient = near.own @ product
     else:

@@ -14,7 +14,7 @@ from ..solver.iterate import Controls, Iterate, Solution, Work
 from ..solver.projection import with_moved_interfaces, with_target_volumes
 from ..solver.solver import Method
 from .energy import Measures, measure
-from .regularisation import MOST_CAUTION
+from .regularisation import HIGHEST_LEVEL
 from .state import Extrapolated, State
 from .step import Stationarity, Step
 from .tiles.method import TileMethod
@@ -98,17 +98,17 @@ class Flow:
         """A time step of ``longest``, or if ``controlled`` of the current τ where that is shorter.
         With ``adapt``, τ follows the paper's step control."""
         progress, work = self.progress, Work()
-        halvings = caution = 0
+        halvings = regularisation = 0
         self._approach_volumes()
         while True:
             tau = progress.tau if controlled and progress.tau < longest * (1 - 1e-9) else longest
-            step, physical = Step(self.model, self.state, tau, caution), self.model.physical_step(tau)
+            step, physical = Step(self.model, self.state, tau, regularisation), self.model.physical_step(tau)
             limit = _REJECT_ABOVE if adapt and self._is_feasible and halvings < _MAX_REJECTIONS else None
             trend = min(physical / progress.last_physical_step, 2.0) if progress.last_physical_step else 0.0
             try:
                 solution = self._solve(step, self.controls, trend, limit, work)
             except NotConvex as error:
-                caution = self._more(caution, error)
+                regularisation = self._more(regularisation, error)
                 continue
             if solution is None:
                 progress.tau, halvings = tau / 2, halvings + 1
@@ -116,7 +116,7 @@ class Flow:
             measures = measure(solution.state, self.model, solution.integrals)
             if not self._has_risen(measures.energy):
                 break
-            caution = self._more(caution, SolveError("the energy rises, however much the step is damped"))
+            regularisation = self._more(regularisation, SolveError("the energy rises, however much the step is damped"))
         if adapt and work.sets < _GROW_BELOW and tau >= progress.tau * (1 - 1e-9):
             progress.tau = min(1.1 * progress.tau, tau_max)
         progress.time += tau
@@ -124,7 +124,7 @@ class Flow:
         progress.last_physical_step = physical
         progress.stationarity = step.pull * solution.certificate.change
         clocks = {"time": progress.time, "physical_time": progress.physical_time, "dt": tau}
-        return self._accept(solution, measures, work, halvings + caution) | clocks
+        return self._accept(solution, measures, work, halvings + regularisation) | clocks
 
     def _approach_volumes(self) -> None:
         """A step that passes volume across many cells needs a large difference of λ between the first and the last.
@@ -132,10 +132,10 @@ class Flow:
         if not self._is_feasible and np.count_nonzero(self.model.conserved) > _FEW_CELLS:
             self.state = with_moved_interfaces(self.state, self.model, self.controls.poll)
 
-    def _more(self, caution: int, failure: SolveError) -> int:
-        if caution == MOST_CAUTION or not self.model.may_raise_energy:
+    def _more(self, regularisation: int, failure: SolveError) -> int:
+        if regularisation == HIGHEST_LEVEL or not self.model.may_raise_energy:
             raise failure
-        return caution + 1
+        return regularisation + 1
 
     def _has_risen(self, energy: float) -> bool:
         """Whether a step that is not sure to lower the energy has raised it. Reaching the volumes may do so."""
@@ -157,13 +157,13 @@ class Flow:
             self._energy = measure(self.state, self.model).energy if self._is_feasible else np.inf
         rough = self._rough(min(progress.stationarity, 1.0))
         rejections = -1
-        for anchor, run_up, controls, caution in self._anchors(rough):
+        for anchor, run_up, controls, regularisation in self._anchors(rough):
             rejections += 1
-            step = Step(self.model, anchor, LONGEST_STEP * self.model.epsilon**2, caution)
+            step = Step(self.model, anchor, LONGEST_STEP * self.model.epsilon**2, regularisation)
             try:
                 solution = self._solve(step, controls, 1.0 if run_up else 0.0, None, work)
             except NotConvex as error:
-                self._more(caution, error)
+                self._more(regularisation, error)
                 continue
             assert solution is not None
             measures = measure(solution.state, self.model, solution.integrals)
@@ -181,15 +181,18 @@ class Flow:
         return self._accept(solution, measures, work, rejections) | clocks
 
     def _anchors(self, rough: Controls) -> Iterator[tuple[State, int, Controls, int]]:
-        """What to step from, with its run-up, accuracy and caution, until the energy falls."""
-        run_up, caution = self.progress.run_up, int(self.model.walls is not None)  # no clock minds the brace
+        """What to step from, with its run-up, accuracy and regularisation level, until the energy falls."""
+        run_up, regularisation = (
+            self.progress.run_up,
+            int(self.model.walls is not None),
+        )  # no clock minds the proximal term
         if self.progress.steps < _SHAKEN_ITERATIONS:  # symmetric data would otherwise end on a saddle point
-            yield self.state.shaken(0.2), 0, rough, caution
+            yield self.state.shaken(0.2), 0, rough, regularisation
         elif run_up and self.older is not None:
             momentum = run_up / (run_up + 3)
-            yield Extrapolated(self.state, self.older, momentum), run_up, rough, caution
-        yield self.state, 0, rough, caution
-        for more in range(caution, MOST_CAUTION + 1):
+            yield Extrapolated(self.state, self.older, momentum), run_up, rough, regularisation
+        yield self.state, 0, rough, regularisation
+        for more in range(regularisation, HIGHEST_LEVEL + 1):
             yield self.state, 0, self.controls, more
 
     def stationarity(self, state: State, lam: np.ndarray) -> float:
@@ -213,7 +216,7 @@ class Flow:
             if solution := self.tiles.solve(step, self.state, older, trend, self.lam, controls):
                 work.sets = 1
                 return solution
-        _ = step.damping  # on all ranks at once, and while the state still has its reach
+        _ = step.damping  # on all ranks at once, and while the state still has its support
         start = self.state if self._is_feasible else with_target_volumes(self.state, self.model)
         iterate = Iterate(*self.method.first_band(step, start, older, trend), self.lam, controls, work)
         try:

@@ -6,10 +6,10 @@ from ..kernels.physics.pairs import junction_drags, shortfalls, speeds
 from ..physics.model import Model
 from .state import State
 
-MOST_CAUTION = 8
+HIGHEST_LEVEL = 8
 _SLOWEST = 1e-6  # of the quickest pair
-_WALL_BRACE = 0.5  # times the spread of a wall's γ. Three times this outweighs the curvature of any contact line
-_EVERYWHERE_FROM = 5  # the caution from which junctions and walls alone are no longer suspected
+_WALL_WEIGHT = 0.5  # times the spread of a wall's γ. Three times this outweighs the curvature of any contact line
+_EVERYWHERE_FROM = 5  # the regularisation level from which junctions and walls alone are no longer suspected
 
 
 def drag(model: Model, state: State, pull: float) -> np.ndarray | None:
@@ -25,28 +25,28 @@ def drag(model: Model, state: State, pull: float) -> np.ndarray | None:
     if model.junction_drag:
         factor[table.nodes] += junction_drags(table, model.tensions, model.junction_drag)
     if model.mobilities is not None:
-        speed = speeds(*state.reach, state.space.stencil, model.tensions, model.mobilities) / model.top_speed
-        factor[state.reach[0].nodes] /= np.clip(speed, _SLOWEST, 1)
+        speed = speeds(*state.support, state.space.stencil, model.tensions, model.mobilities) / model.top_speed
+        factor[state.support[0].nodes] /= np.clip(speed, _SLOWEST, 1)
     return pull * (factor - 1)
 
 
-def brace(model: Model, state: State, pull: np.ndarray | float, caution: int) -> np.ndarray | None:
+def proximal(model: Model, state: State, pull: np.ndarray | float, regularisation: int) -> np.ndarray | None:
     """A pull towards the anchor that is alike in all directions. Collective.
 
-    Without ``caution``, it is only where the tensions of the phases that meet are not convex. Each degree of
-    caution gives four times as much on the walls, and from the second on at junctions.
+    Without ``regularisation``, it is only where the tensions of the phases that meet are not convex. Each degree of
+    regularisation level gives four times as much on the walls, and from the second on at junctions.
     """
-    if model.definite and not caution:
+    if model.definite and not regularisation:
         return None
-    space, near = state.space, state.reach[0]
+    space, near = state.space, state.support[0]
     share = np.zeros(space.size)  # of a node's stiffest mode
     if not model.definite:
         share[near.nodes] = shortfalls(near, model.tensions)
-    if caution > 1 and model.tensions is not None:
-        share[near.nodes[np.diff(near.bounds) > 2] if caution < _EVERYWHERE_FROM else slice(None)] += 4.0 ** (
-            caution - 4
+    if regularisation > 1 and model.tensions is not None:
+        share[near.nodes[np.diff(near.bounds) > 2] if regularisation < _EVERYWHERE_FROM else slice(None)] += 4.0 ** (
+            regularisation - 4
         )
     result = share * (pull + space.stiffness_bound * model.epsilon**2 * space.stencil.stiffness_over_mass(slice(None)))
-    if caution and model.walls is not None:
-        result[model.walls.nodes] += _WALL_BRACE * 4.0 ** (caution - 1) * model.walls.spread
+    if regularisation and model.walls is not None:
+        result[model.walls.nodes] += _WALL_WEIGHT * 4.0 ** (regularisation - 1) * model.walls.spread
     return result

@@ -9,14 +9,14 @@ import scipy.sparse as sp
 
 from ..kernels.layout import Table
 from ..kernels.rows import openness, rows_of, table_of
-from ..kernels.solver.support import Growth, reach
+from ..kernels.solver.support import Growth, support
 from ..kernels.tables import sampled, volumes, without_zeros
 from ..mesh.space import Space
 from ..parallel.collectives import total
 
 
 class State:
-    """An immutable state on this rank's nodes. ``volumes`` and ``reach`` are collective."""
+    """An immutable state on this rank's nodes. ``volumes`` and ``support`` are collective."""
 
     def __init__(self, space: Space, table: Table) -> None:
         if len(table.row) == space.size and space.stencil.ghosts:
@@ -51,16 +51,16 @@ class State:
         return total(self.space.comm, volumes(self.table, self.space.stencil)).sum(axis=1)
 
     @cached_property
-    def reach(self) -> tuple[Table, np.ndarray]:
+    def support(self) -> tuple[Table, np.ndarray]:
         """The state on the phases at or next to each node, and L·u on those entries. Elsewhere L·u is 0."""
         table, halo = self.space.with_ghosts(self.table)
         halo.destroy()
-        return reach(self.space.stencil, table)
+        return support(self.space.stencil, table)
 
-    def take_reach(self) -> Table:
-        """The table of ``reach``, which the state then no longer keeps."""
-        table = self.reach[0]
-        del self.reach
+    def take_support(self) -> Table:
+        """The table of ``support``, which the state then no longer keeps."""
+        table = self.support[0]
+        del self.support
         return table
 
     def lightened(self) -> "State":

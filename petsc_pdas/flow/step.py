@@ -19,7 +19,7 @@ from ..kernels.solver.certificate import check
 from ..parallel.collectives import each_largest
 from ..parallel.petsc_tools import logged
 from ..physics.model import Model
-from .regularisation import brace, drag
+from .regularisation import drag, proximal
 from .state import State
 
 Pairs = tuple[np.ndarray, np.ndarray]  # nodes and phases
@@ -34,8 +34,8 @@ class Certificate:
 
 
 class Step:
-    def __init__(self, model: Model, anchor: State, tau: float, caution: int = 0) -> None:
-        self.model, self.anchor, self.space, self._caution = model, anchor, anchor.space, caution
+    def __init__(self, model: Model, anchor: State, tau: float, regularisation: int = 0) -> None:
+        self.model, self.anchor, self.space, self._caution = model, anchor, anchor.space, regularisation
         self.comm = self.space.comm
         self.inertia = model.epsilon**2 / tau
         self.pull = self.inertia + model.interaction.concavity
@@ -52,15 +52,15 @@ class Step:
         return self.damping[0]
 
     @property
-    def brace(self) -> np.ndarray | None:
+    def proximal(self) -> np.ndarray | None:
         return self.damping[1]
 
     @cached_property
     def damping(self) -> tuple[np.ndarray | None, np.ndarray | None]:
-        """The drag and the brace at each node. With equal tensions, a brace is just more drag. Collective, and made
+        """The drag and the proximal term at each node. With equal tensions, a proximal term is just more drag. Collective, and made
         only on demand, since plain steps on tiles need no table."""
         slowing = drag(self.model, self.anchor, self.pull)
-        holding = brace(self.model, self.anchor, self.pull + (0 if slowing is None else slowing), self._caution)
+        holding = proximal(self.model, self.anchor, self.pull + (0 if slowing is None else slowing), self._caution)
         if holding is None or self.model.tensions is not None:
             return slowing, holding
         return holding if slowing is None else slowing + holding, None
@@ -76,7 +76,7 @@ class Step:
 
         It is the largest of |min(u, μ/K_jj)|, the error of a nodal sum and the error of a volume.
         """
-        residual, change, wanted = check(self, *state.reach, lam + self.model.uniform_force, tolerance)
+        residual, change, wanted = check(self, *state.support, lam + self.model.uniform_force, tolerance)
         residual, change, most = each_largest(self.comm, [residual, change, len(wanted[0])])
         return Certificate(max(residual, self.model.volume_error(state.volumes)), change, wanted, most > 0)
 

@@ -45,27 +45,29 @@ class Table:
     A node has the entries ``start[r]:start[r + 1]`` of ``phase`` and ``value``, by ascending phase, where
     r is ``row[node]``. The first rows, one for each phase, hold that phase alone with the value 1, and all nodes
     that have no other share them. After one unused row come those of ``nodes``, the rank's mixed nodes; a
-    node's place in that list is its *slot*. Last come the rows of mixed ghosts, if they were fetched.
+    node's place in that list is its *mixed node*. Last come the rows of mixed ghosts, if they were fetched.
 
     The arrays of entries hold the ``size`` entries of ``nodes``, then the ghosts', the single phases, and a zero.
     """
 
-    def __init__(self, phases: int, row: np.ndarray, slots: int, entries: int) -> None:
-        """Room for this many slots and entries. Fill it, and then call ``sealed``."""
-        if max(entries, slots) + phases + 2 >= 2**31:
+    def __init__(self, phases: int, row: np.ndarray, mixed_count: int, entries: int) -> None:
+        """Room for this many mixed nodes and entries. Fill it, and then call ``sealed``."""
+        if max(entries, mixed_count) + phases + 2 >= 2**31:
             raise InputError(f"one rank cannot number {entries:,} fractions in 32 bits: use more ranks")
         self.phases, self.row = phases, row
-        self.nodes = np.empty(slots, dtype=np.int32)
-        self.start = np.empty(phases + 2 + slots, dtype=np.int32)
-        self.bounds = self.start[phases + 1 :]  # the entries of a slot are bounds[slot]:bounds[slot + 1]
+        self.nodes = np.empty(mixed_count, dtype=np.int32)
+        self.start = np.empty(phases + 2 + mixed_count, dtype=np.int32)
+        self.bounds = self.start[
+            phases + 1 :
+        ]  # the entries of a mixed node are bounds[mixed node]:bounds[mixed node + 1]
         self.bounds[0] = self.size = 0
         self.phase = np.empty(entries + phases + 1, dtype=np.int32)
         self.value = np.empty(entries + phases + 1)
 
-    def sealed(self, slots: int, ghost_rows: int = 0) -> "Table":
+    def sealed(self, mixed_count: int, ghost_rows: int = 0) -> "Table":
         """Cut the arrays to what was filled, and add the rows of the single phases."""
-        self.size, end = int(self.bounds[slots]), int(self.bounds[slots + ghost_rows])
-        self.nodes, self.bounds = self.nodes[:slots], self.bounds[: slots + 1]
+        self.size, end = int(self.bounds[mixed_count]), int(self.bounds[mixed_count + ghost_rows])
+        self.nodes, self.bounds = self.nodes[:mixed_count], self.bounds[: mixed_count + 1]
         self.phase, self.value = self.phase[: end + self.phases + 1], self.value[: end + self.phases + 1]
         self.phase[end:] = np.arange(self.phases + 1)
         self.start[: self.phases + 1] = end + self.phase[end:]
@@ -104,12 +106,12 @@ class Table:
         """The values at the entries of ``nodes``. A vector "on the entries" is in this order."""
         return self.value[: self.size]
 
-    def slots(self, entries: np.ndarray) -> np.ndarray:
+    def mixed_ids(self, entries: np.ndarray) -> np.ndarray:
         return np.searchsorted(self.bounds, entries.astype(np.int32), "right").astype(np.int32) - 1
 
     def pairs(self, entries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The nodes and phases of these entries."""
-        return self.nodes[self.slots(entries)], self.phase[entries]
+        return self.nodes[self.mixed_ids(entries)], self.phase[entries]
 
-    def on_entries(self, per_slot: np.ndarray) -> np.ndarray:
-        return np.repeat(per_slot, np.diff(self.bounds))
+    def on_entries(self, per_node: np.ndarray) -> np.ndarray:
+        return np.repeat(per_node, np.diff(self.bounds))

@@ -14,12 +14,12 @@ def sampled(table, at):
     cdef const double[::1] value = table.value
     result = np.empty(at.size)
     cdef double[::1] out = result, by_phase = np.zeros(table.phases)
-    cdef Py_ssize_t slot, first, stop, e
-    for slot in range(nodes.shape[0]):
-        first, stop = start[row[nodes[slot]]], start[row[nodes[slot]] + 1]
+    cdef Py_ssize_t mixed, first, stop, e
+    for mixed in range(nodes.shape[0]):
+        first, stop = start[row[nodes[mixed]]], start[row[nodes[mixed]] + 1]
         for e in range(first, stop):
             by_phase[phase[e]] = value[e]
-        for e in range(bounds[slot], bounds[slot + 1]):
+        for e in range(bounds[mixed], bounds[mixed + 1]):
             out[e] = by_phase[wanted[e]]
         for e in range(first, stop):
             by_phase[phase[e]] = 0
@@ -32,23 +32,23 @@ def taken(table, const int[::1] nodes):
     cdef const double[::1] old_value = table.value
     rows = np.empty(nodes.shape[0], dtype=np.int32)
     cdef int[::1] row = rows
-    cdef Py_ssize_t node, e, r, slots = 0, size = 0, phases = table.phases
+    cdef Py_ssize_t node, e, r, mixed_count = 0, size = 0, phases = table.phases
     for node in range(nodes.shape[0]):
         r = row[node] = old_row[nodes[node]]
         if r > phases:
-            slots, size = slots + 1, size + start[r + 1] - start[r]
-    result = Table(phases, rows, slots, size)
+            mixed_count, size = mixed_count + 1, size + start[r + 1] - start[r]
+    result = Table(phases, rows, mixed_count, size)
     cdef int[::1] mixed = result.nodes, bounds = result.bounds, phase = result.phase
     cdef double[::1] value = result.value
-    slots = size = 0
+    mixed_count = size = 0
     for node in range(nodes.shape[0]):
         if row[node] > phases:
             for e in range(start[row[node]], start[row[node] + 1]):
                 phase[size], value[size] = old_phase[e], old_value[e]
                 size += 1
-            row[node], mixed[slots], bounds[slots + 1] = phases + 1 + slots, node, size
-            slots += 1
-    return result.sealed(slots)
+            row[node], mixed[mixed_count], bounds[mixed_count + 1] = phases + 1 + mixed_count, node, size
+            mixed_count += 1
+    return result.sealed(mixed_count)
 
 
 def without_zeros(pattern, const double[::1] u, double lowest):
@@ -58,7 +58,7 @@ def without_zeros(pattern, const double[::1] u, double lowest):
     table = Table(pattern.phases, pattern.row.copy(), len(pattern.nodes), pattern.size)
     cdef int[::1] row = table.row, nodes = table.nodes, bounds = table.bounds, phase = table.phase
     cdef double[::1] value = table.value
-    cdef Py_ssize_t old, e, first, size = 0, slots = 0, first_row = pattern.phases + 1
+    cdef Py_ssize_t old, e, first, size = 0, mixed_count = 0, first_row = pattern.phases + 1
     cdef double total
     cdef bint kept
     for old in range(old_nodes.shape[0]):
@@ -72,14 +72,14 @@ def without_zeros(pattern, const double[::1] u, double lowest):
             total = 1 / total
             for e in range(first, size):
                 value[e] *= total
-            row[old_nodes[old]], nodes[slots] = first_row + slots, old_nodes[old]
-            slots += 1
-            bounds[slots] = size
+            row[old_nodes[old]], nodes[mixed_count] = first_row + mixed_count, old_nodes[old]
+            mixed_count += 1
+            bounds[mixed_count] = size
         elif size > first:
             row[old_nodes[old]], size = phase[first], first
         else:
             raise FloatingPointError("a node has no phase left")
-    return table.sealed(slots)
+    return table.sealed(mixed_count)
 
 
 def volumes(table, stencil):
@@ -89,7 +89,7 @@ def volumes(table, stencil):
     cdef const double[::1] mass = stencil.mass
     cdef const int[::1] row = table.row, nodes = table.nodes, bounds = table.bounds, phase = table.phase
     cdef const double[::1] value = table.value
-    cdef Py_ssize_t node, slot, e, phases = table.phases
+    cdef Py_ssize_t node, mixed, e, phases = table.phases
     result = np.zeros((phases + 1, 2))  # the last row takes the mixed nodes' masses, and is dropped
     cdef double[:, ::1] sums = result
     cdef double share, coarse, rounder = 128  # adding 2⁷ rounds to multiples of 2⁻⁴⁵
@@ -98,9 +98,9 @@ def volumes(table, stencil):
         coarse = (mass[pattern[node]] + rounder) - rounder
         sums[e, 0] += coarse
         sums[e, 1] += mass[pattern[node]] - coarse
-    for slot in range(nodes.shape[0]):
-        for e in range(bounds[slot], bounds[slot + 1]):
-            share = mass[pattern[nodes[slot]]] * value[e]
+    for mixed in range(nodes.shape[0]):
+        for e in range(bounds[mixed], bounds[mixed + 1]):
+            share = mass[pattern[nodes[mixed]]] * value[e]
             coarse = (share + rounder) - rounder
             sums[phase[e], 0] += coarse
             sums[phase[e], 1] += share - coarse
@@ -113,19 +113,19 @@ def mixing(table, stencil, double concavity, const double[:, ::1] remainder):
     cdef const double[::1] mass = stencil.mass
     cdef const int[::1] nodes = table.nodes, bounds = table.bounds, phase = table.phase
     cdef const double[::1] u = table.value
-    cdef Py_ssize_t slot, e, other
+    cdef Py_ssize_t mixed, e, other
     cdef double here, square, potential = 0, width = 0
     if remainder is None:
-        for slot in range(nodes.shape[0]):
+        for mixed in range(nodes.shape[0]):
             here = 0
-            for e in range(bounds[slot], bounds[slot + 1]):
+            for e in range(bounds[mixed], bounds[mixed + 1]):
                 here += u[e] * (1 - u[e])
-            potential += mass[pattern[nodes[slot]]] * here
+            potential += mass[pattern[nodes[mixed]]] * here
         return concavity * potential, sqrt(concavity) * potential
-    for slot in range(nodes.shape[0]):
-        for e in range(bounds[slot], bounds[slot + 1]):
-            for other in range(bounds[slot], e):
-                here = 2 * mass[pattern[nodes[slot]]] * u[e] * u[other]
+    for mixed in range(nodes.shape[0]):
+        for e in range(bounds[mixed], bounds[mixed + 1]):
+            for other in range(bounds[mixed], e):
+                here = 2 * mass[pattern[nodes[mixed]]] * u[e] * u[other]
                 square = concavity + remainder[phase[e], phase[other]]
                 potential += here * square
                 width += here * sqrt(max(square, 0))

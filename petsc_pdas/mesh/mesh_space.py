@@ -16,7 +16,7 @@ from ..kernels.layout import Stencil, Table
 from ..kernels.rows import openness
 from ..parallel.collectives import each, offset, total
 from ..parallel.halo import Halo, local_columns
-from ..parallel.messages import Route, dealt, gathered
+from ..parallel.messages import Route, gathered, scattered
 from .assemble import stiffness_rows
 from .box import Block, Box, box_of
 from .mesh import Mesh, Outline
@@ -64,8 +64,8 @@ class MeshSpace(Space):
         cls, comm: MPI.Comm, mesh: Any, cuts: np.ndarray | None = None, frozen: sp.csr_matrix | None = None
     ) -> "MeshSpace":
         """Share out the mesh of rank 0, evenly unless ``cuts`` are given. Each rank assembles its rows."""
-        dealer: Any = mesh and _Dealer(mesh, comm.size, cuts, frozen)
-        share, sites, mass, own, frozen, room = dealt(comm, lambda rank, _: dealer.piece(rank))
+        partitioner: Any = mesh and _Partitioner(mesh, comm.size, cuts, frozen)
+        share, sites, mass, own, frozen, room = scattered(comm, lambda rank, _: partitioner.piece(rank))
         part, outline, volumes = share.part, share.outline, None
         rows = stiffness_rows(part.points, part.cells, share.part_numbers, own, outline.sites, room) / outline.measure
         mass = mass / outline.measure
@@ -126,7 +126,7 @@ class MeshSpace(Space):
         return Mesh(points, cells, **self._share.rest)
 
 
-class _Dealer:
+class _Partitioner:
     """On rank 0: makes what each rank needs to assemble its rows."""
 
     def __init__(self, mesh: Mesh, ranks: int, cuts: np.ndarray | None, frozen: sp.csr_matrix | None) -> None:

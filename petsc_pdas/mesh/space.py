@@ -12,7 +12,7 @@ from ..kernels.layout import Stencil, Table, spans
 from ..kernels.rows import stacked, taken
 from ..parallel.collectives import largest, total
 from ..parallel.halo import Halo
-from ..parallel.messages import dealt, gathered
+from ..parallel.messages import gathered, scattered
 from .box import Block, Box
 from .mesh import Mesh, Outline
 from .parts import BoxPart, MeshPart
@@ -127,23 +127,23 @@ class Space(ABC):
         shared = row[halo.shared]
         mixed = np.flatnonzero(row[self.size :] >= first_row)
         first, stop = (halo.fetched(table.start[shared + k])[mixed] for k in (0, 1))
-        counts, slots, places = stop - first, len(table.nodes), spans(first, stop)
+        counts, mixed_count, places = stop - first, len(table.nodes), spans(first, stop)
         sent = shared[shared >= first_row]
         sent = spans(table.start[sent], table.start[sent + 1])
         entries = Halo(self.comm, table.size, np.repeat(halo.owner[mixed], counts), places, sent)
 
-        row[self.size + mixed] = first_row + slots + np.arange(len(mixed))
-        whole = Table(table.phases, row, slots + len(mixed), table.size + len(places))
-        whole.nodes[:slots], whole.bounds[: slots + 1] = table.nodes, table.bounds
-        whole.bounds[slots + 1 :] = table.size + np.cumsum(counts)
+        row[self.size + mixed] = first_row + mixed_count + np.arange(len(mixed))
+        whole = Table(table.phases, row, mixed_count + len(mixed), table.size + len(places))
+        whole.nodes[:mixed_count], whole.bounds[: mixed_count + 1] = table.nodes, table.bounds
+        whole.bounds[mixed_count + 1 :] = table.size + np.cumsum(counts)
         for own, extended in ((table.phase, whole.phase), (table.value, whole.value)):
             extended[: table.size] = own[: table.size]
             entries.update(extended)
-        return whole.sealed(slots, len(mixed)), entries
+        return whole.sealed(mixed_count, len(mixed)), entries
 
     def scatter(self, whole: Any) -> Any:
         """This rank's rows of an array, a CSR matrix or a table that rank 0 holds by site."""
-        return dealt(self.comm, lambda _, sites: taken(whole, sites), self.sites)
+        return scattered(self.comm, lambda _, sites: taken(whole, sites), self.sites)
 
     def gather(self, rows: Any) -> Any:
         """On rank 0, the rows of all ranks by site; None elsewhere."""

@@ -42,13 +42,13 @@ def explained(error: BaseException) -> tuple[str, int] | None:
     return None
 
 
-class Muster:
+class ErrorBarrier:
     """Where the ranks meet after an error, on a communicator that no other message uses."""
 
     def __init__(self, comm: MPI.Comm) -> None:
         self._comm = comm.Dup() if comm.size > 1 else None
 
-    def meet(self, error: BaseException | None) -> bool:
+    def wait(self, error: BaseException | None) -> bool:
         """Whether any rank has an error. If this one has and the others do not come, they are waiting for it
         somewhere else, and the only way to end them is to end the job."""
         if self._comm is None:

@@ -74,17 +74,17 @@ def _receive(comm: MPI.Comm, rank: int) -> Any:
     return _unpacked(comm.recv(source=rank), lambda piece: comm.Recv(piece, rank))
 
 
-def dealt(comm: MPI.Comm, make: Callable[[int, Any], Any], wish: Any = None) -> Any:
-    """Rank 0 makes each rank's part, from its number and its ``wish``, and holds only one of them at a time."""
+def scattered(comm: MPI.Comm, make: Callable[[int, Any], Any], request: Any = None) -> Any:
+    """Rank 0 makes each rank's part, from its number and its ``request``, and holds only one of them at a time."""
     with _private(comm) as own:
         if comm.rank:
             own.recv(source=0)
-            _send(own, wish, 0)
+            _send(own, request, 0)
             return _receive(own, 0)
         for rank in range(1, comm.size):
             own.send(None, rank)
             _send(own, make(rank, _receive(own, rank)), rank)
-        return make(0, wish)
+        return make(0, request)
 
 
 @dataclass(frozen=True)

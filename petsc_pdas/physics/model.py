@@ -78,17 +78,17 @@ class Model:
     @property
     def may_raise_energy(self) -> bool:
         """Walls are taken explicitly, and only a definite table of tensions is known to keep a step convex."""
-        unproven = self.tensions is not None and not (self.definite and self.tensions.seen_from_afar)
+        unproven = self.tensions is not None and not (self.definite and self.tensions.couples_absent)
         return unproven or self.walls is not None
 
     @property
     def nodal_force(self) -> np.ndarray | None:
         return np.ascontiguousarray(self.force, dtype=float) if self.force.ndim == 2 else None
 
-    def far_wishes(self, wish: np.ndarray) -> np.ndarray:
+    def far_wishes(self, multiplier: np.ndarray) -> np.ndarray:
         """λ plus the uniform force, as far as that can make a phase appear away from its grains. λ is free to be as
         low as it likes for a phase that must have no volume, or may gain none."""
-        return np.where(self.conserved & (self.volumes == 0) | self.fixed, -np.inf, wish)
+        return np.where(self.conserved & (self.volumes == 0) | self.fixed, -np.inf, multiplier)
 
     def volume_error(self, volumes: np.ndarray) -> float:
         return float(np.abs(volumes - self.volumes)[self.conserved].max(initial=0.0))

@@ -22,7 +22,7 @@ _NO_SHIFT = np.zeros(1, dtype=np.int32)
 @dataclass
 class Panel:
     title: str
-    canvas: np.ndarray  # see kernels/canvas.pyx; the first row is the lowest
+    raster: np.ndarray  # see kernels/raster.pyx; the first row is the lowest
     pixel: float  # its side, in the mesh's unit
     is_flat: bool  # whether it lies in the plane of x and y
 
@@ -36,9 +36,9 @@ class Scene:
     curves: tuple[np.ndarray, sp.csr_matrix] | None = None  # in 1D, in place of panels: x and u
 
 
-def phases_of(canvas: np.ndarray) -> np.ndarray:
+def phases_of(raster: np.ndarray) -> np.ndarray:
     """−1 for the background."""
-    return np.where(canvas > 0, (canvas >> PHASE_SHIFT) & (2**20 - 1), -1).astype(np.int32)
+    return np.where(raster > 0, (raster >> PHASE_SHIFT) & (2**20 - 1), -1).astype(np.int32)
 
 
 def _camera(azimuth: float, elevation: float) -> np.ndarray:
@@ -53,7 +53,7 @@ _FRONT, _BACK, _ABOVE = _camera(-55, 25), _camera(125, -25), np.eye(3)
 
 
 class _Frame:
-    """A canvas that holds the bounding box, as one camera sees it."""
+    """A raster that holds the bounding box, as one camera sees it."""
 
     def __init__(self, view: View, camera: np.ndarray, pixels: int, title: str = "") -> None:
         low, sides = (np.pad(x, (0, 3 - len(x))) for x in (view.outline.low, view.outline.sides))
@@ -70,14 +70,14 @@ class _Frame:
         cells, shifts = (patch.outer_cells()[:, :-1], _NO_SHIFT) if outer else (patch.cells, patch.shifts)
         if len(cells):
             cells = np.ascontiguousarray(cells, dtype=np.int32)
-            paint_cells(self.panel.canvas, self.seen(patch.points), cells, shifts, self.view.table, row, label)
+            paint_cells(self.panel.raster, self.seen(patch.points), cells, shifts, self.view.table, row, label)
 
     def films(self, clear: int, shown: Callable[[np.ndarray], np.ndarray]) -> None:
         for points, triangles, phases in self.view.interfaces:
-            paint_films(self.panel.canvas, self.seen(points), triangles, phases, shown(points - self._centre), clear)
+            paint_films(self.panel.raster, self.seen(points), triangles, phases, shown(points - self._centre), clear)
 
     def finished(self) -> Panel:
-        self.view.team.largest(self.panel.canvas)
+        self.view.team.largest(self.panel.raster)
         return self.panel
 
 
@@ -107,13 +107,13 @@ def _of_a_volume(view: View, size: int) -> list[Panel]:
         cells.cells(*patch, outer=True)
         if patch[0].points[:, 2].min(initial=np.inf) <= middle <= patch[0].points[:, 2].max(initial=-np.inf):
             cut.cells(*patch)
-    outside = phases_of(cells.finished().canvas)
+    outside = phases_of(cells.finished().raster)
     cover = np.bincount(outside[outside >= 0], minlength=1)
     clear = int(cover.argmax()) if cover.max() > _SURROUNDS_ABOVE * cover.sum() else -1
     if clear < 0:
         films.films(clear, lambda points: np.ones(len(points)))
     else:
-        cells.panel.canvas[outside == clear] = 0
+        cells.panel.raster[outside == clear] = 0
         cells.films(clear, lambda points: np.ones(len(points)))
         films.films(clear, lambda points: points[:, 1] + 1e-3 * view.outline.spacing)
         films.panel.title = "films, cut open"

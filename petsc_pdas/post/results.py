@@ -7,7 +7,7 @@ from scipy.optimize import minimize_scalar
 
 from ..errors import notify
 from ..physics.boundaries import Boundaries, PairTable
-from .sharp_measures import Survey
+from .sharp_measures import SharpMeasures
 
 _MATRIX_ABOVE = 0.55  # of the domain; a phase with more surrounds the others, and is meant to be continuous
 _EXPONENTS = (0.05, 2.0)
@@ -33,13 +33,13 @@ class Interfaces(dict):
             return default
 
 
-def interfaces(found: Survey, names: list[str]) -> Interfaces:
+def interfaces(found: SharpMeasures, names: list[str]) -> Interfaces:
     return Interfaces(
         ((names[i], names[j]), size) for (i, j), size in zip(found.pairs.tolist(), found.measures.tolist())
     )
 
 
-def grains(found: Survey, names: list[str], dim: int) -> dict[str, np.ndarray]:
+def grains(found: SharpMeasures, names: list[str], dim: int) -> dict[str, np.ndarray]:
     """Columns, with a row for each grain."""
     columns = {"phase": found.phase, "name": np.array(names)[found.phase], "volume": found.volume}
     columns |= {"radius": found.radius(dim), **dict(zip("xyz", found.centroid.T))}
@@ -60,7 +60,7 @@ def pressures(
     return np.where(present & conserved.any(), result, np.nan)
 
 
-def warn_of_own_images(found: Survey, names: list[str]) -> bool:
+def warn_of_own_images(found: SharpMeasures, names: list[str]) -> bool:
     suspect = found.wraps & (found.volume < _MATRIX_ABOVE * found.volumes.sum())
     phases = np.unique(found.phase[suspect])
     if len(phases):

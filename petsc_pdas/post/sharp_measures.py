@@ -23,7 +23,7 @@ _SLIVER = 1e-6  # of a cell's side or face; phases that share less only meet at 
 
 
 @dataclass
-class Survey:
+class SharpMeasures:
     volumes: np.ndarray  # ∫ u of each phase
     fixed: np.ndarray  # whether each phase is
     pairs: np.ndarray  # of phases that touch, in order
@@ -53,7 +53,7 @@ class Survey:
         return (self.volume * gamma(dim / 2 + 1) / pi ** (dim / 2)) ** (1 / dim)
 
 
-def survey(view: View) -> Survey:
+def sharp_measures(view: View) -> SharpMeasures:
     """Collective. Only the leader gets it."""
     return view.team.stream(_of_patches(view), lambda parts: _joined(parts, view.outline, view.fixed))
 
@@ -68,7 +68,7 @@ def _of_patches(view: View) -> Iterator[tuple]:
         yield integrals(view.table, row, patch.mass), cutter.by_phase.arrays(), cutter.by_piece.arrays(), own, rim
 
 
-def _joined(parts: Iterator[tuple], outline: Outline, fixed: np.ndarray) -> Survey:
+def _joined(parts: Iterator[tuple], outline: Outline, fixed: np.ndarray) -> SharpMeasures:
     volumes, by_phase, count, found = np.zeros(len(fixed)), PairSums(), 0, []
     for integral, touching, (meeting, shared), (phase, sums), (sites, piece, offsets) in parts:
         volumes += integral
@@ -100,7 +100,7 @@ def _joined(parts: Iterator[tuple], outline: Outline, fixed: np.ndarray) -> Surv
     order = np.lexsort(pairs.T[::-1])
     order = order[measures[order] > least]
     of_grains = grain_phase[real], volume, centroid, neighbours[real], contact[real], wraps[real]
-    return Survey(volumes, fixed, pairs[order], measures[order], *of_grains)
+    return SharpMeasures(volumes, fixed, pairs[order], measures[order], *of_grains)
 
 
 def _unwrapped(

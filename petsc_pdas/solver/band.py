@@ -10,7 +10,7 @@ from ..flow.state import State
 from ..flow.step import Pairs, Step
 from ..kernels.layout import Table
 from ..kernels.physics.pairs import overlapped
-from ..kernels.solver.hessian import Hessian, load, over_relaxation, phase_sums, tilted
+from ..kernels.solver.hessian import Hessian, load, over_relaxation, phase_sums, plus_multipliers
 from ..kernels.solver.pair_hessian import PairHessian
 from ..kernels.solver.support import Growth
 from ..kernels.tables import sampled, without_zeros
@@ -59,22 +59,22 @@ class Band:
     @cached_property
     def operator(self) -> Hessian | PairHessian:
         tensions = self.step.model.tensions
-        return self.hessian if tensions is None else PairHessian(self.hessian, tensions, self.brace)
+        return self.hessian if tensions is None else PairHessian(self.hessian, tensions, self.proximal)
 
     @cached_property
     def mass(self) -> np.ndarray:
-        """This, ``brace`` and ``scale`` are for each slot."""
+        """This, ``proximal`` and ``scale`` are for each mixed node."""
         return np.asarray(self.hessian.mass)
 
     @cached_property
-    def brace(self) -> np.ndarray:
-        brace = self.step.brace
-        return np.zeros(len(self.mass)) if brace is None else self.mass * brace[self.table.nodes]
+    def proximal(self) -> np.ndarray:
+        proximal = self.step.proximal
+        return np.zeros(len(self.mass)) if proximal is None else self.mass * proximal[self.table.nodes]
 
     @cached_property
     def scale(self) -> np.ndarray:
         scale, norm = np.asarray(self.hessian.diagonal), self.step.model.interaction.remainder_norm
-        return scale + norm * self.mass + self.brace if norm or self.step.brace is not None else scale
+        return scale + norm * self.mass + self.proximal if norm or self.step.proximal is not None else scale
 
     @cached_property
     def load(self) -> np.ndarray:
@@ -94,28 +94,28 @@ class Band:
         term = anchor if tensions is None else overlapped(step.anchor.table, table, tensions)
         if step.drag is not None:
             term = term * table.on_entries(1 + step.drag[table.nodes] / step.pull)
-        if step.brace is not None:
-            term = term + anchor * table.on_entries(step.brace[table.nodes] / step.pull)
+        if step.proximal is not None:
+            term = term + anchor * table.on_entries(step.proximal[table.nodes] / step.pull)
         if step.wetting is not None:
             term = term - step.wetting.slopes_at(table.on_entries(table.nodes), self.phase, anchor) / step.pull
         return term
 
     def load_with(self, lam: np.ndarray) -> np.ndarray:
         """The load plus m·λ."""
-        return tilted(self.table, self.mass, self.load, lam) if lam.any() else self.load
+        return plus_multipliers(self.table, self.mass, self.load, lam) if lam.any() else self.load
 
     @cached_property
     def strides(self) -> tuple[np.ndarray, np.ndarray]:
-        """For over-relaxation: ω over the scale at each slot, and the slots that have ghosts for neighbours."""
+        """For over-relaxation: ω over the scale at each mixed node, and the mixed nodes that have ghosts for neighbours."""
         step = self.step
-        held = self.mass if step.brace is None else self.mass + self.brace / step.pull
+        held = self.mass if step.proximal is None else self.mass + self.proximal / step.pull
         if step.drag is not None:
             held = held + self.mass * step.drag[self.table.nodes] / step.pull
         stride = over_relaxation(held, self.scale, step.pull)
-        slots = self.table.row[self.space.cut_nodes] - (self.table.phases + 1)
-        cut = slots[slots >= 0]
+        mixed_ids = self.table.row[self.space.cut_nodes] - (self.table.phases + 1)
+        cut = mixed_ids[mixed_ids >= 0]
         # Ranks sweep side by side, which converges only for ω < 2/(1 + the ghosts' share).
-        stride[cut] /= 1 + self.space.cut_shares[slots >= 0]
+        stride[cut] /= 1 + self.space.cut_shares[mixed_ids >= 0]
         return stride, cut
 
     def linked(self, u: np.ndarray) -> np.ndarray:

@@ -16,7 +16,7 @@ class ExchangeSpace:
 
     def __init__(self, face: Face, omega: float) -> None:
         band, model = face.band, face.band.step.model
-        self._exchanges = basis = Exchanges(band.hessian, face.unknowns, model.tensions, band.brace)
+        self._exchanges = basis = Exchanges(band.hessian, face.unknowns, model.tensions, band.proximal)
         size = len(basis.owners)
         each = np.arange(size + 1, dtype=np.int32)
         self.reduced = Reduced(each, basis.owners, len(band.table.value), basis.diagonal, omega)
@@ -26,7 +26,7 @@ class ExchangeSpace:
         self._scale, self._comm, self._graph = self.reduced.weight[basis.owners], band.comm, None
         if face.graph is not None:
             ends = np.column_stack([band.phase[basis.owners], band.phase[basis.partners]])
-            mass, flow = band.mass[basis.slots], np.repeat(face.flow, np.diff(face.unknowns.bounds) - 1)
+            mass, flow = band.mass[basis.mixed_ids], np.repeat(face.flow, np.diff(face.unknowns.bounds) - 1)
 
             def rows(sizes: np.ndarray) -> sp.csr_matrix:
                 return sp.csr_matrix((np.outer(sizes, [1, -1]).ravel(), ends.ravel(), 2 * each), (size, model.phases))

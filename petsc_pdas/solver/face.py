@@ -26,8 +26,10 @@ class Face:
         self.graph: PhaseGraph | None = None
         conserved = band.step.model.conserved
         if conserved.any():
-            mass = band.mass.take(unknowns.slots)
-            self.flow = mass / band.scale.take(unknowns.slots)  # the response of u to λ, at each node of the unknowns
+            mass = band.mass.take(unknowns.mixed_ids)
+            self.flow = mass / band.scale.take(
+                unknowns.mixed_ids
+            )  # the response of u to λ, at each node of the unknowns
             if near is not None:
                 self.flow *= _LEAST_SHAPE + unknowns.mixedness(near)
             self.graph = PhaseGraph(band.comm, unknowns.joins(mass * self.flow), conserved)
@@ -40,7 +42,7 @@ class Face:
             missing = self.band.missing_volume(u)
             if not self.graph.can_supply(missing):
                 return None
-            self.unknowns.tilt(u, self.flow, self.graph.solve(missing))
+            self.unknowns.add_response(u, self.flow, self.graph.solve(missing))
         return u
 
     def multipliers(self, gradient: np.ndarray, lam: np.ndarray) -> tuple[np.ndarray, float]:

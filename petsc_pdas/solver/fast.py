@@ -32,7 +32,7 @@ class FastMethod:
     def first_band(self, step: Step, start: State, older: State | None, trend: float) -> tuple[Band, np.ndarray]:
         """The first guess goes on from ``older`` through ``start``, ``trend`` times as far again. The band has one
         layer around the interface, and more where a front is moving quickly."""
-        table = start.take_reach()
+        table = start.take_support()
         if older is None:
             u = table.own.copy()
         else:
@@ -74,7 +74,7 @@ class FastMethod:
             sweeping &= changes < before / 2  # sweeps pay only while the changes fall quickly
             finished = not changes
             if changes and sweeping:
-                around = iterate.band.table.slots(np.flatnonzero(changed))
+                around = iterate.band.table.mixed_ids(np.flatnonzero(changed))
                 may_finish = no_lambda and residual <= iterate.goal
                 at_rest = sweep(iterate, sweeps, max(residual, iterate.goal), around, may_finish * _WORTH_OF_A_SET)
                 finished = may_finish and at_rest

@@ -58,10 +58,10 @@ class TangentSolver:
             basis = projection = ExchangeSpace(face, omega)
             reduced = basis.reduced
         else:
-            scale = band.scale.take(unknowns.slots)
+            scale = band.scale.take(unknowns.mixed_ids)
             basis = reduced = Reduced(unknowns.bounds, unknowns.entries, len(band.table.value), scale, omega)
             band.halo.update(reduced.weight)
-            reduced.fill_from_band(band.hessian, unknowns.slots, band.step.model.interaction.centred_remainder)
+            reduced.fill_from_band(band.hessian, unknowns.mixed_ids, band.step.model.interaction.centred_remainder)
             graph = face.graph
             projection = SymmetricProjection(reduced.centre) if graph is None else _KeptVolumes(face, graph, reduced)
         operator = ReducedOperator(reduced, band.halo)

@@ -21,7 +21,7 @@ class PaperMethod:
 
     def first_band(self, step: Step, start: State, older: State | None, trend: float) -> tuple[Band, np.ndarray]:
         """The first active set is the last step's."""
-        band = Band(step, start.reach[0], start.volumes)
+        band = Band(step, start.support[0], start.volumes)
         return band, band.table.own.copy()
 
     def minimise(self, iterate: Iterate, limit: int | None) -> Solution | None:

@@ -83,7 +83,7 @@ def with_moved_interfaces(state: State, model: Model, poll: Callable[[], None]) 
     outline = state.space.outline
     for move in range(int(10 * np.linalg.norm(outline.sides) / outline.spacing) + 10):  # enough to cross the domain
         poll()
-        band = Band(Step(model, state, np.inf), state.reach[0], state.volumes)
+        band = Band(Step(model, state, np.inf), state.support[0], state.volumes)
         try:
             u, missing = _swept(band, _SWEEPS if move else 0), band.missing_volume(band.table.own)
             face = Face(band, (u > 0) | (band.table.own > 0.5) | (move == 0), u)
@@ -91,10 +91,10 @@ def with_moved_interfaces(state: State, model: Model, poll: Callable[[], None]) 
             if not face.graph.can_supply(missing):  # a phase that must grow touches no other
                 break
             shift = np.zeros_like(u)
-            face.unknowns.tilt(shift, face.flow, face.graph.solve(missing))
+            face.unknowns.add_response(shift, face.flow, face.graph.solve(missing))
             share = _LARGEST_SHIFT / max(largest(band.comm, np.abs(shift)), _LARGEST_SHIFT)
             # What the sweeps have changed is given back in full, so that no small cell vanishes meanwhile.
-            face.unknowns.tilt(u, face.flow, face.graph.solve(band.missing_volume(u) - (1 - share) * missing))
+            face.unknowns.add_response(u, face.flow, face.graph.solve(band.missing_volume(u) - (1 - share) * missing))
             if share == 1:
                 return band.state(project(band, u, poll)[0], 0.0)
             onto_simplex(band.table.bounds, u)
@@ -106,9 +106,9 @@ def with_moved_interfaces(state: State, model: Model, poll: Callable[[], None]) 
 
 def _swept(band: Band, sweeps: int) -> np.ndarray:
     """The band's values after so many sweeps that heed no volume."""
-    u, slots = band.linked(band.table.own), np.arange(len(band.mass), dtype=np.int32)
+    u, mixed_ids = band.linked(band.table.own), np.arange(len(band.mass), dtype=np.int32)
     for _ in range(sweeps):
-        band.operator.sweep(u, band.load, band.strides[0], slots, 0.0)
+        band.operator.sweep(u, band.load, band.strides[0], mixed_ids, 0.0)
         band.halo.update(u)
     return u[: band.table.size]
 

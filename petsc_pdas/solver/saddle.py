@@ -34,7 +34,7 @@ class SaddleSystem:
         self.face, self._own = face, own
         band, comm = face.band, face.band.comm
         self.unknowns, columns = unknowns, _ = face.unknowns.entries, face.unknowns.bounds
-        self.nodes = band.table.nodes[face.unknowns.slots]
+        self.nodes = band.table.nodes[face.unknowns.mixed_ids]
         nodal_row = np.repeat(np.arange(len(self.nodes)), np.diff(columns))
         self.combination = self._mass_combination(differences)
         shares = np.array_split(np.arange(self.combination.shape[1]), comm.size)[::-1]
@@ -83,11 +83,11 @@ class SaddleSystem:
 
     def rhs(self, u: np.ndarray, gradient: np.ndarray) -> PETSc.Vec:
         """The right-hand side whose solution is the change from u to the minimiser on the face."""
-        band, slots = self.face.band, self.face.unknowns.slots
+        band, mixed_ids = self.face.band, self.face.unknowns.mixed_ids
         gap = band.mass * (1 - np.add.reduceat(u, band.table.bounds[:-1])) if len(u) else u
         volumes = self.combination.T @ band.missing_volume(u)
         vector = self._own(self.mat.createVecLeft())
-        vector.array[:] = -np.concatenate([gradient[self.unknowns], gap[slots], volumes[self.mass_rows]])
+        vector.array[:] = -np.concatenate([gradient[self.unknowns], gap[mixed_ids], volumes[self.mass_rows]])
         return vector
 
     def whole_rhs(self, u: np.ndarray) -> tuple[np.ndarray, PETSc.Vec]:

@@ -39,7 +39,7 @@ def sweep(iterate: Iterate, most: int, goal: float, around: np.ndarray | None = 
     """Sweep ``most`` times, and up to ``more`` further times if that is likely to reach the goal; then free the
     positive entries. Stops early, and returns True, once no value changes by more than ``goal``.
 
-    Nodes that have come to rest are passed over, and so at first are all but those near the slots ``around``.
+    Nodes that have come to rest are passed over, and so at first are all but those near the mixed nodes ``around``.
     The band grows where a front presses against its rim.
     """
     done = 0
@@ -62,8 +62,8 @@ def _on_one_band(
     load, (stride, cut) = band.load_with(iterate.lam), band.strides
     everywhere = np.arange(len(stride), dtype=np.int32)
     while True:
-        slots = everywhere if around is None else band.hessian.around(around, cut)
-        change, around = band.operator.sweep(u, load, stride, slots, _QUIET * goal)
+        mixed_ids = everywhere if around is None else band.hessian.around(around, cut)
+        change, around = band.operator.sweep(u, load, stride, mixed_ids, _QUIET * goal)
         band.halo.update(u)
         change, done = largest(band.comm, change), done + 1
         around = around if len(around) < _FEW * len(everywhere) else None

@@ -9,15 +9,15 @@ import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
 from mpi4py import MPI
+from scipy.optimize import brentq
+from scipy.sparse.csgraph import connected_components, laplacian
+
+from petsc_pdas.flow.state import Extrapolated, State
 from petsc_pdas.kernels.pc.reduced import Reduced
 from petsc_pdas.kernels.solver.hessian import Hessian, onto_simplex
 from petsc_pdas.kernels.solver.unknowns import Unknowns
 from petsc_pdas.kernels.solver.volumes import groups
 from petsc_pdas.kernels.tables import places, sampled
-from scipy.optimize import brentq
-from scipy.sparse.csgraph import connected_components, laplacian
-
-from petsc_pdas.flow.state import Extrapolated, State
 from petsc_pdas.mesh.mesh_space import MeshSpace
 from petsc_pdas.solver.band import grown
 
@@ -71,7 +71,7 @@ def test_a_state_keeps_its_values_and_volumes(seed, phases):
 @given(seeds, phase_counts)
 def test_the_reach_is_the_neighbours_phases_with_the_stiffness_product(seed, phases):
     state, u, stiffness = random_state(seed, phases)
-    table, product = state.reach
+    table, product = state.support
     np.testing.assert_array_equal(pattern(table), at_mixed_nodes((stiffness != 0) @ (u > 0)))
     np.testing.assert_allclose(product, (stiffness @ u)[pairs(table)], atol=1e-13)
     np.testing.assert_array_equal(table.own, u[pairs(table)])
@@ -96,7 +96,7 @@ def test_a_band_grows_by_layers_through_the_pairs_without_a_value(seed, phases, 
 @given(seeds, phase_counts, st.booleans())
 def test_the_gradient_and_a_sweep(seed, phases, coupled):
     (state, u, stiffness), rng = random_state(seed, phases), np.random.default_rng(seed)
-    table, mass = state.reach[0], state.space.mass[:, None]
+    table, mass = state.support[0], state.space.mass[:, None]
     R, load = coupled * rng.normal(size=(phases, phases)), rng.normal(size=u.shape)
     hessian, band = Hessian(state.space.stencil, table, 0.3, 2.0, R if coupled else None), pattern(table)
 
@@ -121,12 +121,12 @@ def test_projection_onto_the_simplex(values):
 @given(seeds, phase_counts)
 def test_the_reduced_matrix_is_k_in_the_null_space_and_its_smoother_is_symmetric(seed, phases):
     state, u, stiffness = random_state(seed, phases)
-    table, (node, phase) = state.reach[0], pairs(state.reach[0])
+    table, (node, phase) = state.support[0], pairs(state.support[0])
     free = (table.own > 0) | (np.random.default_rng(seed).random(table.size) < 0.5)
     hessian, unknowns = Hessian(state.space.stencil, table, 0.3, 2.0, None), Unknowns(table, free)
-    diagonal = np.asarray(hessian.diagonal)[unknowns.slots]
+    diagonal = np.asarray(hessian.diagonal)[unknowns.mixed_ids]
     reduced = Reduced(unknowns.bounds, unknowns.entries, len(table.value), diagonal, 1.4)
-    reduced.fill_from_band(hessian, unknowns.slots, None)
+    reduced.fill_from_band(hessian, unknowns.mixed_ids, None)
 
     def matrix(act, rows=reduced.size):
         columns = np.zeros((reduced.size, rows))

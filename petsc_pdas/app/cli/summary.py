@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...physics.units import Units
-from ...post.sharp_measures import Survey
+from ...post.sharp_measures import SharpMeasures
 from ..runner import Runner
 
 _MOST_LISTED, _MOST_RESULTS = 30, 12
@@ -36,7 +36,7 @@ def print_start(runner: Runner) -> None:
 
 
 def print_summary(runner: Runner, seconds: float) -> None:
-    found, pressures = runner.inspection.survey(), runner.pressures()
+    found, pressures = runner.inspection.sharp_measures(), runner.pressures()
     if runner.comm.rank:
         return
     history, settings, units = runner.history, runner.settings, Units(vars(runner.settings))
@@ -77,7 +77,7 @@ def _method_lines(runner: Runner) -> list[str]:
     return lines
 
 
-def _sharp_lines(found: Survey, runner: Runner, units: Units) -> list[str]:
+def _sharp_lines(found: SharpMeasures, runner: Runner, units: Units) -> list[str]:
     dim, names, between = runner.flow.state.space.outline.dim, runner.names, found.grain_boundaries
     lines = [f"  sharp {units.interface_name} {between.sum():.7g} {units.power(dim - 1)}".rstrip()]
     if 1 < np.count_nonzero(between) <= _MOST_RESULTS:

@@ -73,32 +73,34 @@ class _Phases:
 
 def build_problem(given: dict[str, Any], job: Job, attempt: Attempt) -> Problem:
     settings = Settings(**given)
-    source, heir = None if settings.initial is None else Source(settings), None
+    source, inherited = None if settings.initial is None else Source(settings), None
     if source is not None and source.run is not None and settings.inherit:
-        heir = Inheritance(source.run, source.name, given.keys())
-        settings = heir.with_units(settings)
+        inherited = Inheritance(source.run, source.name, given.keys())
+        settings = inherited.with_units(settings)
     lengths = Lengths.of(settings, source)
     if source is not None:
         lengths.convert(source)
-    attempt.meshes[:] = attempt.meshes or [build_mesh(settings, source, lengths, heir, job)]
+    attempt.meshes[:] = attempt.meshes or [build_mesh(settings, source, lengths, inherited, job)]
     mesh = attempt.meshes[0]
-    if settings.box is not None or settings.domain is not None or settings.mesh_level is not None and not heir:
+    if settings.box is not None or settings.domain is not None or settings.mesh_level is not None and not inherited:
         lengths = replace(lengths, unit="m" if lengths.in_metres else None)  # the size is no longer the file's
     if settings.stl and mesh.dim != 3:
         raise InputError(f"-stl needs a 3D run, and the mesh is {mesh.dim}D")
 
-    start = _built_in(settings, mesh, attempt, job) if source is None else _from_source(settings, mesh, source, heir)
+    start = (
+        _built_in(settings, mesh, attempt, job) if source is None else _from_source(settings, mesh, source, inherited)
+    )
     phases, volumes = start.count, physics.target_volumes(settings.volumes, start.count)
     in_data = start.names or [str(k) for k in range(phases)]
     names = _names(items(settings.names) if settings.names is not None else start.names, phases)
-    settings = heir.with_phases(settings, names, in_data) if heir else settings
+    settings = inherited.with_phases(settings, names, in_data) if inherited else settings
     fractions, names, fixed = with_fixed_phases(settings, mesh, start.fractions, names, start.particles)
     frozen = None
     if fixed.any():
         fractions, frozen = split_off(fractions, fixed)
         volumes = room_for_volumes(settings.volumes, volumes, frozen, mesh, fixed)
-    solved = settings = heir.with_boundaries(settings, mesh, in_data + names[phases:]) if heir else settings
-    settings = heir.tell(settings) if heir else settings
+    solved = settings = inherited.with_boundaries(settings, mesh, in_data + names[phases:]) if inherited else settings
+    settings = inherited.tell(settings) if inherited else settings
     boundaries, crystals = build_boundaries(solved, mesh, names, in_data, fixed, source, frozen)
     understood = ""
     if isinstance(settings.mesh, str) or source is not None and source.function is None:
@@ -146,12 +148,14 @@ def _built_in(settings: Settings, mesh: Mesh, attempt: Attempt, job: Job) -> _Ph
     return _Phases(fractions, phases)
 
 
-def _from_source(settings: Settings, mesh: Mesh, source: Source, heir: Inheritance | None) -> _Phases:
+def _from_source(settings: Settings, mesh: Mesh, source: Source, inherited: Inheritance | None) -> _Phases:
     (fractions, names), particles = source.on(mesh, settings.phases), None
     fractions = fractions[mesh.site_node] if sp.issparse(fractions) else fractions
-    if heir and heir.has_particles and names and len(names) not in _listed_counts(settings):  # as if newly scattered
+    if (
+        inherited and inherited.has_particles and names and len(names) not in _listed_counts(settings)
+    ):  # as if newly scattered
         (fractions, share), names = without_particles(fractions, mesh), names[:-1]
-        particles = share if heir.keeps_particles(settings) else None
+        particles = share if inherited.keeps_particles(settings) else None
     phases = fractions.shape[1] if sp.issparse(fractions) else fractions.phases
     if settings.phases not in (None, phases):
         raise InputError(f"-phases is {settings.phases}, but {source.name} has {phases} phases")

@@ -34,12 +34,16 @@ _SIMPLICES = {2: "line", 3: "triangle", 4: "tetrahedron"}
 _SAY_THE_UNIT = "Say which it has, as with -length_unit um or -length_unit m"
 
 
-def build_mesh(settings: Settings, source: Source | None, lengths: Lengths, heir: Inheritance | None, job: Job) -> Mesh:
-    mesh = _mesh(settings, source, lengths, heir, job)
+def build_mesh(
+    settings: Settings, source: Source | None, lengths: Lengths, inherited: Inheritance | None, job: Job
+) -> Mesh:
+    mesh = _mesh(settings, source, lengths, inherited, job)
     if settings.dim not in (None, mesh.dim):
         raise InputError(f"-dim is {settings.dim}, but the mesh is {mesh.dim}D")
-    mesh = _with_periodicity(mesh, settings, heir)
-    fixed = settings.fixed is not None or settings.particle_radius is not None or heir and heir.has_fixed_phases
+    mesh = _with_periodicity(mesh, settings, inherited)
+    fixed = (
+        settings.fixed is not None or settings.particle_radius is not None or inherited and inherited.has_fixed_phases
+    )
     if isinstance(mesh, Box) and fixed:
         require_mesh_fits(mesh.node_count, mesh.dim)
         return mesh.explicit()  # fixed phases change the rows around them
@@ -62,13 +66,13 @@ def _from_arrays(given: Any) -> Mesh:
     return clean_mesh("the mesh", np.arange(len(points)), points, [block], np.zeros((0, 2), dtype=int))
 
 
-def _mesh(settings: Settings, source: Source | None, lengths: Lengths, heir: Inheritance | None, job: Job) -> Mesh:
+def _mesh(settings: Settings, source: Source | None, lengths: Lengths, inherited: Inheritance | None, job: Job) -> Mesh:
     if settings.domain is not None:
         return round_domain(settings.domain, settings.mesh_nodes, settings.mesh_level)
     if settings.mesh is not None and not isinstance(settings.mesh, str):
         return scaled(_from_arrays(settings.mesh), lengths.factor)
     if settings.mesh is not None:
-        walls = settings.wall_tensions or heir and heir.run.options.get("wall_tensions")
+        walls = settings.wall_tensions or inherited and inherited.run.options.get("wall_tensions")
         named_walls = ":" in str(walls) or isinstance(walls, Mapping) or walls == "<dict>"
         mesh = read_mesh(Path(settings.mesh), bool(source and source.groups), settings.initial_field, named_walls)
         lengths.warn_if_unknown(mesh, settings.mesh, _SAY_THE_UNIT)
@@ -76,13 +80,17 @@ def _mesh(settings: Settings, source: Source | None, lengths: Lengths, heir: Inh
     if source is None or source.run is None:
         return _built_in_mesh(settings, source, lengths, job)
     if all(given is None for given in (settings.mesh_level, settings.mesh_nodes, settings.box)):
-        if heir is not None:
-            heir.take("mesh", domain=heir.run.options.get("domain"))
+        if inherited is not None:
+            inherited.take("mesh", domain=inherited.run.options.get("domain"))
         return source.run_mesh
-    return _built_in_mesh(settings, source, lengths, job) if heir is None else _remeshed(settings, source, heir, job)
+    return (
+        _built_in_mesh(settings, source, lengths, job)
+        if inherited is None
+        else _remeshed(settings, source, inherited, job)
+    )
 
 
-def _remeshed(settings: Settings, source: Source, heir: Inheritance, job: Job) -> Mesh:
+def _remeshed(settings: Settings, source: Source, inherited: Inheritance, job: Job) -> Mesh:
     """An earlier run's domain at another resolution, or in another box."""
     old, nodes, level = source.run_mesh, settings.mesh_nodes, settings.mesh_level
     low, sides = old.bounds
@@ -100,8 +108,8 @@ def _remeshed(settings: Settings, source: Source, heir: Inheritance, job: Job) -
             )
             low = low + (sides - wanted) / 2 * (len(sides) == 3)
         nodes, sides = nodes or round(sides[0] / old.spacing) + 1, np.array(wanted)
-    elif (domain := heir.run.options.get("domain")) is not None:
-        heir.take(domain, domain=domain)
+    elif (domain := inherited.run.options.get("domain")) is not None:
+        inherited.take(domain, domain=domain)
         return scaled(round_domain(domain, nodes, level), float(f"{np.linalg.norm(old.points, axis=1).max():.12g}"))
     elif not old.fills_its_box:
         raise InputError(
@@ -109,7 +117,7 @@ def _remeshed(settings: Settings, source: Source, heir: Inheritance, job: Job) -
             "give a finer mesh of its shape with -mesh, or a grid around it with -box"
         )
     else:
-        heir.take(f"box {','.join(f'{side:g}' for side in sides)}")
+        inherited.take(f"box {','.join(f'{side:g}' for side in sides)}")
         if level and len(sides) == 2 and np.allclose([low, sides], [[0, 0], [1, 1]], 0, 1e-12):
             return unstructured_square(level)
     shape = grid_shape(nodes or level_nodes(len(sides), level or 1), sides.tolist())
@@ -117,25 +125,27 @@ def _remeshed(settings: Settings, source: Source, heir: Inheritance, job: Job) -
     return Box(shape, low, sides)
 
 
-def _with_periodicity(mesh: Mesh, settings: Settings, heir: Inheritance | None) -> Mesh:
+def _with_periodicity(mesh: Mesh, settings: Settings, inherited: Inheritance | None) -> Mesh:
     axes, is_periodic = settings.periodic, mesh.site_count < mesh.node_count
     if axes is None and is_periodic:
         if settings.mesh is not None:
             notify(f"{settings.mesh} has periodic boundaries, which are used; -periodic false ignores them")
-        elif heir is not None:
-            heir.take("periodicity")
+        elif inherited is not None:
+            inherited.take("periodicity")
         return mesh
-    if axes is None and heir is not None and settings.domain is None and len(heir.run._mesh.twins):
-        axes = "".join(name for name, wraps in zip("xyz", heir.run._mesh.wraps) if wraps)
+    if axes is None and inherited is not None and settings.domain is None and len(inherited.run._mesh.twins):
+        axes = "".join(name for name, wraps in zip("xyz", inherited.run._mesh.wraps) if wraps)
         try:
             if not axes:
                 raise InputError("the new mesh does not say how")
             mesh = made_periodic(mesh, axes)
         except InputError as error:
-            raise InputError(f"{heir.name} is periodic, but {error}. -periodic false gives the mesh walls") from None
-        heir.take(f"periodicity in {axes}")
+            raise InputError(
+                f"{inherited.name} is periodic, but {error}. -periodic false gives the mesh walls"
+            ) from None
+        inherited.take(f"periodicity in {axes}")
         return mesh
-    if axes == "" or axes and heir is not None and settings.mesh is None and mesh.fills_its_box:
+    if axes == "" or axes and inherited is not None and settings.mesh is None and mesh.fills_its_box:
         mesh, is_periodic = without_periodicity(mesh), False
     if not axes or axes == "all" and is_periodic:
         return mesh

@@ -104,7 +104,7 @@ class Source:
             if table and table.values.dtype.kind == "f" and table.values.ndim == 2:
                 notify(f"{self.name} is read as an image of {len(table.values)} rows, with the top row first")
             phase, count, names = self._numbered(voxels.labels, phases, voxels.name)
-            self._warn_of_doubts(voxels, mesh)
+            self._check_image(voxels, mesh)
             if isinstance(mesh, Box) and mesh.dim == phase.ndim:
                 return OnBox(phase, count), names
             return on_mesh(phase, count, mesh, self.name), names
@@ -117,7 +117,7 @@ class Source:
         phase, count, names = self._numbered(array.ravel(), phases, str)
         return from_labels(phase, count), names
 
-    def _warn_of_doubts(self, voxels: Voxels, mesh: Mesh) -> None:
+    def _check_image(self, voxels: Voxels, mesh: Mesh) -> None:
         if self._threshold is None and (doubt := shades(voxels.labels, shallow=False)):
             notify(f"{self.name} {doubt}, so they may be grey values. {threshold_advice(voxels.labels)}")
         warn_of_lines(voxels, self.name)

@@ -16,7 +16,7 @@ def over_relaxation(step: Step) -> float:
     return 2 / (1 + sqrt(1 - jacobi**2))
 
 
-class Patience:
+class StallCheck:
     """A step has so many layouts, and on each so many sweeps in which to halve the largest change. That number grows
     with the cells across an interface."""
 

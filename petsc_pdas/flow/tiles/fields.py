@@ -53,7 +53,7 @@ class Field:
         return cls(Tiling(lattice, layout), layout.read_table(lattice.nodes, state.table))
 
     def extents(self) -> np.ndarray:
-        return self.layout.extents(self.values, self.lattice.pressing)
+        return self.layout.extents(self.values, self.lattice.spreading)
 
     def update_ghosts(self) -> None:
         for colour in (0, 1):

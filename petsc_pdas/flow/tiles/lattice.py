@@ -14,7 +14,7 @@ from .processor import Machine
 
 _AT_ONCE = 2**16  # nodes whose links are held together
 _ALIKE = 1e11  # rows that agree to one part in this many differ only by the rounding of coordinates
-_PRESSURE = 0.35  # see Lattice.pressing
+_PRESSURE = 0.35  # see Lattice.spreading
 
 
 class Links(NamedTuple):
@@ -72,7 +72,7 @@ class Lattice:
         self.oblique = self._oblique(np.flatnonzero((rows[:, -2] != 0)[row_of][space.stencil.pattern]), epsilon)
         self.grid = machine.engine.Grid(self._count, self._closed, phases, *arrays)
         # A fraction above this may well make its phase appear at the next node: see ``room_for`` in ../sweeps.py.
-        self.pressing = _PRESSURE * self.box.steps.min() ** 2 / (2 * epsilon**2)
+        self.spreading = _PRESSURE * self.box.steps.min() ** 2 / (2 * epsilon**2)
 
     def addresses(self, nodes: np.ndarray) -> np.ndarray:
         return self._address(self._position(self.space.sites_of(nodes)))

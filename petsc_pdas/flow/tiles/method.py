@@ -11,17 +11,17 @@ from ...solver.iterate import Controls, Solution
 from ..energy import Integrals
 from ..state import Extrapolated, State
 from ..step import Certificate, Step
-from .convergence import Patience, over_relaxation
+from .convergence import StallCheck, over_relaxation
 from .fields import Field, TileState, Tiling
 from .ghosts import NO_PAIRS
 from .lattice import Lattice
-from .multipliers import Steering
+from .multipliers import MultiplierControl
 from .processor import Machine
 from .terms import Terms, is_plain
 
 SINGLE_FROM = 1e-4  # the tolerance from which single precision is enough
 _SINGLE_ROUNDING = 2e-6  # a bound on what it hides of a residual
-_STIRRING = 0.01  # with changes below this share of ``pressing``, fronts have all but arrived
+_STIRRING = 0.01  # with changes below this share of ``spreading``, fronts have all but arrived
 
 
 class TileMethod:
@@ -73,8 +73,8 @@ class _Sweeps:
 
     def __init__(self, step: Step, u: Field, anchor: Field, lam: np.ndarray, controls: Controls) -> None:
         self.step, self.u, self.anchor, self.controls, self.lam = step, u, anchor, controls, lam
-        self.omega, self.patience = over_relaxation(step), Patience(step)
-        self.steering = Steering(step, self.omega) if step.model.conserved.any() else None
+        self.omega, self.stall_check = over_relaxation(step), StallCheck(step)
+        self.control = MultiplierControl(step, self.omega) if step.model.conserved.any() else None
 
     def minimise(self) -> Solution | None:
         goal = goal_for(self.step, self.controls.tolerance)
@@ -94,35 +94,35 @@ class _Sweeps:
     @logged("PDASSweep")
     def _come_to_rest(self, goal: float) -> bool:
         """Sweep until no fraction changes by more than the goal, and the volumes are exact. False if that fails."""
-        step, steering, force = self.step, self.steering, self.step.model.uniform_force
+        step, control, force = self.step, self.control, self.step.model.uniform_force
         terms, done = Terms(step, self.anchor), 0  # sweeps on this layout
-        while self.patience.lasts:
+        while self.stall_check.lasts:
             change, done = self._sweep(terms, self.lam + force), done + 1
-            if change <= goal and (steering is None or steering.restore(self.u)):
+            if change <= goal and (control is None or control.restore(self.u)):
                 return True
-            self.patience.note_sweep(change)
+            self.stall_check.note_sweep(change)
             if done % 32 == 0:
                 self.controls.poll()
-            if (done in (2, 4) or done % 8 == 0) and change > _STIRRING * self.u.lattice.pressing:
+            if (done in (2, 4) or done % 8 == 0) and change > _STIRRING * self.u.lattice.spreading:
                 if self._is_cramped():
                     self._relist()
                     terms, done = Terms(step, self.anchor), 0
-                if steering is not None and done != 2:
-                    steering.forget_the_graph()
-            if steering is not None:
-                self.lam = self.lam + steering.correction(self.u, terms)
+                if control is not None and done != 2:
+                    control.forget_the_graph()
+            if control is not None:
+                self.lam = self.lam + control.correction(self.u, terms)
         return False
 
     def _is_cramped(self) -> bool:
         """With unequal tensions, a phase acts on the next tile's nodes even if it does not appear there."""
-        pressing = self.u.lattice.pressing if self.step.model.tensions is None else 0.0
-        return bool(largest(self.step.comm, self.u.layout.is_cramped(self.u.values, pressing)))
+        spreading = self.u.lattice.spreading if self.step.model.tensions is None else 0.0
+        return bool(largest(self.step.comm, self.u.layout.is_cramped(self.u.values, spreading)))
 
-    def _sweep(self, terms: Terms, wish: np.ndarray) -> float:
+    def _sweep(self, terms: Terms, multiplier: np.ndarray) -> float:
         u, changes = self.u, []
         for colour in (0, 1):
             terms.refresh(u, colour)
-            changes.append(u.layout.sweep(terms, wish, self.omega, u.values, colour))
+            changes.append(u.layout.sweep(terms, multiplier, self.omega, u.values, colour))
             u.tiling.exchange.update(u.values, colour)
         return largest(self.step.comm, max(changes))
 
@@ -132,7 +132,7 @@ class _Sweeps:
         self.u = tiling.holding(self.u)
         self.anchor = tiling.holding(self.anchor)
         self.u.update_ghosts()
-        self.patience.note_layout()
+        self.stall_check.note_layout()
 
     def _checked(self) -> Solution:
         """The state with its certificate. The layout is listed again, so that it misses no phase next to a node."""
@@ -149,12 +149,12 @@ class _Sweeps:
     def _checked_on_tiles(self, state: TileState) -> Solution | None:
         """None if a phase might have to appear where it is not listed, which only the step's own check can tell."""
         step, model, u = self.step, self.step.model, self.u
-        wish, concavity = self.lam + model.uniform_force, model.interaction.concavity
-        found = u.layout.check(u.values, self.anchor.values, wish, step.pull, concavity, model.junction_drag)
+        multiplier, concavity = self.lam + model.uniform_force, model.interaction.concavity
+        found = u.layout.check(u.values, self.anchor.values, multiplier, step.pull, concavity, model.junction_drag)
         residual, change, level = each_largest(step.comm, [found["residual"], found["change"], found["level"]])
-        # A phase that is not listed has μ = −wish − level. On a pure tile, the level is −concavity − its own wish.
-        level = max(level, -concavity - wish[state.volumes > 0].min())
-        if level + model.far_wishes(wish).max() > 0:
+        # A phase that is not listed has μ = −multiplier − level. On a pure tile, the level is −concavity − its own multiplier.
+        level = max(level, -concavity - multiplier[state.volumes > 0].min())
+        if level + model.far_wishes(multiplier).max() > 0:
             return None
         certificate = Certificate(max(residual, model.volume_error(state.volumes)), change, NO_PAIRS, False)
         gradient, mixing = (found[name] * u.lattice.unit_mass for name in ("gradient", "mixing"))

@@ -12,7 +12,7 @@ _GAIN = 0.65
 _LARGEST_CORRECTION = 0.5  # of the pull. A phase with next to no interface would otherwise flood its tiles
 
 
-class Steering:
+class MultiplierControl:
     """A PID controller for λ. Every method is collective.
 
     A sweep moves the volumes by G·λ, where G is a Laplacian on the graph of the phases that touch. Over-relaxation

@@ -21,7 +21,7 @@ class Terms:
     def __init__(self, step: Step, anchor: Field) -> None:
         model, layout = step.model, anchor.layout
         self.anchor, self.concavity = anchor.values, model.interaction.concavity
-        self.load = self.aside = self.brace = self.first_pair = self.pairs = None
+        self.load = self.aside = self.proximal = self.first_pair = self.pairs = None
         self._oblique: list[tuple[np.ndarray, ...]] = []
         self.pairs_are_tensions = model.tensions is not None
         if is_plain(step):
@@ -37,7 +37,7 @@ class Terms:
             return result
 
         self.pull = by_tile(step.drag, step.pull)
-        self.brace = None if step.brace is None else by_tile(step.brace)
+        self.proximal = None if step.proximal is None else by_tile(step.proximal)
         if model.nodal_force is not None or step.wetting is not None:
             self.load = _load(step, anchor, tiles, nodes)
         if model.tensions is not None or model.interaction.remainder is not None:

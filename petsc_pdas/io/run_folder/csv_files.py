@@ -9,16 +9,16 @@ import numpy as np
 
 from ...app.loaded_run import Record
 from ...post.results import grains
-from ...post.sharp_measures import Survey
+from ...post.sharp_measures import SharpMeasures
 from .files import atomic
 
 
-def write_tables(run: Record, surveys: list[Survey], folder: Path) -> None:
+def write_tables(run: Record, measured: list[SharpMeasures], folder: Path) -> None:
     # A spreadsheet would run a name that starts like a formula; the apostrophe keeps it text.
     names = ["'" + name if name[0] in "=+-@\t\r" else name for name in run.names]
     clocks = [[step, *([np.nan] * 2 if run.options["steady"] else times)] for step, *times in run._frames]
 
-    def of_phases(found: Survey) -> dict:
+    def of_phases(found: SharpMeasures) -> dict:
         counts = np.bincount(found.phase, minlength=len(names))
         columns = {"phase": np.arange(len(names)), "name": np.array(names), "volume": found.volumes}
         measures = {"interface": found.measures, "grain_boundary": found.grain_boundaries, "contact": found.contacts}
@@ -30,8 +30,8 @@ def write_tables(run: Record, surveys: list[Survey], folder: Path) -> None:
                 yield [["step", "time", "physical_time", *columns]]
             yield ([*clock, *row] for row in zip(*(column.tolist() for column in columns.values())))
 
-    _write(folder / "phases.csv", blocks(map(of_phases, surveys)))
-    _write(folder / "grains.csv", blocks(grains(found, names, run.options["dim"]) for found in surveys))
+    _write(folder / "phases.csv", blocks(map(of_phases, measured)))
+    _write(folder / "grains.csv", blocks(grains(found, names, run.options["dim"]) for found in measured))
     if run.tries:
         _write(folder / "tries.csv", [[run.tries[0]], (attempt.values() for attempt in run.tries)])
 

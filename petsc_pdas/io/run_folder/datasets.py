@@ -20,7 +20,7 @@ from ...mesh.box_space import BoxSpace
 from ...mesh.space import Space
 from ...parallel.collectives import each, joined, on_each, on_root
 from ...physics.boundaries import Boundaries
-from ...post.sharp_measures import Survey
+from ...post.sharp_measures import SharpMeasures
 from .files import CHECKPOINT_PARTS, cannot_write, writing
 from .stored_physics import boundary_datasets
 from .xdmf import MAX_FIELDS, add_nodal_views, field_shape, is_listed_box, missing_value
@@ -31,8 +31,8 @@ _COMPRESSED_FROM = 2000  # values
 _CHUNK = 2**17
 
 
-def write_frame(path: Path, state: State, found: Survey | None) -> None:
-    """The exact state, the fields for ParaView, and rank 0's survey if it has one."""
+def write_frame(path: Path, state: State, found: SharpMeasures | None) -> None:
+    """The exact state, the fields for ParaView, and rank 0's sharp measures if it has one."""
     space, table = state.space, state.fractions()
     at_nodes, block = space.for_fields(table)
     blocks = joined(space.comm, block[None].astype(np.int64), each(space.comm, 1))

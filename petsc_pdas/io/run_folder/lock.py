@@ -17,10 +17,10 @@ _REPORT = ("phases.png", "boundaries.png", "iterations.png", "statistics.png", "
            "grains.csv", "tries.csv", "interfaces.xdmf", "interfaces.h5", "stl")  # fmt: skip
 _DATA = ("checkpoint.h5", CHECKPOINT_PARTS, "mesh.h5", "frames", "fields.xdmf", HISTORY_LOG, "history.csv")
 OURS = (*_DATA, *_REPORT, "run.json")
-_held: WeakValueDictionary[Path, "Claim"] = WeakValueDictionary()  # by this process
+_held: WeakValueDictionary[Path, "FolderLock"] = WeakValueDictionary()  # by this process
 
 
-class Claim:
+class FolderLock:
     """A lock on a folder, which can be let go and taken again as long as no other run has written there."""
 
     def __init__(self, path: Path | None, overwrite: bool, restart: bool) -> None:

@@ -14,7 +14,7 @@ from ...kernels.rows import from_labels
 from ...kernels.starts.voxels import at_nodes
 from ...mesh.box import Block, Box, cube_cells, indices
 from ...mesh.mesh import Mesh
-from ...parallel.messages import dealt
+from ...parallel.messages import scattered
 
 _BALANCING_ROUNDS = 3000
 _EXACT = 1e-13
@@ -71,7 +71,7 @@ class OnBox:
         return OnBox(np.argsort(order).astype(np.int32)[self.labels], self.phases)
 
     def table(self, box: Box, block: Block, comm: Any) -> Table:
-        labels, axes = dealt(comm, lambda _, wanted: self._around(box, wanted), block)
+        labels, axes = scattered(comm, lambda _, wanted: self._around(box, wanted), block)
         # A cube has all its simplices at its lowest and highest corners, and fewer at the others.
         share = np.bincount(cube_cells([2] * box.dim).ravel()).astype(float)[::-1].reshape([2] * box.dim).copy()
         alone = np.array([0, 1, 1], dtype=np.int32), np.zeros(1, dtype=np.int32), np.ones(1)
@@ -142,7 +142,7 @@ def _balance(u: sp.csr_matrix, mass: np.ndarray, shares: np.ndarray, source: str
     counts = np.diff(u.indptr)
     shared = np.repeat(counts > 1, counts)
     node, phase, value = np.repeat(np.arange(len(mass)), counts)[shared], u.indices[shared], u.data[shared]
-    slot, weight = np.unique(node, return_inverse=True)[1], mass[node]
+    mixed, weight = np.unique(node, return_inverse=True)[1], mass[node]
     wanted = shares - u.T @ mass + np.bincount(phase, weight * value, len(shares))
     for _ in range(_BALANCING_ROUNDS):
         have = np.bincount(phase, weight * value, len(shares))
@@ -152,7 +152,7 @@ def _balance(u: sp.csr_matrix, mass: np.ndarray, shares: np.ndarray, source: str
         if wanted[phase].min(initial=1) <= 0:
             break
         value = value * wanted[phase] / have[phase]
-        value /= np.bincount(slot, value)[slot]
+        value /= np.bincount(mixed, value)[mixed]
     notify(
         f"the volumes on this mesh differ from the shares of the pixels of {source} by up to "
         f"{np.abs(u.T @ mass - shares).max():.2g}: a grid or a finer mesh makes them exact"

@@ -90,8 +90,8 @@ cdef class Reduced:
         self.size, self.wide, self.normal, self.diagonal = size, wide[:wides], unit_normal, np.zeros(size)
         self.crossing = np.zeros(size)
 
-    def fill_from_band(self, hessian, const int[::1] slots, const double[:, ::1] coupling):
-        """Take K from a band's Hessian, with ``coupling`` for its R. Node k is the slot ``slots[k]``."""
+    def fill_from_band(self, hessian, const int[::1] mixed_ids, const double[:, ::1] coupling):
+        """Take K from a band's Hessian, with ``coupling`` for its R. Node k is the mixed node ``mixed_ids[k]``."""
         cdef const int[::1] bounds = self.bounds, entries = self.entries, place = self.place, links = hessian.links
         cdef const int[::1] band_bounds = hessian.table.bounds, phase = hessian.table.phase
         cdef const int[::1] nodes = hessian.table.nodes, first = hessian.weight_first, degrees = hessian.degree
@@ -106,16 +106,16 @@ cdef class Reduced:
         cdef int[::1] column = lower.column
         cdef double[::1] value = lower.value
         cdef double squared = hessian.squared, factor, term
-        cdef Py_ssize_t k, slot, i, j, n, e, f, w, at, other_at, below, local, degree, row, t = 0, ghost_t = 0
+        cdef Py_ssize_t k, mixed, i, j, n, e, f, w, at, other_at, below, local, degree, row, t = 0, ghost_t = 0
         cdef int link, other_link, same
-        for k in range(slots.shape[0]):
-            slot = slots[k]
-            w, degree, below = first[slot], degrees[slot], 0
+        for k in range(mixed_ids.shape[0]):
+            mixed = mixed_ids[k]
+            w, degree, below = first[mixed], degrees[mixed], 0
             for n in range(degree):
                 below += offset[w + n] < 0
             if bounds[k + 1] - bounds[k] == 2:
                 e, f = entries[bounds[k]], entries[bounds[k] + 1]
-                at = link_first[slot] + (e - band_bounds[slot]) * degree
+                at = link_first[mixed] + (e - band_bounds[mixed]) * degree
                 other_at, factor, row = at + (f - e) * degree, squared * weight[e], place[e]
                 for n in range(below):
                     link, other_link, term = links[at + n], links[other_at + n], factor * stiffness[w + n]
@@ -125,35 +125,35 @@ cdef class Reduced:
                     column[t], value[t] = place[other_link], -term * weight[other_link]
                     t += (place[other_link] >= 0) & (same ^ 1)
                 t = lower.close(row, t, row)
-                term = 2 * node_diagonal[slot]
+                term = 2 * node_diagonal[mixed]
                 if coupling is not None:
                     i, j = phase[e], phase[f]
-                    term += mass[slot] * (coupling[i, i] + coupling[j, j] - 2 * coupling[i, j])
+                    term += mass[mixed] * (coupling[i, i] + coupling[j, j] - 2 * coupling[i, j])
                 diagonal[row] = term * weight[e] * weight[e]
             else:
                 for i in range(bounds[k], bounds[k + 1]):
                     e = entries[i]
-                    at, factor, row = link_first[slot] + (e - band_bounds[slot]) * degree, squared * weight[e], place[e]
+                    at, factor, row = link_first[mixed] + (e - band_bounds[mixed]) * degree, squared * weight[e], place[e]
                     for n in range(below):
                         link = links[at + n]
                         column[t], value[t] = place[link], factor * stiffness[w + n] * weight[link]
                         t += place[link] >= 0
-                    diagonal[row] = node_diagonal[slot] * weight[e] * weight[e]
+                    diagonal[row] = node_diagonal[mixed] * weight[e] * weight[e]
                     if coupling is not None:
-                        factor = mass[slot] * weight[e] * weight[e]
+                        factor = mass[mixed] * weight[e] * weight[e]
                         diagonal[row] += factor * coupling[phase[e], phase[e]]
                         for j in range(bounds[k], i):
                             column[t], value[t] = place[entries[j]], factor * coupling[phase[e], phase[entries[j]]]
                             t += 1
                     t = lower.close(row, t, row)
             local = degree
-            while local and nodes[slot] + offset[w + local - 1] >= own_nodes:
+            while local and nodes[mixed] + offset[w + local - 1] >= own_nodes:
                 local -= 1
             if local < degree:
                 for i in range(bounds[k], bounds[k + 1]):
                     e = entries[i]
                     for n in range(local, degree):
-                        link = links[link_first[slot] + (e - band_bounds[slot]) * degree + n]
+                        link = links[link_first[mixed] + (e - band_bounds[mixed]) * degree + n]
                         outer.column[ghost_t], outer.value[ghost_t] = link, squared * stiffness[w + n] * weight[e]
                         self.crossing[place[e]] += (weight[link] != 0) * fabs(outer.value[ghost_t] * weight[e])
                         ghost_t += weight[link] != 0

@@ -11,8 +11,8 @@ cdef double LEAST_TENSION = 0.01  # two grains of one orientation still need a b
 cdef class PairLaw:
     """The value is 0 between a phase and itself.
 
-    As tensions, at most 1: ``least_from_afar`` bounds what each phase opposes to one that is not near it. Unless
-    the law is ``seen_from_afar``, that is always 1. ``wetting`` is the most by which the triangle inequality fails.
+    As tensions, at most 1: ``least_to_absent`` bounds what each phase opposes to one that is not near it. Unless
+    the law is ``couples_absent``, that is always 1. ``wetting`` is the most by which the triangle inequality fails.
     """
 
     cdef double of(self, int first, int second) except -1:
@@ -35,7 +35,7 @@ cdef class Tabulated(PairLaw):
 
     def __init__(self, kind, table, double wetting=0):
         self.kind, self.table, self.wetting = kind, table, wetting
-        self.seen_from_afar, self.least_from_afar = True, np.nanmin(table, axis=1)[kind]
+        self.couples_absent, self.least_to_absent = True, np.nanmin(table, axis=1)[kind]
 
     cdef double of(self, int first, int second) except -1:
         return 0 if first == second else self.table[self.kind[first], self.kind[second]]
@@ -55,7 +55,7 @@ cdef class Misorientation(PairLaw):
 
     def __init__(self, orientations, symmetries, materials=None):
         self.orientations, self.symmetries, self.materials = orientations, symmetries, materials
-        self.least_from_afar = np.ones(len(orientations))
+        self.least_to_absent = np.ones(len(orientations))
         size = 2 ** min((32 * len(orientations)).bit_length(), 20)
         self.keys, self.values = np.full(size, -1, dtype=np.int64), np.empty(size)
 

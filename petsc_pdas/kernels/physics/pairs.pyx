@@ -10,25 +10,25 @@ cdef double PRESENT = 0.02  # a phase with this fraction at or around a node cou
 cdef double FIRST_SHIFT = 1.0 / 64
 
 
-def speeds(reach, const double[::1] product, stencil, PairLaw tensions, PairLaw mobilities):
-    """At each node of ``reach``, mobility times tension for the quickest pair that meets there. A mean over the
+def speeds(support, const double[::1] product, stencil, PairLaw tensions, PairLaw mobilities):
+    """At each node of ``support``, mobility times tension for the quickest pair that meets there. A mean over the
     pairs would let a slow boundary hold its junctions back."""
-    cdef const int[::1] nodes = reach.nodes, bounds = reach.bounds, phase = reach.phase
-    cdef const double[::1] u = reach.value, diagonal = stencil.diagonal[stencil.pattern[reach.nodes]]
+    cdef const int[::1] nodes = support.nodes, bounds = support.bounds, phase = support.phase
+    cdef const double[::1] u = support.value, diagonal = stencil.diagonal[stencil.pattern[support.nodes]]
     result = np.empty(nodes.shape[0])
-    cdef double[::1] out = result, presence = np.empty(reach.phases)
-    cdef Py_ssize_t slot, e, other, first
+    cdef double[::1] out = result, presence = np.empty(support.phases)
+    cdef Py_ssize_t mixed, e, other, first
     cdef double quickest, most, both, speed
-    for slot in range(nodes.shape[0]):
-        first, quickest, most = bounds[slot], 0, 0
-        for e in range(first, bounds[slot + 1]):
-            presence[e - first] = min(u[e] + fabs(product[e]) / (diagonal[slot] + 1e-300), PRESENT) + 1e-100
+    for mixed in range(nodes.shape[0]):
+        first, quickest, most = bounds[mixed], 0, 0
+        for e in range(first, bounds[mixed + 1]):
+            presence[e - first] = min(u[e] + fabs(product[e]) / (diagonal[mixed] + 1e-300), PRESENT) + 1e-100
             for other in range(first, e):
                 both, speed = presence[e - first] * presence[other - first], mobilities.of(phase[e], phase[other])
                 if tensions is not None:
                     speed *= tensions.of(phase[e], phase[other])
                 quickest, most = max(quickest, both * speed), max(most, both)
-        out[slot] = quickest / most
+        out[mixed] = quickest / most
     return result
 
 
@@ -39,37 +39,37 @@ def junction_drags(table, PairLaw tensions, double drag):
     cdef const double[::1] u = table.value
     result = np.zeros(bounds.shape[0] - 1)
     cdef double[::1] out = result
-    cdef Py_ssize_t slot, i, j, k
+    cdef Py_ssize_t mixed, i, j, k
     cdef double singles, doubles, a, b, c, middle
-    for slot in range(out.shape[0]):
+    for mixed in range(out.shape[0]):
         singles = doubles = 0
-        for k in range(bounds[slot], bounds[slot + 1]):
+        for k in range(bounds[mixed], bounds[mixed + 1]):
             if tensions is None:  # the sums of the fractions before k, and of the products of two of them
-                out[slot] += drag * doubles * u[k]
+                out[mixed] += drag * doubles * u[k]
                 singles, doubles = singles + u[k], doubles + singles * u[k]
                 continue
-            for j in range(bounds[slot] + 1, k):
+            for j in range(bounds[mixed] + 1, k):
                 a = tensions.of(phase[j], phase[k])
-                for i in range(bounds[slot], j):
+                for i in range(bounds[mixed], j):
                     b, c = tensions.of(phase[i], phase[k]), tensions.of(phase[i], phase[j])
                     middle = max(min(a, b), min(max(a, b), c))
-                    out[slot] += max(drag + min((a + b + c) / middle - 3, 1), 0) * u[i] * u[j] * u[k]
+                    out[mixed] += max(drag + min((a + b + c) / middle - 3, 1), 0) * u[i] * u[j] * u[k]
     return 27 * result
 
 
-def pair_energies(reach, const double[::1] product, stencil, PairLaw tensions):
+def pair_energies(support, const double[::1] product, stencil, PairLaw tensions):
     """−Σ s_ij·u_i·(L·u)_j and ∫ Σ s_ij·u_i·u_j, over ordered pairs."""
-    cdef const int[::1] nodes = reach.nodes, bounds = reach.bounds, phase = reach.phase
+    cdef const int[::1] nodes = support.nodes, bounds = support.bounds, phase = support.phase
     cdef const int[::1] pattern = stencil.pattern
-    cdef const double[::1] u = reach.value, mass = stencil.mass
-    cdef Py_ssize_t slot, e, other
+    cdef const double[::1] u = support.value, mass = stencil.mass
+    cdef Py_ssize_t mixed, e, other
     cdef double tension, gradient = 0, potential = 0
-    for slot in range(nodes.shape[0]):
-        for e in range(bounds[slot], bounds[slot + 1]):
-            for other in range(bounds[slot], e):
+    for mixed in range(nodes.shape[0]):
+        for e in range(bounds[mixed], bounds[mixed + 1]):
+            for other in range(bounds[mixed], e):
                 tension = tensions.of(phase[e], phase[other])
                 gradient -= tension * (u[e] * product[other] + u[other] * product[e])
-                potential += 2 * tension * mass[pattern[nodes[slot]]] * u[e] * u[other]
+                potential += 2 * tension * mass[pattern[nodes[mixed]]] * u[e] * u[other]
     return gradient, potential
 
 
@@ -80,34 +80,34 @@ def overlapped(table, at, PairLaw tensions):
     cdef const double[::1] u = table.value
     result = np.zeros(at.size)
     cdef double[::1] out = result
-    cdef Py_ssize_t slot, e, other
-    for slot in range(nodes.shape[0]):
-        for other in range(start[row[nodes[slot]]], start[row[nodes[slot]] + 1]):
-            for e in range(bounds[slot], bounds[slot + 1]):
+    cdef Py_ssize_t mixed, e, other
+    for mixed in range(nodes.shape[0]):
+        for other in range(start[row[nodes[mixed]]], start[row[nodes[mixed]] + 1]):
+            for e in range(bounds[mixed], bounds[mixed + 1]):
                 out[e] += (1 - tensions.of(wanted[e], phase[other])) * u[other]
     return result
 
 
-def shortfalls(reach, PairLaw tensions):
-    """At each node of ``reach``, what all tensions would have to gain for the phases there to have a convex gradient
+def shortfalls(support, PairLaw tensions):
+    """At each node of ``support``, what all tensions would have to gain for the phases there to have a convex gradient
     energy, to within a factor of 2."""
-    cdef const int[::1] bounds = reach.bounds, phase = reach.phase
+    cdef const int[::1] bounds = support.bounds, phase = support.phase
     result = np.zeros(bounds.shape[0] - 1)
     cdef double[::1] out = result
     most = np.max(np.diff(bounds), initial=1)
     cdef double[:, ::1] work = np.empty((most, most))
-    cdef Py_ssize_t slot, e, count
+    cdef Py_ssize_t mixed, e, count
     cdef bint repeated
-    for slot in range(out.shape[0]):
-        count = bounds[slot + 1] - bounds[slot]
-        repeated = slot > 0 and count == bounds[slot] - bounds[slot - 1]
-        for e in range(bounds[slot], bounds[slot + 1]):
+    for mixed in range(out.shape[0]):
+        count = bounds[mixed + 1] - bounds[mixed]
+        repeated = mixed > 0 and count == bounds[mixed] - bounds[mixed - 1]
+        for e in range(bounds[mixed], bounds[mixed + 1]):
             repeated = repeated and phase[e] == phase[e - count]
         if repeated:
-            out[slot] = out[slot - 1]
+            out[mixed] = out[mixed - 1]
             continue
-        while not _is_definite(tensions, phase[bounds[slot]:bounds[slot + 1]], out[slot], work):
-            out[slot] = max(2 * out[slot], FIRST_SHIFT)
+        while not _is_definite(tensions, phase[bounds[mixed]:bounds[mixed + 1]], out[mixed], work):
+            out[mixed] = max(2 * out[mixed], FIRST_SHIFT)
     return result
 
 

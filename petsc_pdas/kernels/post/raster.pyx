@@ -1,7 +1,7 @@
 """Drawing with a depth buffer. Points are in pixels: to the right, up, and towards the viewer.
 
 A pixel is one integer: its depth, then 20 bits of phase and 8 of light. So the largest is the one in front, also
-among the canvases of several ranks, and 0 is the background.
+among the rasters of several ranks, and 0 is the background.
 """
 
 from libc.math cimport ceil, fabs, floor, sqrt
@@ -87,7 +87,7 @@ cdef class _Simplex:
         return self.corner[3, 2] + self.weight[1] * self.corner[0, 2] + self.weight[2] * self.corner[1, 2]
 
 
-def paint_cells(long long[:, ::1] canvas, const double[:, ::1] points, const int[:, ::1] cells, const int[::1] shifts,
+def paint_cells(long long[:, ::1] raster, const double[:, ::1] points, const int[:, ::1] cells, const int[::1] shifts,
                 table, row, const int[::1] label):
     """The leading phase at each pixel of triangles, or of the cut through tetrahedra. Cells are as in ``cutting``."""
     cdef Corners at = Corners(table, row, label)
@@ -99,7 +99,7 @@ def paint_cells(long long[:, ::1] canvas, const double[:, ::1] points, const int
         for cell in range(cells.shape[0]):
             for c in range(corners):
                 at.node[c] = shifts[s] + cells[cell, c]
-            if not simplex.take(points, at.node, canvas.shape[0], canvas.shape[1]):
+            if not simplex.take(points, at.node, raster.shape[0], raster.shape[1]):
                 continue
             differs, phase = 0, label[at.node[0]]
             for c in range(corners):
@@ -117,10 +117,10 @@ def paint_cells(long long[:, ::1] canvas, const double[:, ::1] points, const int
                             value += simplex.weight[c] * at.u[k, c]
                         if value > highest:
                             highest, phase = value, at.here[k]
-                    canvas[y, x] = max(canvas[y, x], _pixel(simplex.depth(), phase, simplex.light))
+                    raster[y, x] = max(raster[y, x], _pixel(simplex.depth(), phase, simplex.light))
 
 
-def paint_films(long long[:, ::1] canvas, const double[:, ::1] points, const int[:, :] triangles,
+def paint_films(long long[:, ::1] raster, const double[:, ::1] points, const int[:, :] triangles,
                 const int[:, :] phases, const double[::1] shown, int clear):
     """Where ``shown`` is positive, each film in the phase on the viewer's side of it, unless that is ``clear``."""
     cdef _Simplex simplex = _Simplex(3)
@@ -131,7 +131,7 @@ def paint_films(long long[:, ::1] canvas, const double[:, ::1] points, const int
     for k in range(triangles.shape[0]):
         for c in range(3):
             node[c] = triangles[k, c]
-        if not simplex.take(points, node, canvas.shape[0], canvas.shape[1]):
+        if not simplex.take(points, node, raster.shape[0], raster.shape[1]):
             continue
         phase = phases[k, <Py_ssize_t>simplex.faces_viewer]
         if phase == clear:
@@ -143,4 +143,4 @@ def paint_films(long long[:, ::1] canvas, const double[:, ::1] points, const int
                     for c in range(3):
                         value += simplex.weight[c] * shown[node[c]]
                     if value > 0:
-                        canvas[y, x] = max(canvas[y, x], _pixel(simplex.depth(), phase, simplex.light))
+                        raster[y, x] = max(raster[y, x], _pixel(simplex.depth(), phase, simplex.light))

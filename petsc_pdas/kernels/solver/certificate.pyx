@@ -8,36 +8,36 @@ from ..physics.wetting cimport Wetting
 import numpy as np
 
 
-def check(step, reach, const double[::1] product, const double[::1] wish, double tolerance):
+def check(step, support, const double[::1] product, const double[::1] multiplier, double tolerance):
     """The residual; the largest change from the anchor; and the nodes and phases at which u = 0 and μ < −tolerance.
 
-    ``reach`` and ``product`` are the state's, and ``wish`` is λ plus the force that is the same everywhere. A phase
+    ``support`` and ``product`` are the state's, and ``multiplier`` is λ plus the force that is the same everywhere. A phase
     that is absent at and next to a node, in the anchor too, depends on the node only through R·u, the tensions, the
-    walls and the force. So those are tried by falling wish until a bound clears the rest, and the one that most
+    walls and the force. So those are tried by falling multiplier until a bound clears the rest, and the one that most
     wants to appear is reported.
     """
     model, stencil, anchor = step.model, step.space.stencil, step.anchor.table
-    cdef const int[::1] row = reach.row, start = reach.start, phase = reach.phase
+    cdef const int[::1] row = support.row, start = support.start, phase = support.phase
     cdef const int[::1] anchor_row = anchor.row, anchor_start = anchor.start, anchor_phase = anchor.phase
-    cdef const double[::1] u = reach.value, anchor_value = anchor.value
+    cdef const double[::1] u = support.value, anchor_value = anchor.value
     cdef const int[::1] pattern = stencil.pattern
     cdef const double[::1] masses = stencil.mass, diagonal = stencil.diagonal
     cdef const double[:, ::1] remainder = model.interaction.remainder, force = model.nodal_force
-    cdef const double[::1] drag = step.drag, brace = step.brace
+    cdef const double[::1] drag = step.drag, proximal = step.proximal
     cdef PairLaw tensions = model.tensions
     cdef Wetting wetting = step.wetting
     cdef double force_factor = 1 / model.unit
     cdef double inertia = step.inertia, pull = step.pull, squared = model.epsilon**2
     cdef double scale_of_mass = step.scale_of_mass, scale_of_stiffness = step.scale_of_stiffness
-    cdef Py_ssize_t phases = reach.phases
+    cdef Py_ssize_t phases = support.phases
 
-    far_wishes = model.far_wishes(wish)
+    far_wishes = model.far_wishes(multiplier)
     cdef const double[::1] far_wish = far_wishes
     cdef const Py_ssize_t[::1] by_wish = np.argsort(-far_wishes)
     cdef const double[::1] lowest_coupling = None if remainder is None else np.min(remainder, axis=1)
     cdef bint plain = remainder is None and force is None
-    resistance = pull - inertia if tensions is None else np.asarray(tensions.least_from_afar)
-    cdef const unsigned char[::1] safe = plain & (resistance + np.asarray(wish) >= far_wishes.max()) | model.fixed
+    resistance = pull - inertia if tensions is None else np.asarray(tensions.least_to_absent)
+    cdef const unsigned char[::1] safe = plain & (resistance + np.asarray(multiplier) >= far_wishes.max()) | model.fixed
 
     cdef int[::1] seen_at = np.full(phases, -1, dtype=np.int32), here = np.empty(phases, dtype=np.int32)
     cdef double[::1] before = np.zeros(phases), value = np.empty(phases), slope = np.empty(phases)
@@ -76,14 +76,14 @@ def check(step, reach, const double[::1] product, const double[::1] wish, double
                     overlap = 1 - tensions.of(here[i], here[e])
                     slope[i] += overlap * own[e]
                     slope[e] += overlap * own[i]
-            if brace is not None:
-                extra += brace[node]
+            if proximal is not None:
+                extra += proximal[node]
                 for i in range(count):
-                    slope[i] += brace[node] * (value[i] - before[here[i]])
+                    slope[i] += proximal[node] * (value[i] - before[here[i]])
         level, total, present = 0, 0, 0
         for i in range(count):
             p = here[i]
-            slope[i] -= wish[p]
+            slope[i] -= multiplier[p]
             if not plain:
                 slope[i] += _resistance(remainder, force, force_factor, node, p, here, value, count)
             if wetting is not None:
@@ -115,7 +115,7 @@ def check(step, reach, const double[::1] product, const double[::1] wish, double
                 bound -= value[i] * lowest_coupling[here[i]]
         if wetting is not None:
             bound -= wetting.least_slope(node)
-        if tensions is not None and tensions.seen_from_afar:
+        if tensions is not None and tensions.couples_absent:
             # With the triangle inequality this bound is met exactly, up to the node's own residual.
             bound += _most_overlap(tensions, here, own, count) - min(1.01 * worst + 1e-15, tolerance) / unit
         most, best = 0, -1
@@ -133,7 +133,7 @@ def check(step, reach, const double[::1] product, const double[::1] wish, double
                         overlap += (1 - tensions.of(p, here[e])) * own[e]
                     # A distant grain gains nothing from a like orientation. It can lose by it, as next to a wall:
                     # the step would then keep it out, so it must not be asked for.
-                    excess -= overlap if tensions.seen_from_afar else max(overlap, 0)
+                    excess -= overlap if tensions.couples_absent else max(overlap, 0)
                 if excess > most:
                     most, best = excess, p
         if unit * most > tolerance:
@@ -162,7 +162,7 @@ cdef double _most_overlap(PairLaw tensions, const int[::1] here, const double[::
     cdef double total = 0, spare
     for i in range(count):
         if own[i] < 0:
-            total -= own[i] * (1 - tensions.least_from_afar[here[i]])
+            total -= own[i] * (1 - tensions.least_to_absent[here[i]])
             if first < 0 or own[i] < own[first]:
                 first, second = i, first
             elif second < 0 or own[i] < own[second]:
@@ -170,7 +170,7 @@ cdef double _most_overlap(PairLaw tensions, const int[::1] here, const double[::
     if second < 0:
         return total
     spare = tensions.of(here[first], here[second]) - tensions.wetting
-    spare -= tensions.least_from_afar[here[first]] + tensions.least_from_afar[here[second]]
+    spare -= tensions.least_to_absent[here[first]] + tensions.least_to_absent[here[second]]
     return total + own[second] * max(spare, 0)
 
 

@@ -12,28 +12,28 @@ cdef class Exchanges:
     own, with its own scale, and does not slow CG down. ``partner_phase`` is on all entries, −1 where there is none.
     """
 
-    cdef readonly object owners, partners, slots, diagonal, partner_phase
+    cdef readonly object owners, partners, mixed_ids, diagonal, partner_phase
     cdef object plain
     cdef PairLaw tensions
-    cdef const double[::1] brace
+    cdef const double[::1] proximal
 
-    def __init__(self, plain, unknowns, PairLaw tensions, const double[::1] brace):
-        self.plain, self.tensions, self.brace = plain, tensions, brace
-        cdef const int[::1] bounds = unknowns.bounds, entries = unknowns.entries, node_slots = unknowns.slots
+    def __init__(self, plain, unknowns, PairLaw tensions, const double[::1] proximal):
+        self.plain, self.tensions, self.proximal = plain, tensions, proximal
+        cdef const int[::1] bounds = unknowns.bounds, entries = unknowns.entries, node_ids = unknowns.mixed_ids
         cdef const int[::1] phase = plain.table.phase
         cdef const double[::1] node_diagonal = plain.diagonal
-        self.owners, self.partners, self.slots = np.empty((3, entries.shape[0] - node_slots.shape[0]), dtype=np.int32)
+        self.owners, self.partners, self.mixed_ids = np.empty((3, entries.shape[0] - node_ids.shape[0]), dtype=np.int32)
         self.diagonal, self.partner_phase = np.empty(len(self.owners)), np.full(phase.shape[0], -1, dtype=np.int32)
-        cdef int[::1] owners = self.owners, partners = self.partners, slots = self.slots
+        cdef int[::1] owners = self.owners, partners = self.partners, mixed_ids = self.mixed_ids
         cdef int[::1] partner_phase = self.partner_phase
         cdef double[::1] diagonal = self.diagonal
         cdef unsigned char[::1] joined = np.empty(plain.table.phases, dtype=np.uint8)
         cdef Py_ssize_t k, i, first, count, latest, nearest, _
         cdef double tension
-        for k in range(node_slots.shape[0]):  # Prim's algorithm, with the tensions in ``diagonal``
+        for k in range(node_ids.shape[0]):  # Prim's algorithm, with the tensions in ``diagonal``
             first, count, latest = bounds[k] - k, bounds[k + 1] - bounds[k] - 1, entries[bounds[k]]
             for i in range(count):
-                owners[first + i], slots[first + i] = entries[bounds[k] + 1 + i], node_slots[k]
+                owners[first + i], mixed_ids[first + i] = entries[bounds[k] + 1 + i], node_ids[k]
                 joined[i], diagonal[first + i] = False, 2
             for _ in range(count):
                 nearest = -1
@@ -47,13 +47,13 @@ cdef class Exchanges:
                 joined[nearest], latest = True, owners[first + nearest]
             for i in range(first, first + count):
                 partner_phase[owners[i]] = phase[partners[i]]
-                diagonal[i] = 2 * (diagonal[i] * node_diagonal[slots[i]] + brace[slots[i]])
+                diagonal[i] = 2 * (diagonal[i] * node_diagonal[mixed_ids[i]] + proximal[mixed_ids[i]])
 
     def lower_rows(self):
         """The Hessian in this basis, in CSR form on the entries, without this rank's upper triangle. It needs the
         ghosts' ``partner_phase``."""
         table, stencil = self.plain.table, self.plain.stencil
-        cdef const int[::1] owners = self.owners, slots = self.slots, partner = self.partner_phase
+        cdef const int[::1] owners = self.owners, mixed_ids = self.mixed_ids, partner = self.partner_phase
         cdef const int[::1] phase = table.phase, row = table.row, start = table.start, nodes = table.nodes
         cdef const int[::1] first = self.plain.weight_first, degree = self.plain.degree
         cdef const int[::1] offset = stencil.offset, bounds = table.bounds
@@ -65,12 +65,12 @@ cdef class Exchanges:
         cdef Py_ssize_t k, n, e, other, node, begun, size = 0, own_nodes = stencil.size, room = table.phases + 1
         cdef int i, j
         for k in range(owners.shape[0]):
-            e, node, begun = owners[k], nodes[slots[k]], size
+            e, node, begun = owners[k], nodes[mixed_ids[k]], size
             i, j = phase[e], partner[e]
             own = 2 * self.tensions.of(i, j)
-            while size + (degree[slots[k]] + 1) * room > value.shape[0]:
+            while size + (degree[mixed_ids[k]] + 1) * room > value.shape[0]:
                 column, value = np.tile(column, 2), np.tile(value, 2)
-            for n in range(first[slots[k]], first[slots[k]] + degree[slots[k]]):
+            for n in range(first[mixed_ids[k]], first[mixed_ids[k]] + degree[mixed_ids[k]]):
                 if node < node + offset[n] < own_nodes:
                     continue
                 for other in range(start[row[node + offset[n]]], start[row[node + offset[n]] + 1]):
@@ -80,11 +80,11 @@ cdef class Exchanges:
                         )
                         column[size], value[size] = other, squared * weight[n] * same
                         size += same != 0
-            for other in range(bounds[slots[k]], e):
+            for other in range(bounds[mixed_ids[k]], e):
                 if partner[other] >= 0:
                     same = (partner[other] == j) - (partner[other] == i) - (phase[other] == j)
-                    column[size], value[size] = other, self.brace[slots[k]] * same
-                    value[size] += node_diagonal[slots[k]] * self._form(i, j, phase[other], partner[other])
+                    column[size], value[size] = other, self.proximal[mixed_ids[k]] * same
+                    value[size] += node_diagonal[mixed_ids[k]] * self._form(i, j, phase[other], partner[other])
                     size += 1
             column[size], value[size] = e, diagonal[k]
             size += 1

@@ -11,10 +11,10 @@ cdef double SETTLED = 0.01  # exchanges at a node end once its slopes differ by 
 
 
 cdef class PairHessian:
-    """K ⊗ D + brace, where K is a plain ``Hessian`` and D_ij = 1 − s_ij is the *overlap* of two phases.
+    """K ⊗ D + proximal term, where K is a plain ``Hessian`` and D_ij = 1 − s_ij is the *overlap* of two phases.
 
-    On the simplex D is the same form as −s, and it is the identity wherever the tensions are 1. Only slots where it
-    is not have a block of it. A neighbour's phase that a slot lacks reaches it through *foreign* terms.
+    On the simplex D is the same form as −s, and it is the identity wherever the tensions are 1. Only mixed nodes where it
+    is not have a block of it. A neighbour's phase that a mixed node lacks reaches it through *foreign* terms.
     """
 
     cdef object plain
@@ -22,14 +22,14 @@ cdef class PairHessian:
     cdef double squared
     cdef const int[::1] bounds, links, weight_first, degree
     cdef const Py_ssize_t[::1] link_first
-    cdef const double[::1] weight, diagonal, brace
+    cdef const double[::1] weight, diagonal, proximal
     cdef Py_ssize_t[::1] block_first, foreign_first
     cdef double[::1] blocks, foreign_weight, own, slope, new
-    cdef int[:, ::1] foreign  # the place among the slot's entries, and the link
+    cdef int[:, ::1] foreign  # the place among the mixed node's entries, and the link
 
-    def __init__(self, plain, PairLaw tensions, const double[::1] brace):
-        """``brace`` is added to the diagonal at each slot."""
-        self.plain, self.tensions, self.brace, self.squared = plain, tensions, brace, plain.squared
+    def __init__(self, plain, PairLaw tensions, const double[::1] proximal):
+        """``proximal`` is added to the diagonal at each mixed node."""
+        self.plain, self.tensions, self.proximal, self.squared = plain, tensions, proximal, plain.squared
         self.bounds, self.links, self.link_first = plain.table.bounds, plain.links, plain.link_first
         self.weight_first, self.degree = plain.weight_first, plain.degree
         self.weight, self.diagonal = plain.stencil.weight, plain.diagonal
@@ -41,17 +41,17 @@ cdef class PairHessian:
         cdef const int[::1] bounds = self.bounds, phase = self.plain.table.phase
         cdef double[::1] blocks = np.empty(np.square(np.diff(bounds), dtype=np.int64).sum())
         cdef Py_ssize_t[::1] first = np.empty(bounds.shape[0] - 1, dtype=np.intp)
-        cdef Py_ssize_t slot, i, j, e, count, size = 0
+        cdef Py_ssize_t mixed, i, j, e, count, size = 0
         cdef bint needed
-        for slot in range(first.shape[0]):
-            e, count, needed = bounds[slot], bounds[slot + 1] - bounds[slot], False
+        for mixed in range(first.shape[0]):
+            e, count, needed = bounds[mixed], bounds[mixed + 1] - bounds[mixed], False
             for i in range(count):
                 blocks[size + i * count + i] = 0
                 for j in range(i):
                     blocks[size + i * count + j] = 1 - self.tensions.of(phase[e + i], phase[e + j])
                     blocks[size + j * count + i] = blocks[size + i * count + j]
                     needed |= blocks[size + i * count + j] != 0
-            first[slot] = size if needed else -1
+            first[mixed] = size if needed else -1
             size += needed * count * count
         self.blocks, self.block_first = blocks, first
 
@@ -63,41 +63,41 @@ cdef class PairHessian:
         cdef Py_ssize_t[::1] first = np.zeros(bounds.shape[0], dtype=np.intp)
         cdef int[:, ::1] terms = np.empty((1024, 2), dtype=np.int32)
         cdef double[::1] weights = np.empty(1024)
-        cdef Py_ssize_t slot, n, e, link, size = 0
+        cdef Py_ssize_t mixed, n, e, link, size = 0
         cdef double overlap
-        for slot in range(bounds.shape[0] - 1):
-            for e in range(bounds[slot], bounds[slot + 1]):
-                seen_at[phase[e]] = slot
-            for n in range(self.weight_first[slot], self.weight_first[slot] + self.degree[slot]):
-                for link in range(start[row[nodes[slot] + offset[n]]], start[row[nodes[slot] + offset[n]] + 1]):
-                    if seen_at[phase[link]] == slot:
+        for mixed in range(bounds.shape[0] - 1):
+            for e in range(bounds[mixed], bounds[mixed + 1]):
+                seen_at[phase[e]] = mixed
+            for n in range(self.weight_first[mixed], self.weight_first[mixed] + self.degree[mixed]):
+                for link in range(start[row[nodes[mixed] + offset[n]]], start[row[nodes[mixed] + offset[n]] + 1]):
+                    if seen_at[phase[link]] == mixed:
                         continue
-                    for e in range(bounds[slot], bounds[slot + 1]):
+                    for e in range(bounds[mixed], bounds[mixed + 1]):
                         if size == weights.shape[0]:
                             terms, weights = np.tile(terms, (2, 1)), np.tile(weights, 2)
                         overlap = 1 - self.tensions.of(phase[e], phase[link])
-                        terms[size, 0], terms[size, 1] = e - bounds[slot], link
+                        terms[size, 0], terms[size, 1] = e - bounds[mixed], link
                         weights[size] = self.squared * self.weight[n] * overlap
                         size += overlap != 0
-            first[slot + 1] = size
+            first[mixed + 1] = size
         self.foreign, self.foreign_weight, self.foreign_first = terms, weights, first
 
-    cdef inline int _slopes(self, const double[::1] u, const double[::1] load, Py_ssize_t slot) except -1:
-        """Put the gradient at one slot into ``slope``."""
-        cdef Py_ssize_t e = self.bounds[slot], count = self.bounds[slot + 1] - e, degree = self.degree[slot]
-        cdef Py_ssize_t i, j, at = self.link_first[slot], w = self.weight_first[slot], block = self.block_first[slot]
+    cdef inline int _slopes(self, const double[::1] u, const double[::1] load, Py_ssize_t mixed) except -1:
+        """Put the gradient at one mixed node into ``slope``."""
+        cdef Py_ssize_t e = self.bounds[mixed], count = self.bounds[mixed + 1] - e, degree = self.degree[mixed]
+        cdef Py_ssize_t i, j, at = self.link_first[mixed], w = self.weight_first[mixed], block = self.block_first[mixed]
         cdef double own
         for i in range(count):
-            own = self.diagonal[slot] * u[e + i]
+            own = self.diagonal[mixed] * u[e + i]
             own += self.squared * _gather(u, self.links, at + i * degree, self.weight, w, degree)
-            self.own[i], self.slope[i] = own, own + self.brace[slot] * u[e + i] - load[e + i]
+            self.own[i], self.slope[i] = own, own + self.proximal[mixed] * u[e + i] - load[e + i]
         if block >= 0:
             for i in range(count):
                 own = 0
                 for j in range(count):
                     own += self.blocks[block + i * count + j] * self.own[j]
                 self.slope[i] += own
-        for j in range(self.foreign_first[slot], self.foreign_first[slot + 1]):
+        for j in range(self.foreign_first[mixed], self.foreign_first[mixed + 1]):
             self.slope[self.foreign[j, 0]] += self.foreign_weight[j] * u[self.foreign[j, 1]]
         return 0
 
@@ -105,29 +105,29 @@ cdef class PairHessian:
         """H·u − load."""
         result = np.empty(load.shape[0])
         cdef double[::1] out = result
-        cdef Py_ssize_t slot, e
-        for slot in range(self.diagonal.shape[0]):
-            self._slopes(u, load, slot)
-            for e in range(self.bounds[slot], self.bounds[slot + 1]):
-                out[e] = self.slope[e - self.bounds[slot]]
+        cdef Py_ssize_t mixed, e
+        for mixed in range(self.diagonal.shape[0]):
+            self._slopes(u, load, mixed)
+            for e in range(self.bounds[mixed], self.bounds[mixed + 1]):
+                out[e] = self.slope[e - self.bounds[mixed]]
         return result
 
-    def sweep(self, double[::1] u, const double[::1] load, const double[::1] stride, const int[::1] slots,
+    def sweep(self, double[::1] u, const double[::1] load, const double[::1] stride, const int[::1] mixed_ids,
               double small):
         """As ``Hessian.sweep``, but each node moves and is projected in the norm of its own block, so that a weak
         interface relaxes as quickly as a strong one."""
-        result = np.empty(slots.shape[0] + 1, dtype=np.int32)
+        result = np.empty(mixed_ids.shape[0] + 1, dtype=np.int32)
         cdef int[::1] restless = result
         cdef double[::1] slope = self.slope, new = self.new
         cdef double largest = 0, change, share, pace, theta
-        cdef Py_ssize_t k, slot, e, i, count, block, restless_count = 0
-        for k in range(slots.shape[0]):
-            slot = slots[k]
-            e, count = self.bounds[slot], self.bounds[slot + 1] - self.bounds[slot]
-            pace, block = stride[slot], self.block_first[slot]
-            self._slopes(u, load, slot)
+        cdef Py_ssize_t k, mixed, e, i, count, block, restless_count = 0
+        for k in range(mixed_ids.shape[0]):
+            mixed = mixed_ids[k]
+            e, count = self.bounds[mixed], self.bounds[mixed + 1] - self.bounds[mixed]
+            pace, block = stride[mixed], self.block_first[mixed]
+            self._slopes(u, load, mixed)
             if block >= 0:
-                share = self.diagonal[slot] / (self.diagonal[slot] + self.brace[slot])
+                share = self.diagonal[mixed] / (self.diagonal[mixed] + self.proximal[mixed])
                 if count == 2:
                     pace /= 1 - share * self.blocks[block + 1]
             if count == 2:
@@ -147,7 +147,7 @@ cdef class PairHessian:
                 change = max(change, fabs(new[i] - u[e + i]))
                 u[e + i] = new[i]
             largest = max(largest, change)
-            restless[restless_count] = slot
+            restless[restless_count] = mixed
             restless_count += change > small
         return largest, result[:restless_count]
 
@@ -195,17 +195,17 @@ cdef class PairHessian:
         return 0
 
     def widest_row(self):
-        """A bound on the row sums of D, over the phases at and next to a slot."""
-        cdef Py_ssize_t slot, i, j, count
+        """A bound on the row sums of D, over the phases at and next to a mixed node."""
+        cdef Py_ssize_t mixed, i, j, count
         cdef double total, widest = 0
-        for slot in range(self.diagonal.shape[0]):
-            count = self.bounds[slot + 1] - self.bounds[slot]
+        for mixed in range(self.diagonal.shape[0]):
+            count = self.bounds[mixed + 1] - self.bounds[mixed]
             for i in range(count):
                 self.own[i] = 0
-                for j in range(count if self.block_first[slot] >= 0 else 0):
-                    self.own[i] += self.blocks[self.block_first[slot] + i * count + j]
-            for j in range(self.foreign_first[slot], self.foreign_first[slot + 1]):
-                self.own[self.foreign[j, 0]] += fabs(self.foreign_weight[j]) / self.diagonal[slot]
+                for j in range(count if self.block_first[mixed] >= 0 else 0):
+                    self.own[i] += self.blocks[self.block_first[mixed] + i * count + j]
+            for j in range(self.foreign_first[mixed], self.foreign_first[mixed + 1]):
+                self.own[self.foreign[j, 0]] += fabs(self.foreign_weight[j]) / self.diagonal[mixed]
             for i in range(count):
                 total = self.own[i]
                 widest = max(widest, total)
@@ -219,22 +219,22 @@ cdef class PairHessian:
         starts = np.zeros(entries.shape[0] + 1, dtype=np.int64)
         cdef long long[::1] first = starts, column = np.empty(16 * entries.shape[0] + 1, dtype=np.int64)
         cdef double[::1] value = np.empty(column.shape[0])
-        cdef Py_ssize_t k, e, n, w, r, other, slot = 0, size = 0
+        cdef Py_ssize_t k, e, n, w, r, other, mixed = 0, size = 0
         cdef double coupling
         for k in range(entries.shape[0]):
             e = entries[k]
-            while bounds[slot + 1] <= e:
-                slot += 1
-            w = self.weight_first[slot]
-            for n in range(-1, self.degree[slot]):
-                r = row[nodes[slot] + (0 if n < 0 else offset[w + n])]
-                coupling = self.diagonal[slot] if n < 0 else self.squared * self.weight[w + n]
+            while bounds[mixed + 1] <= e:
+                mixed += 1
+            w = self.weight_first[mixed]
+            for n in range(-1, self.degree[mixed]):
+                r = row[nodes[mixed] + (0 if n < 0 else offset[w + n])]
+                coupling = self.diagonal[mixed] if n < 0 else self.squared * self.weight[w + n]
                 for other in range(start[r], start[r + 1]):
                     if size == value.shape[0]:
                         column, value = np.tile(column, 2), np.tile(value, 2)
                     column[size] = number[other]
                     value[size] = coupling * (1 - self.tensions.of(phase[e], phase[other]))
-                    value[size] += (other == e) * self.brace[slot]
+                    value[size] += (other == e) * self.proximal[mixed]
                     size += column[size] >= 0 and value[size] != 0
             first[k + 1] = size
         return np.asarray(value)[:size], np.asarray(column)[:size], starts

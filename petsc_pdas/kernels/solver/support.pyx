@@ -18,28 +18,28 @@ cdef inline int _sort(int[::1] phase, Py_ssize_t first, Py_ssize_t unsorted, Py_
     return 0
 
 
-def reach(stencil, state):
+def support(stencil, state):
     """The state on the phases at or next to each node, and L·u on those entries. ``state`` needs its ghosts."""
     cdef const int[::1] first = stencil.first, offset = stencil.offset, pattern = stencil.pattern, row = state.row
     near_nodes = np.empty(stencil.size + 1, dtype=np.int32)
     cdef int[::1] near = near_nodes
-    cdef Py_ssize_t node, n, slots = 0, phases = state.phases
+    cdef Py_ssize_t node, n, mixed_count = 0, phases = state.phases
     cdef int differs
     for node in range(near.shape[0] - 1):
         differs = row[node] > phases
         if not differs:
             for n in range(first[pattern[node]], first[pattern[node] + 1]):
                 differs |= row[node + offset[n]] ^ row[node]
-        near[slots] = node
-        slots += differs != 0
+        near[mixed_count] = node
+        mixed_count += differs != 0
 
-    room = state.size + 2 * slots + phases
+    room = state.size + 2 * mixed_count + phases
     while True:
-        table = Table(phases, state.row.copy(), slots, room)
-        table.nodes[:] = near_nodes[:slots]
+        table = Table(phases, state.row.copy(), mixed_count, room)
+        table.nodes[:] = near_nodes[:mixed_count]
         product = np.empty(room)
         if _collect(stencil, state, table, product):
-            return table.sealed(slots), product[:table.size]
+            return table.sealed(mixed_count), product[:table.size]
         room *= 2
 
 
@@ -53,15 +53,15 @@ cdef bint _collect(stencil, state, table, double[::1] product) except -1:
     cdef Py_ssize_t phases = state.phases
     cdef int[::1] seen_at = np.full(phases, -1, dtype=np.int32)
     cdef double[::1] sums = np.zeros(phases), own = np.zeros(phases)
-    cdef Py_ssize_t slot, node, n, e, p, r, unsorted, size = 0
-    for slot in range(nodes.shape[0]):
+    cdef Py_ssize_t mixed, node, n, e, p, r, unsorted, size = 0
+    for mixed in range(nodes.shape[0]):
         if size + phases > product.shape[0]:
             return False
-        node = nodes[slot]
+        node = nodes[mixed]
         r = row[node]
         for e in range(start[r], start[r + 1]):
             p = present[e]
-            seen_at[p], own[p], sums[p], phase[size] = slot, u[e], diagonal[pattern[node]] * u[e], p
+            seen_at[p], own[p], sums[p], phase[size] = mixed, u[e], diagonal[pattern[node]] * u[e], p
             size += 1
         unsorted = size
         for n in range(first[pattern[node]], first[pattern[node] + 1]):
@@ -70,14 +70,14 @@ cdef bint _collect(stencil, state, table, double[::1] product) except -1:
                 p = present[e]
                 sums[p] += weight[n] * u[e]
                 phase[size] = p
-                size += seen_at[p] != slot
-                seen_at[p] = slot
-        _sort(phase, bounds[slot], unsorted, size)
-        for e in range(bounds[slot], size):
+                size += seen_at[p] != mixed
+                seen_at[p] = mixed
+        _sort(phase, bounds[mixed], unsorted, size)
+        for e in range(bounds[mixed], size):
             p = phase[e]
             value[e], product[e] = own[p], sums[p]
             own[p] = sums[p] = 0
-        new_row[node], bounds[slot + 1] = phases + 1 + slot, size
+        new_row[node], bounds[mixed + 1] = phases + 1 + mixed, size
     return True
 
 
@@ -162,7 +162,7 @@ cdef class Growth:
         cdef double[::1] value = table.value
         cdef const int[::1] latest = self.latest, old_start = self.start, old_phase = self.phase
         cdef const double[::1] old_value = self.value
-        cdef Py_ssize_t node, e, first, stop, link, slots = 0, size = 0, phases = old.phases
+        cdef Py_ssize_t node, e, first, stop, link, mixed_count = 0, size = 0, phases = old.phases
         for node in range(latest.shape[0]):
             link = latest[node]
             if row[node] < phases and not link:
@@ -175,13 +175,13 @@ cdef class Growth:
                 while link:
                     phase[size], link = self.added_phase[link - 1], self.added_before[link - 1]
                     size += 1
-                _sort(phase, bounds[slots], bounds[slots] + stop - first, size)
-                for e in range(bounds[slots], size):
+                _sort(phase, bounds[mixed_count], bounds[mixed_count] + stop - first, size)
+                for e in range(bounds[mixed_count], size):
                     value[e] = 0
                     if first < stop and phase[e] == old_phase[first]:
                         value[e], place[first] = old_value[first], e
                         first += 1
-            row[node], nodes[slots] = phases + 1 + slots, node
-            slots += 1
-            bounds[slots] = size
-        return table.sealed(slots), places[:old.size]
+            row[node], nodes[mixed_count] = phases + 1 + mixed_count, node
+            mixed_count += 1
+            bounds[mixed_count] = size
+        return table.sealed(mixed_count), places[:old.size]

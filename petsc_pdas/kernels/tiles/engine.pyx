@@ -120,9 +120,9 @@ cdef class Layout:
 
     # listing.hpp
 
-    def extents(self, field, double pressing):
+    def extents(self, field, double spreading):
         result = np.empty(self.layout.phase_store.size(), BITS)
-        kernels.find_extents(self.layout, self.grid.vectors(field), pressing, _bytes(result))
+        kernels.find_extents(self.layout, self.grid.vectors(field), spreading, _bytes(result))
         return result
 
     def list_near(self, extents, Layout other, other_extents, addresses, phases):
@@ -134,8 +134,8 @@ cdef class Layout:
         kernels.list_near(result.layout, main, second, _of(addresses, INT), _of(phases, INT))
         return result
 
-    def is_cramped(self, field, double pressing):
-        return kernels.is_cramped(self.layout, self.grid.vectors(field), pressing)
+    def is_cramped(self, field, double spreading):
+        return kernels.is_cramped(self.layout, self.grid.vectors(field), spreading)
 
     def phases_at(self, addresses, extents=None):
         cdef vector[int] pairs = kernels.phases_at(self.layout, _of(addresses, INT), _of(extents, BITS))
@@ -178,19 +178,19 @@ cdef class Layout:
         kernels.find_pull(self.layout, self.grid.vectors(anchor), pull, junction_drag, _bytes(result))
         return result
 
-    def sweep(self, given, wish, double omega, field, int colour):
+    def sweep(self, given, multiplier, double omega, field, int colour):
         cdef kernels.Terms terms
         terms.anchor, terms.pull = self.grid.vectors(given.anchor), self.grid.vectors(given.pull)
-        terms.load, terms.brace = self.grid.vectors(given.load), self.grid.vectors(given.brace)
+        terms.load, terms.proximal = self.grid.vectors(given.load), self.grid.vectors(given.proximal)
         terms.aside = self.grid.vectors(given.aside)
         terms.first_pair, terms.pairs = _of(given.first_pair, INDEX), _of(given.pairs, DOUBLE)
-        terms.wish, terms.concavity, terms.omega = _of(wish, DOUBLE), given.concavity, omega
+        terms.multiplier, terms.concavity, terms.omega = _of(multiplier, DOUBLE), given.concavity, omega
         terms.pairs_are_tensions = given.pairs_are_tensions
         return kernels.sweep(self.layout, terms, self.grid.vectors(field), colour)
 
-    def check(self, field, anchor, wish, double pull, double concavity, double junction_drag):
+    def check(self, field, anchor, multiplier, double pull, double concavity, double junction_drag):
         cdef kernels.Programme step
-        step.anchor, step.wish = self.grid.vectors(anchor), _of(wish, DOUBLE)
+        step.anchor, step.multiplier = self.grid.vectors(anchor), _of(multiplier, DOUBLE)
         step.pull, step.concavity, step.junction_drag = pull, concavity, junction_drag
         return kernels.check(self.layout, step, self.grid.vectors(field))
 

@@ -119,10 +119,10 @@ inline void link(Layout &layout) {
 }
 
 // Where each block's phase is: the bit PRESENT if it is anywhere on the tile, and a bit for each face that it is near.
-// Near is on the face, or above `pressing` one node further in.
+// Near is on the face, or above `spreading` one node further in.
 constexpr uint8_t PRESENT = 64;
 
-inline void find_extents(const Layout &layout, Array field, double pressing, Span<uint8_t> extents) {
+inline void find_extents(const Layout &layout, Array field, double spreading, Span<uint8_t> extents) {
     with_shape(*layout.grid, [&](auto shape) {
         using S = decltype(shape);
         using V = typename S::V;
@@ -135,7 +135,7 @@ inline void find_extents(const Layout &layout, Array field, double pressing, Spa
                 int found = 0, last = 0;
                 for (int b = tile.first; b < tile.first + tile.count; b++) {
                     const uint32_t present = own & S::nodes_above(magnitude(red[b]), magnitude(black[b]), 0);
-                    const uint32_t high = own & S::nodes_above(red[b], black[b], pressing);
+                    const uint32_t high = own & S::nodes_above(red[b], black[b], spreading);
                     uint8_t bits = present ? PRESENT : 0;
                     for (int face = 0; face < S::FACES; face++)
                         bits |= uint8_t(((present & outer[face]) | (high & inner[face])) != 0) << face;
@@ -204,8 +204,8 @@ inline void list_near(Layout &layout, Support main, Support second, Span<const i
     link(layout);
 }
 
-// Whether some phase is above `pressing` on a face beyond which it is not listed.
-inline bool is_cramped(const Layout &layout, Array field, double pressing) {
+// Whether some phase is above `spreading` on a face beyond which it is not listed.
+inline bool is_cramped(const Layout &layout, Array field, double spreading) {
     PerThread<uint32_t> found(layout.grid->threads, 1, 0);
     with_shape(*layout.grid, [&](auto shape) {
         using S = decltype(shape);
@@ -220,7 +220,7 @@ inline bool is_cramped(const Layout &layout, Array field, double pressing) {
                     uint32_t rim = 0;
                     for (int face = 0; face < S::FACES; face++)
                         rim |= layout.next[Index(b) * S::FACES + face] == ZERO ? outer[face] : 0;
-                    bits |= rim & layout.grid->unknowns[tile.kind] & S::nodes_above(red[b], black[b], pressing);
+                    bits |= rim & layout.grid->unknowns[tile.kind] & S::nodes_above(red[b], black[b], spreading);
                 }
             }
             found[chunk.thread][0] |= bits;

@@ -1,9 +1,9 @@
 // Red-black projected over-relaxation. At a node, with v the anchor, the step's gradient over the mass is
 //
 //     own_i   = (pull − concavity)·u_i + ε²·(L·u)_i/m − pull·v_i
-//     slope_i = own_i + Σ_j P_ij·own_j + brace·(u_i − v_i) − wish_i − load_i
+//     slope_i = own_i + Σ_j P_ij·own_j + proximal term·(u_i − v_i) − wish_i − load_i
 //
-// The pull is ε²/τ + concavity, times the node's factors for junctions and mobilities. The wish is λ plus the uniform
+// The pull is ε²/τ + concavity, times the node's factors for junctions and mobilities. The multiplier is λ plus the uniform
 // force, and the load has the forces by node and the walls. P_ij is 1 − s_ij for unequal tensions. For a general
 // interaction it is R_ij, and multiplies u_j in place of own_j.
 #pragma once
@@ -15,12 +15,12 @@ namespace tiles {
 struct Terms {
     Array anchor;             // a field
     Array pull;               // by colour and tile
-    Span<const double> wish;  // by phase
+    Span<const double> multiplier;  // by phase
     double concavity = 1, omega = 1;
     // Each of the rest may be empty.
     Array load;                    // a field
     Array aside;                   // a field: Σ weight·u over neighbours that are not along an axis
-    Array brace;                   // by colour and tile
+    Array proximal;                   // by colour and tile
     Span<const Index> first_pair;  // by tile: where its P starts, or −1 if that is 0
     Span<const double> pairs;      // P, row by row
     bool pairs_are_tensions = true;
@@ -46,22 +46,22 @@ template <class S, int COLOUR, bool PLAIN> struct Sweep {
     using V = typename S::V;
     using Rows = typename S::Rows;
     Span<const int> phase, next;
-    Span<const double> wish;
+    Span<const double> multiplier;
     Span<V> u;
-    Span<const V> other, v, pulls, load, aside, braces;
+    Span<const V> other, v, pulls, load, aside, proximals;
     V concavity, omega;
 
     Sweep(const Layout &layout, const Terms &terms, Array field)
         : phase(layout.phase_store),
           next(layout.next_store),
-          wish(terms.wish),
+          multiplier(terms.multiplier),
           u(field.as<V>().of_colour(COLOUR)),
           other(field.as<const V>().of_colour(1 - COLOUR)),
           v(terms.anchor.as<const V>().of_colour(COLOUR)),
           pulls(terms.pull.as<const V>().of_colour(COLOUR)),
           load(terms.load.as<const V>().of_colour(COLOUR)),
           aside(terms.aside.as<const V>().of_colour(COLOUR)),
-          braces(terms.brace.as<const V>().of_colour(COLOUR)),
+          proximals(terms.proximal.as<const V>().of_colour(COLOUR)),
           concavity(terms.concavity),
           omega(terms.omega) {}
 
@@ -69,8 +69,8 @@ template <class S, int COLOUR, bool PLAIN> struct Sweep {
         const V sum = S::template around<COLOUR>(rows, other, b, &next[Index(b) * S::FACES]);
         return !PLAIN && aside.size ? sum + aside[b] : sum;
     }
-    INLINE V drive(int b) const { return !PLAIN && load.size ? V(wish[phase[b]]) + load[b] : V(wish[phase[b]]); }
-    INLINE V brace_at(Index place) const { return !PLAIN && braces.size ? braces[place] : V(0); }
+    INLINE V drive(int b) const { return !PLAIN && load.size ? V(multiplier[phase[b]]) + load[b] : V(multiplier[phase[b]]); }
+    INLINE V proximal_at(Index place) const { return !PLAIN && proximals.size ? proximals[place] : V(0); }
 
     // Store a tile's new values, and return each lane's largest change.
     INLINE V store(const Rows &rows, int first, int count, Span<V> y) const {
@@ -90,7 +90,7 @@ template <class S, int COLOUR, bool PLAIN> struct Sweep {
         V few[N ? N : 1];
         const Span<V> y = N ? Span<V>(few, N) : room;
         const int count = N ? N : tile.count;
-        const V pull = PLAIN ? pulls[place] : pulls[place] + brace_at(place), factor = omega * rows.damping;
+        const V pull = PLAIN ? pulls[place] : pulls[place] + proximal_at(place), factor = omega * rows.damping;
         const V stride = factor / (pull - concavity + rows.diagonal), kept = 1 - factor;
 #pragma GCC unroll 8
         for (int i = 0; i < count; i++) {
@@ -108,11 +108,11 @@ template <class S, int COLOUR, bool PLAIN> struct Sweep {
         V few[N ? 2 * N : 1];
         const int count = N ? N : tile.count;
         const Span<V> y(N ? few : &room[0], count), slope(N ? few + N : &room[count], count);
-        const V pull = pulls[place], brace = brace_at(place), plain = pull - concavity + rows.diagonal;
-        const V inverse = 1 / (plain + brace), c = tensions ? plain * inverse : inverse;
+        const V pull = pulls[place], proximal = proximal_at(place), plain = pull - concavity + rows.diagonal;
+        const V inverse = 1 / (plain + proximal), c = tensions ? plain * inverse : inverse;
         for (int i = 0, b = tile.first; i < count; i++, b++) {
             const V own = plain * u[b] - around(rows, b) - pull * v[b];
-            slope[i] = own + brace * (u[b] - v[b]) - drive(b);
+            slope[i] = own + proximal * (u[b] - v[b]) - drive(b);
             y[i] = tensions ? own : u[b];
         }
         for (int i = 0; i < count; i++) {
@@ -169,7 +169,7 @@ template <class S, int COLOUR, bool PLAIN> double sweep_colour(const Layout &lay
 inline double sweep(const Layout &layout, const Terms &terms, Array field, int colour) {
     return with_shape(*layout.grid, [&](auto shape) {
         using S = decltype(shape);
-        if (terms.load.bytes || terms.aside.bytes || terms.brace.bytes || terms.first_pair.size)
+        if (terms.load.bytes || terms.aside.bytes || terms.proximal.bytes || terms.first_pair.size)
             return (colour ? sweep_colour<S, 1, false> : sweep_colour<S, 0, false>)(layout, terms, field);
         return (colour ? sweep_colour<S, 1, true> : sweep_colour<S, 0, true>)(layout, terms, field);
     });

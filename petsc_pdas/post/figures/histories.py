@@ -1,4 +1,4 @@
-"""Plots of a run's history and of its frames' surveys."""
+"""Plots of a run's history and of its frames' sharp measures."""
 
 from textwrap import fill
 
@@ -11,7 +11,7 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, NullLocato
 from ...app.loaded_run import Record
 from ...physics.units import Units
 from ..results import growth_law
-from ..sharp_measures import Survey
+from ..sharp_measures import SharpMeasures
 from .colours import palette
 from .phases import MAX_LEGEND, literal, new_figure
 
@@ -55,22 +55,22 @@ def iterations(run: Record) -> Figure:
     return figure
 
 
-def statistics(run: Record, surveys: list[Survey]) -> Figure:
+def statistics(run: Record, measured: list[SharpMeasures]) -> Figure:
     steady, dim = run.options["steady"], run.options["dim"]
     units, frames = Units(run.options), np.array([frame[0 if steady else 2] for frame in run._frames])
     figure = _with_margins(13, 6.6)
     (energy, size, volume, count), (mean, sizes, sides, spare) = figure.subplots(2, 4)
-    radii, last = [found.radius(dim) for found in surveys], surveys[-1]
+    radii, last = [found.radius(dim) for found in measured], measured[-1]
     counts = np.array([len(own) for own in radii])
 
     energy.plot(run.history["step" if steady else "physical_time"], run.history["energy"])
     energy.set(ylabel=units.label("energy", units.energy))
-    size.plot(frames, [found.grain_boundaries.sum() for found in surveys], marker=".", label="between grains")
+    size.plot(frames, [found.grain_boundaries.sum() for found in measured], marker=".", label="between grains")
     if last.fixed.any():
-        size.plot(frames, [found.contacts.sum() for found in surveys], marker=".", label="contact with fixed phases")
+        size.plot(frames, [found.contacts.sum() for found in measured], marker=".", label="contact with fixed phases")
         size.legend(frameon=False, fontsize="small")
     size.set(ylabel=units.label(f"sharp {units.interface_name}", units.power(dim - 1)))
-    _volumes(volume, run, frames, np.array([found.volumes for found in surveys]))
+    _volumes(volume, run, frames, np.array([found.volumes for found in measured]))
     volume.set(ylabel=units.label("volume of each phase", units.power(dim)))
     _counts(count, frames, counts)
     means = np.array([own.sum() / max(len(own), 1) for own in radii])

@@ -58,7 +58,7 @@ class _Painter:
         shown = [panel for panel in scene.panels if not (by_misorientation and panel.title.startswith("films"))]
         listed = not oriented and len(self.names) <= MAX_LEGEND
         key = min(0.6 + 0.08 * max(map(len, self.names)), 3) if listed else _KEY_INCHES * oriented
-        shapes = np.array([panel.canvas.shape for panel in shown] or [(3, 4)])
+        shapes = np.array([panel.raster.shape for panel in shown] or [(3, 4)])
         sizes = _INCHES * shapes / shapes.max(axis=1, keepdims=True)
         widths = [*np.maximum(sizes[:, 1], 1.5), *[key] * (key > 0)]
         figure = new_figure(max(sum(widths) + 0.3, 5), max(sizes[:, 0].max(), 2.4) + 1.0, scene.pixels / _INCHES)
@@ -87,14 +87,14 @@ class _Painter:
 
     def _image(self, panel: Panel, scene: Scene, colours: np.ndarray, by_misorientation: bool) -> np.ndarray:
         """Lit phases, with a line wherever the phase or the depth jumps."""
-        canvas, phase, fine = panel.canvas, phases_of(panel.canvas), scene.oversampling
+        raster, phase, fine = panel.raster, phases_of(panel.raster), scene.oversampling
         if by_misorientation:
             colours = np.where(np.isnan(self.boundaries.orientations[:, :1]), colours, _PALE)  # type: ignore[index]
-        lit = np.clip(np.arange(256) / _FULL_LIGHT, 0, 1).astype(np.float32)[np.where(canvas > 0, canvas & 255, 255)]
-        image = np.empty((*canvas.shape, 3), dtype=np.uint8)
+        lit = np.clip(np.arange(256) / _FULL_LIGHT, 0, 1).astype(np.float32)[np.where(raster > 0, raster & 255, 255)]
+        image = np.empty((*raster.shape, 3), dtype=np.uint8)
         for channel, values in enumerate(np.vstack([colours, np.ones(3)]).T):
             image[..., channel] = (255 * values).astype(np.float32)[phase] * lit
-        depth = (canvas >> DEPTH_SHIFT).astype(np.int32)
+        depth = (raster >> DEPTH_SHIFT).astype(np.int32)
         width = int(
             np.clip(scene.grain_pixels / (14 if by_misorientation else 40), 1 / fine, 3 if by_misorientation else 1.5)
             * fine
@@ -116,7 +116,7 @@ class _Painter:
 
     def _show(self, axes: Axes, panel: Panel, image: np.ndarray) -> None:
         """With a bar of a round length below it."""
-        height, width = (size * panel.pixel for size in panel.canvas.shape)
+        height, width = (size * panel.pixel for size in panel.raster.shape)
         axes.imshow(image, origin="lower", extent=(0, width, 0, height))
         decade, gap = 10 ** np.floor(np.log10(width / 3)), 0.025 * max(width, height)
         length = decade * max(factor for factor in (1, 2, 5) if factor * decade <= width / 2.999)
