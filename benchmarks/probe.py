@@ -1,4 +1,4 @@
-"""The one door through which the benchmark harness reaches inside a simulation. It is not public."""
+"""The one door through which the benchmark harness reaches inside a simulation."""
 
 import sys
 from collections import Counter
@@ -11,18 +11,19 @@ import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
-from petsc_pdas.app.simulation import Simulation
+from petsc_pdas import Simulation
 from petsc_pdas.flow.state import State
-from petsc_pdas.flow.step import Step
+from petsc_pdas.flow.step import Step, stationarity
 from petsc_pdas.io.petsc_systems import export_system
 from petsc_pdas.parallel import collectives as parallel
 from petsc_pdas.parallel.halo import Halo
 from petsc_pdas.parallel.petsc_tools import Owner
 from petsc_pdas.solver.band import Band
 from petsc_pdas.solver.face import Face
-from petsc_pdas.solver.iterate import Controls, FaceSolve
-from petsc_pdas.solver.null_space import TangentSolver
+from petsc_pdas.solver.iterate import FaceSolve
+from petsc_pdas.solver.null_space import NullSpaceSolver
 from petsc_pdas.solver.paper import PaperMethod
+from petsc_pdas.solver.point import Point
 from petsc_pdas.solver.saddle import SaddleSystem
 
 _SETS_RTOL = 1e-6  # accurate enough to give the paper's active sets
@@ -47,7 +48,7 @@ class LastSystem:
         export_system(path, self._face, self._u)
 
 
-class _QuickSolves(TangentSolver):
+class _QuickSolves(NullSpaceSolver):
     def on(self, face: Face, own: Owner) -> FaceSolve:
         solve = super().on(face, own)
         return lambda u, slope, rtol, whole: solve(u, slope, _SETS_RTOL if whole else rtol, whole)
@@ -100,17 +101,17 @@ class Probe:
     def set_rows(self, rows: sp.csr_matrix) -> None:
         self.set_state(State.from_rows(self._flow.state.space, rows))
 
-    def set_state(self, state: State) -> None:
+    def set_state(self, state: Point) -> None:
         """Go on from this state, as if there had been none before it."""
-        self._flow.state, self._flow.older = state, None
+        self._flow.state, self._flow.older = State(self._flow.state.space, state.table), None
 
     def band(self, inertia: float) -> Band:
         """One layer around the interface, with K = inertia·M + ε²·L. The caller destroys it."""
         state, model = self._flow.state, self._flow.model
-        return Band(Step(model, state, model.epsilon**2 / inertia), state.support[0], state.volumes)
+        return Band(Step(model, state, model.epsilon**2 / inertia).programme, state.support[0], state.volumes)
 
     def stationarity(self) -> float:
-        return self._flow.stationarity(self._flow.state, self._flow.lam)
+        return stationarity(self._flow.model, self._flow.state, self._flow.lam)
 
     def watch(self, watcher: Callable[[int, LastSystem], None]) -> None:
         """Call the watcher in each step, with the step's number and its last system."""
@@ -119,13 +120,12 @@ class Probe:
             with Owner() as own:
                 watcher(self._flow.progress.steps + 1, LastSystem(face, u, own))
 
-        self._flow.watch = watch
+        self._flow.solver.watch = watch
 
     def take_the_papers_steps(self) -> None:
         """Use the paper's set updates, and so its steps τ, but with the default's CG, in a fraction of the time."""
-        flow = self._flow
-        linear = _QuickSolves("", flow.state.space.comm)
-        flow.method, flow.controls = PaperMethod(), Controls(linear, flow.controls.tolerance, flow.controls.poll)
+        solver = self._flow.solver
+        solver.method, solver.linear = PaperMethod(), _QuickSolves("", self._flow.state.space.comm)
 
     def fix_the_cuts(self) -> None:
-        self._flow.rebalances = False
+        self._flow.state.space.rebalanced = lambda *_: None

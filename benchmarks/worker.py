@@ -2,14 +2,23 @@
 
 import json
 import os
+import platform
 import sys
 import warnings
 from importlib import import_module
 from pathlib import Path
 
 from mpi4py import MPI
+from petsc4py import PETSc
 
-from petsc_pdas.io.run_folder.folder import versions
+import petsc_pdas
+
+
+def versions() -> dict[str, str]:
+    """By public names alone, since the package may be an earlier release."""
+    found = {"petsc_pdas": petsc_pdas.__version__, "python": platform.python_version()}
+    found |= {name: import_module(name).__version__ for name in ("numpy", "scipy", "mpi4py")}
+    return found | {"petsc": ".".join(map(str, PETSc.Sys.getVersion()))}
 
 
 def main() -> None:

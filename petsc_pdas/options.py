@@ -15,6 +15,10 @@ from .errors import InputError, notify
 from .parallel.limits import MAX_PHASES
 from .physics.units import METRES, length_unit
 
+# An option's value comes from the user's untyped program or command line: text, a number, a list, an array, a function.
+Given = Any
+Options = dict[str, Given]
+
 PROBLEMS = ("grains", "junction", "sphere", "voronoi", "bubbles")
 LIMITS = ("max_time", "max_physical_time", "max_steps")
 _TRUTH = {
@@ -35,19 +39,19 @@ class Kind:
 
     placeholder: str
     wanted: str
-    convert: Callable[[Any], Any]
+    convert: Callable[[Given], Given]
 
 
-def _checked(value: Any, valid: bool) -> Any:
+def _if_valid(value: Given, valid: bool) -> Given:
     if not valid:
         raise ValueError
     return value
 
 
 def _integer(low: int, high: float = math.inf) -> Kind:
-    def convert(value: Any) -> int:
+    def convert(value: Given) -> int:
         number = value if isinstance(value, int) else float(value)
-        return int(_checked(number, number == int(number) and low <= number <= high))
+        return int(_if_valid(number, number == int(number) and low <= number <= high))
 
     return Kind(
         "N",
@@ -60,7 +64,7 @@ def _choice(*names: str) -> Kind:
     return Kind(
         "|".join(names),
         f"one of {', '.join(names)}",
-        lambda v: _checked(str(v).lower(), str(v).lower() in names),
+        lambda v: _if_valid(str(v).lower(), str(v).lower() in names),
     )
 
 
@@ -69,27 +73,27 @@ def _free(placeholder: str) -> Kind:
     return Kind(placeholder, "", lambda value: os.fspath(value) if isinstance(value, os.PathLike) else value)
 
 
-def _axes(value: Any) -> str:
+def _axes(value: Given) -> str:
     truth = _TRUTH.get(str(value).lower())
     if truth is not None:
         return "all" if truth else ""
     letters = str(value).lower().replace(",", "")
-    return _checked(letters, letters == "all" or set(letters) <= set("xyz"))
+    return _if_valid(letters, letters == "all" or set(letters) <= set("xyz"))
 
 
-_POSITIVE = Kind("X", "a positive number", lambda value: _checked(float(value), 1e-100 < float(value) < 1e100))
+_POSITIVE = Kind("X", "a positive number", lambda value: _if_valid(float(value), 1e-100 < float(value) < 1e100))
 _DURATION = Kind(
-    "T", "a number that is not negative", lambda value: _checked(float(value), 0 <= float(value) < math.inf)
+    "T", "a number that is not negative", lambda value: _if_valid(float(value), 0 <= float(value) < math.inf)
 )
-_SHARE = Kind("X", "a number above 0 and below 1", lambda value: _checked(float(value), 0 < float(value) < 1))
+_SHARE = Kind("X", "a number above 0 and below 1", lambda value: _if_valid(float(value), 0 < float(value) < 1))
 _UNIT = Kind(
-    "nm|um|mm|m|...", f"one of {', '.join(METRES)}", lambda v: _checked(unit := length_unit(str(v)), bool(unit))
+    "nm|um|mm|m|...", f"one of {', '.join(METRES)}", lambda v: _if_valid(unit := length_unit(str(v)), bool(unit))
 )
 FLAG = Kind("true|false", "true or false", lambda value: _TRUTH[str(value).lower()])
 AXES = Kind("true|AXES", "true, false or axes such as xy", _axes)
 
 
-def _option(section: str, kind: Kind, meaning: str, default: Any = None, shown: str = "") -> Any:
+def _option(section: str, kind: Kind, meaning: str, default: Given = None, shown: str = "") -> Given:
     shown = shown or ("none" if default is None else str(default).lower())
     return field(default=default, metadata={"section": section, "kind": kind, "meaning": meaning, "shown": shown})
 
@@ -112,54 +116,54 @@ class Settings:
         "Problem", _integer(3), "instead of epsilon: cells across an interface; on a grid, also corrects the clock"
     )
     seed: int = _option("Problem", _integer(0), "seed of random initial states", 0)
-    initial: Any = _option(
+    initial: Given = _option(
         "Problem", _free("SOURCE"), "array, table, image, voxel file, FILE.py:FUNCTION, run folder, or groups"
     )
     initial_field: str | None = _option(
         "Problem", Kind("NAME", "", str), "the file's array or channel that holds the labels", shown="the usual one"
     )
     inherit: bool = _option("Problem", FLAG, "with -initial RUN: also take that run's box, boundaries and units", True)
-    threshold: Any = _option("Problem", _free("X,Y,...|none"), "grey values at which an image is cut into phases")
-    names: Any = _option("Problem", _free("A,B,..."), "names of the phases", shown="from the data; else 0,1,...")
+    threshold: Given = _option("Problem", _free("X,Y,...|none"), "grey values at which an image is cut into phases")
+    names: Given = _option("Problem", _free("A,B,..."), "names of the phases", shown="from the data; else 0,1,...")
     lloyd: int = _option("Problem", _integer(0), "Lloyd iterations that round off Voronoi cells", 0)
 
-    mesh: Any = _option("Mesh", _free("FILE"), "a .msh or .geo file, or one that meshio reads")
+    mesh: Given = _option("Mesh", _free("FILE"), "a .msh or .geo file, or one that meshio reads")
     domain: str | None = _option(
         "Mesh", _choice("disc", "ball", "sphere"), "the unit disc or ball, or the sphere's surface"
     )
     mesh_level: int | None = _option("Mesh", _integer(1, 4), "the paper's mesh of this level", shown="1")
     mesh_nodes: int | None = _option("Mesh", _integer(2), "a grid with this many nodes per side, or across a -domain")
-    box: Any = _option("Mesh", _free("LX,LY,..."), "side lengths of the grid", shown="1 each")
+    box: Given = _option("Mesh", _free("LX,LY,..."), "side lengths of the grid", shown="1 each")
     length_unit: str | None = _option("Mesh", _UNIT, "of the -initial or -mesh file", shown="as the file says")
     periodic: str | None = _option("Mesh", AXES, "identify opposite sides", shown="as the mesh file says")
 
     conserve_mass: bool = _option("Physics", FLAG, "keep the volumes of the phases", True)
-    conserve: Any = _option("Physics", _free("A,B,..."), "keep the volumes of these phases only", shown="all")
-    volumes: Any = _option("Physics", _free("equal|Q0,Q1,..."), "target volume fractions", shown="the initial ones")
-    interaction: Any = _option("Physics", _free("FILE"), "the symmetric matrix A", shown="the identity")
-    force: Any = _option("Physics", _free("FILE|F0,F1,..."), "driving force per phase, or per node and phase")
+    conserve: Given = _option("Physics", _free("A,B,..."), "keep the volumes of these phases only", shown="all")
+    volumes: Given = _option("Physics", _free("equal|Q0,Q1,..."), "target volume fractions", shown="the initial ones")
+    interaction: Given = _option("Physics", _free("FILE"), "the symmetric matrix A", shown="the identity")
+    force: Given = _option("Physics", _free("FILE|F0,F1,..."), "driving force per phase, or per node and phase")
 
-    tensions: Any = _option(
+    tensions: Given = _option(
         "Boundaries", _free("FILE|A:B=S,...|read_shockley"), "relative surface tensions", shown="1 each"
     )
-    mobilities: Any = _option(
+    mobilities: Given = _option(
         "Boundaries", _free("M|FILE|A:B=M,...|humphreys"), "relative mobilities", shown="1/tension each"
     )
     boundary_energy: float | None = _option("Boundaries", _POSITIVE, "J/m^2 for a tension of 1; energies are then in J")
     boundary_mobility: float | None = _option(
         "Boundaries", _POSITIVE, "m^4/(J s) for a mobility of 1; physical times are then in s"
     )
-    orientations: Any = _option(
+    orientations: Given = _option(
         "Boundaries", _free("FILE|random"), "Euler angles, Rodrigues vectors or quaternions of the grains",
         shown="from the data, if a law needs them",
     )  # fmt: skip
     crystal: str | None = _option(
         "Boundaries", _choice("cubic", "hexagonal"), "the grains' symmetry", shown="from the data; else cubic"
     )
-    wall_tensions: Any = _option(
+    wall_tensions: Given = _option(
         "Boundaries", _free("[WALL:]A=S,..."), "energy of phases on all walls, or on one side or group", shown="0 each"
     )
-    fixed: Any = _option("Boundaries", _free("A,B,..."), "phases that never move")
+    fixed: Given = _option("Boundaries", _free("A,B,..."), "phases that never move")
     particle_radius: float | None = _option("Boundaries", _POSITIVE, "scatter inert, fixed particles of this radius")
     particle_fraction: float | None = _option("Boundaries", _SHARE, "the share of the domain that they fill")
 
@@ -181,16 +185,16 @@ class Settings:
     pdas_method: str = _option("Solver", _choice("fast", "paper"), "the fastest method, or the paper's", "fast")
     pdas_kkt_tol: float = _option("Solver", _POSITIVE, "KKT residual that every step must meet", 1e-9)
 
-    output: Any = _option("Output", _free("DIR"), "the run folder", shown="run, run-2, ...; none from Python")
+    output: Given = _option("Output", _free("DIR"), "the run folder", shown="run, run-2, ...; none from Python")
     overwrite: bool = _option("Output", FLAG, "replace a run that is in the folder", False)
-    restart: Any = _option("Output", _free("DIR"), "go on from this folder's checkpoint")
+    restart: Given = _option("Output", _free("DIR"), "go on from this folder's checkpoint")
     output_every: int | None = _option("Output", _integer(1), "steps between frames", shown="10")
     output_interval: float | None = _option("Output", _POSITIVE, "physical time between frames")
     checkpoint_every: int = _option("Output", _integer(1), "steps between checkpoints", 50)
     pictures: bool = _option("Output", FLAG, "write the pictures, tables and interfaces at the end", True)
     animate: bool = _option("Output", FLAG, "also draw animation.gif", False)
     stl: bool = _option("Output", FLAG, "also write a closed surface for each phase, in 3D", False)
-    export_systems: Any = _option("Output", _free("DIR"), "save each step's last system in PETSc binary format")
+    export_systems: Given = _option("Output", _free("DIR"), "save each step's last system in PETSc binary format")
 
 
 OPTIONS = {option.name: option.metadata for option in fields(Settings)}
@@ -214,18 +218,21 @@ def unknown_option(name: str, known: Iterable[str]) -> InputError:
     return InputError(f"unknown option -{name}; " + (f"did you mean -{match}?" if match else "-help lists the options"))
 
 
-def converted(given: Mapping[str, Any]) -> dict[str, Any]:
+def checked(name: str, kind: Kind, value: Given) -> Given:
+    try:
+        return kind.convert(value)
+    except (ValueError, TypeError, KeyError, OverflowError):
+        raise InputError(f"-{name} must be {kind.wanted}, not '{value}'") from None
+
+
+def converted(given: Mapping[str, Given]) -> Options:
     """The options that were given, checked one by one."""
     values = {}
     for name, value in given.items():
         if name not in OPTIONS:
             raise unknown_option(name, OPTIONS)
         if value is not None:
-            kind = OPTIONS[name]["kind"]
-            try:
-                values[name] = kind.convert(value)
-            except (ValueError, TypeError, KeyError, OverflowError):
-                raise InputError(f"-{name} must be {kind.wanted}, not '{value}'") from None
+            values[name] = checked(name, OPTIONS[name]["kind"], value)
     return values
 
 
@@ -237,7 +244,7 @@ EXCLUSIVE = (  # of the options in each group, only one can be given
 )  # fmt: skip
 
 
-def check_combination(given: Mapping[str, Any]) -> None:
+def check_combination(given: Mapping[str, Given]) -> None:
     for group in EXCLUSIVE:
         clash = [f"-{name}" for name in group if name in given]
         if len(clash) > 1:
@@ -256,20 +263,20 @@ def check_combination(given: Mapping[str, Any]) -> None:
         raise InputError(f"-steady has no time axis, so -{timed[0]} has no meaning; -max_steps limits it")
 
 
-def items(value: Any) -> list[str]:
+def items(value: Given) -> list[str]:
     """A comma-separated string or a sequence, as a list of strings."""
     parts = value if isinstance(value, Iterable) and not isinstance(value, str) else str(value).split(",")
     return [str(part).strip() for part in parts]
 
 
-def numbers(name: str, value: Any) -> list[float]:
+def numbers(name: str, value: Given) -> list[float]:
     try:
-        return [_checked(float(part), math.isfinite(float(part))) for part in items(value)]
+        return [_if_valid(float(part), math.isfinite(float(part))) for part in items(value)]
     except ValueError:
         raise InputError(f"-{name} must be finite numbers separated by commas, not '{value}'") from None
 
 
-def recordable(value: Any) -> Any:
+def recordable(value: Given) -> Given:
     """An option as JSON can hold it. Arrays and functions are only described; a checkpoint has their effect."""
     if isinstance(value, (str, int, float, type(None))):
         return value

@@ -8,7 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from petsc_pdas.app.problem.resolution import grid_lag, junction_drag
+from petsc_pdas.app.problem.resolution import grid_lag
+from petsc_pdas.physics.pairs import junction_drag
 
 from . import Results
 from .polycrystal import best_of_a_few, fractions

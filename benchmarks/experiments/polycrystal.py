@@ -145,11 +145,11 @@ def _explicit(dim: int, grains: int, until: float, cells: int, across: int) -> d
         for _ in range(bands):
             band = probe.band(inertia=-1.0)  # so that K·u is the energy's gradient
             u, stride = band.linked(band.table.own), length / steps / (epsilon**2 * band.mass)
-            new, load, mixed_ids = u.copy(), np.zeros(band.table.size), np.arange(len(stride), dtype=np.int32)
+            new, load, everywhere = u.copy(), np.zeros(band.table.size), band.everywhere
             for _ in range(steps):
-                band.hessian.sweep(u, load, stride, mixed_ids, np.inf, new)
+                band.hessian.sweep(u, load, stride, everywhere, np.inf, new)
                 u, new = new, u
-            probe.set_state(band.state(u[: band.table.size], 0.0))
+            probe.set_state(band.point(u[: band.table.size], 0.0))
             band.destroy()
         seconds = perf_counter() - began
     return {"seconds": seconds, "steps": bands * steps, "change": (simulation.volumes - before).tolist()}

@@ -78,7 +78,9 @@ def grain_statistics(path: Path) -> dict:
     """The growth exponent, and the last frame's distributions."""
     from petsc_pdas.post.results import growth_law
 
-    time, radius, sides = np.loadtxt(path, delimiter=",", skiprows=1, usecols=(2, 6, -1), unpack=True)
+    with open(path) as file:
+        columns = list(map(file.readline().strip().split(",").index, ("physical_time", "radius", "neighbours")))
+        time, radius, sides = np.loadtxt(file, delimiter=",", usecols=columns, unpack=True)
     times, frame, counts = np.unique(time, return_inverse=True, return_counts=True)
     law, last = growth_law(times, np.bincount(frame, radius) / counts, counts), time == times[-1]
     relative = radius[last] / radius[last].mean()

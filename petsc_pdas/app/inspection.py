@@ -1,10 +1,10 @@
 """Looking at a flow's state: its sharp measures, its picture and its mesh. Every method is collective."""
 
-from typing import Any
 from weakref import ref
 
 from ..flow.flow import Flow
 from ..flow.state import State
+from ..kernels.layout import Table
 from ..mesh.mesh import Mesh
 from ..parallel.messages import Ranks
 from ..post.results import warn_of_own_images
@@ -16,34 +16,35 @@ class Inspection:
     def __init__(self, flow: Flow, names: list[str], mesh: Mesh | None) -> None:
         """Rank 0 has the ``mesh`` until it is released."""
         self.flow, self.names, self.team = flow, names, Ranks(flow.state.space.comm)
-        self._mesh: list[Any] = [mesh]
-        self._last: tuple[Any, Any] = lambda: None, None
+        self._mesh, self._has_mesh = mesh, True
+        self._measured: tuple[ref[Table], SharpMeasures] | None = None
         self._has_warned = False
 
     def release_mesh(self) -> None:
-        self._mesh = []
+        self._mesh, self._has_mesh = None, False
 
-    def mesh(self, keep: bool = True) -> Any:
+    def mesh(self, keep: bool = True) -> Mesh | None:
         """The whole mesh, on rank 0. The ranks put it together again if need be."""
-        found = self._mesh or [self.flow.state.space.whole_mesh()]
-        self._mesh = found if keep else self._mesh
-        return found[0]
+        mesh = self._mesh if self._has_mesh else self.flow.state.space.whole_mesh()
+        if keep:
+            self._mesh, self._has_mesh = mesh, True
+        return mesh
 
     def view(self, state: State | None = None) -> View:
         state = state or self.flow.state
-        space = state.space
-        return View(space.outline, space.part, space.on_part(state.fractions()), self.flow.model.fixed, self.team)
+        space, fixed = state.space, self.flow.model.constraints.fixed
+        return View(space.outline, space.part, space.on_part(state.fractions()), fixed, self.team)
 
     def sharp_measures(self, state: State | None = None) -> SharpMeasures:
-        """On rank 0. The last one is remembered."""
+        """On rank 0. Those of the last state that was asked about are remembered."""
         state = state or self.flow.state
-        if self._last[0]() is not state.table:
-            self._last = ref(state.table), sharp_measures(self.view(state))
-        return self._last[1]
+        if self._measured is None or self._measured[0]() is not state.table:
+            self._measured = ref(state.table), sharp_measures(self.view(state))
+        return self._measured[1]
 
     def grain_count(self) -> int:
         found = self.sharp_measures()
-        return self.team.shared(found and len(found.phase))
+        return self.team.shared(len(found.phase) if self.team.leads else 0)
 
     def warn_of_own_images(self) -> None:
         outline = self.flow.state.space.outline

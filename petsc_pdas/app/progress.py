@@ -24,13 +24,15 @@ def _on_terminal() -> bool:
 class Display:
     """Only rank 0 shows anything."""
 
-    def __init__(self, runner: Runner, always_a_bar: bool = False) -> None:
+    def __init__(self, runner: Runner, always_a_bar: bool = False, with_counts: bool = False) -> None:
+        """``with_counts`` asks for a line for every step, with the solver's counts."""
+        self.with_counts = with_counts
         self.runner, self.speaking, self.settings = runner, runner.comm.rank == 0, runner.settings
         self.last_line, self.bar, self.units = -math.inf, None, Units(vars(runner.settings))
         layout = {"total": 1.0, "bar_format": "{percentage:3.0f}%|{bar}| {elapsed}{postfix}"}
         if self.speaking and always_a_bar:
             self.bar = tqdm(**layout)
-        elif self.speaking and _on_terminal():
+        elif self.speaking and _on_terminal() and not with_counts:
             self.bar = tqdm(**layout, file=sys.stdout, ncols=shutil.get_terminal_size().columns - 1, nrows=20)
 
     def update(self, row: dict[str, float]) -> None:
@@ -49,13 +51,12 @@ class Display:
                 done = math.log(max(row["stationarity"], 1e-300)) / math.log(min(self.settings.steady_tol, 0.5))
             self.bar.set_postfix_str(text, refresh=False)
             self.bar.update(min(max(done, 0.0), 1.0) - self.bar.n)
-        elif self.speaking and (row["step"] % 10 == 0 or perf_counter() - self.last_line > _SECONDS_BETWEEN_LINES):
+        elif self.speaking and self.with_counts:
+            counts = f"PDAS {row['pdas_its']}, Krylov {row['ksp_its_max']}, interface {row['interface_fraction']:.0%}"
+            print(f"{text}, {counts}", flush=True)
+        elif self.speaking and perf_counter() - self.last_line > _SECONDS_BETWEEN_LINES:
             self.last_line = perf_counter()
-            print(
-                f"{text}, PDAS {row['pdas_its']}, Krylov {row['ksp_its_max']}, interface "
-                f"{row['interface_fraction']:.0%}",
-                flush=True,
-            )
+            print(text, flush=True)
 
     def close(self) -> None:
         if self.bar is not None:

@@ -4,15 +4,20 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Any
+from typing import cast
 
-from ..flow.flow import COLUMNS, COUNTS, Flow, Progress
+from ..flow.flow import Flow, Progress
+from ..flow.history import COLUMNS, COUNTS
 from ..flow.state import State
 from ..io.run_folder.datasets import Physics, write_checkpoint, write_frame
 from ..io.run_folder.files import FORMAT_VERSION, frame_name
 from ..io.run_folder.folder import Folder, versions
+from ..io.run_folder.lock import FolderLock
+from ..mesh.mesh import Mesh
 from ..parallel.collectives import on_root
+from ..parallel.messages import broadcast
 from ..parallel.petsc_tools import logged
+from .inspection import Inspection
 from .report import write_report
 
 
@@ -20,22 +25,35 @@ class Recorder:
     """A run that is already in the folder is left alone until this one has a step, or its end, to record."""
 
     def __init__(
-        self, lock: Any, flow: Flow, inspection: Any, physics: Physics, about: dict, rows: list, frames: list
+        self,
+        lock: FolderLock | None,
+        flow: Flow,
+        inspection: Inspection,
+        physics: Physics,
+        about: dict,
+        rows: list,
+        frames: list,
     ) -> None:
         """``lock`` is on rank 0. ``about`` has the names and options. The caller adds to ``rows``."""
-        self._lock, self.flow, self._inspection, self.physics, self.rows = lock, flow, inspection, physics, rows
+        self.flow, self._inspection, self.physics, self.rows = flow, inspection, physics, rows
+        self._lock = cast(FolderLock, lock)  # only rank 0 uses it
         self.comm, self.path, self.frames = flow.state.space.comm, Path(about["options"]["output"]), list(frames)
         self._about = {"format_version": FORMAT_VERSION, "versions": versions(), "ranks": self.comm.size, **about}
-        self._about |= {"lag": flow.model.lag, "junction_drag": flow.model.junction_drag}
+        self._about |= {"lag": flow.model.lag, "junction_drag": flow.model.pairs.junction_drag}
         self._about |= {"columns": COLUMNS, "whole_columns": sorted(COUNTS)}
         self._folder = Folder(self.path, flow.state.space.outline)
-        self._start: tuple[State, Progress] | None = flow.state.lightened(), replace(flow.progress)
-        if not self.comm.bcast(lock and lock.holds_a_run):
+        self._start: tuple[State, Progress] | None = flow.state.without_caches(), replace(flow.progress)
+        if not self._holds_a_run:
             self.note_row()
 
     @property
     def has_written(self) -> bool:
         return self._start is None
+
+    @property
+    def _holds_a_run(self) -> bool:
+        """Whether the folder had one before this run."""
+        return broadcast(self.comm, self.comm.rank == 0 and self._lock.holds_a_run)
 
     def _record(self, status: str) -> dict:
         return self._about | {"status": status, "frame_count": len(self.frames), "progress": asdict(self.flow.progress)}
@@ -58,7 +76,7 @@ class Recorder:
     def _begin(self, state: State, progress: Progress) -> None:
         restart, record = self._about["options"]["restart"], self._record("running")
         if restart is None or Path(restart).resolve() != self.path.resolve():
-            mesh = self._inspection.mesh(keep=False)
+            mesh = cast(Mesh, self._inspection.mesh(keep=False))
             self._on_root(lambda: self._folder.start(record, mesh, restart and Path(restart)))
         self.frames = [] if restart is None else self.frames
         self._on_root(lambda: self._folder.rewind(record, self.rows, self.frames))
@@ -95,7 +113,7 @@ class Recorder:
 
     @logged("PDASOutput")
     def draw(self, animate: bool, stl: bool) -> None:
-        self.flow.shed()
+        self.flow.free_memory()
         grains = self._inspection.grain_count()
         write_report(self.path, self._inspection.view(), self._about["names"], grains, animate, stl)
 
@@ -105,6 +123,6 @@ class Recorder:
 
     def withdraw(self) -> None:
         """Take back what was written to a folder that held no run."""
-        if self.has_written and not self.comm.bcast(self._lock and self._lock.holds_a_run):
+        if self.has_written and not self._holds_a_run:
             self._on_root(self._folder.clear)
-            self._start = self.flow.state.lightened(), replace(self.flow.progress)
+            self._start = self.flow.state.without_caches(), replace(self.flow.progress)

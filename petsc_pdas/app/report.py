@@ -9,11 +9,11 @@ import numpy as np
 from ..errors import InputError
 from ..io.run_folder.csv_files import write_tables
 from ..io.run_folder.files import atomic
+from ..io.run_folder.record import Record, StoredRun, open_run
 from ..io.run_folder.surfaces import write_interfaces, write_stl
 from ..post.rendering import Scene, scene
 from ..post.sharp_measures import sharp_measures
 from ..post.view import View
-from .loaded_run import Record, Run, load
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -23,10 +23,10 @@ _MAX_ANIMATION_FRAMES, _ANIMATION_PIXELS = 100, 400
 
 def redraw(folder: Path, animate: bool, stl: bool) -> None:
     """In one process, from what the folder holds."""
-    run = load(folder)
+    run = open_run(folder)
     if stl and run.options["dim"] != 3:
         raise InputError(f"-stl needs a 3D run, and {folder} is {run.options['dim']}D")
-    write_report(folder, run._view(), run.names, len(run._measures.phase), animate, stl)
+    write_report(folder, run.view(), run.names, len(run.measures.phase), animate, stl)
 
 
 def write_report(folder: Path, last: View, names: list[str], grains: int, animate: bool, stl: bool) -> None:
@@ -44,24 +44,24 @@ def _from_reduced_data(folder: Path, reduced: Scene, animate: bool) -> None:
     """Only here is Matplotlib loaded, so only on rank 0."""
     from PIL import Image
 
-    from ..post.figures import histories as plots
+    from ..post.figures import histories
     from ..post.figures.phases import state_figure
 
-    record, whole = Record(folder), cache(lambda: Run(folder))
-    about, last = (record.names, record._boundaries, record.options), record._row(len(record.history["step"]))
+    record, whole = Record(folder), cache(lambda: StoredRun(folder))
+    about, last = (record.names, record.boundaries, record.options), record.row()
     _save(state_figure(reduced, *about, last), folder / "phases.png")
-    if record._boundaries.orientations is not None and reduced.panels:
+    if record.boundaries.orientations is not None and reduced.panels:
         _save(state_figure(reduced, *about, last, by_misorientation=True), folder / "boundaries.png")
-    _save(plots.iterations(record), folder / "iterations.png")
-    measured = [record._stored_measures(step) or sharp_measures(whole()._view(step)) for step in record.frame_steps]
+    _save(histories.iterations(record), folder / "iterations.png")
+    measured = [record.stored_measures(step) or sharp_measures(whole().view(step)) for step in record.frame_steps]
     write_tables(record, measured, folder)
-    _save(plots.statistics(record, measured), folder / "statistics.png")
+    _save(histories.statistics(record, measured), folder / "statistics.png")
     if animate:
         images = []
         for k in np.unique(np.linspace(0, len(measured) - 1, _MAX_ANIMATION_FRAMES).round().astype(int)):
             step = record.frame_steps[k]
-            frame = scene(whole()._view(step), len(measured[k].phase), _ANIMATION_PIXELS)
-            canvas = state_figure(frame, *about, record._row(step)).canvas
+            frame = scene(whole().view(step), len(measured[k].phase), _ANIMATION_PIXELS)
+            canvas = state_figure(frame, *about, record.row(step)).canvas
             canvas.draw()
             images.append(Image.fromarray(np.array(canvas.buffer_rgba())).convert("RGB"))
         with atomic(folder / "animation.gif") as file:

@@ -5,23 +5,25 @@ from contextlib import ExitStack, suppress
 from dataclasses import replace
 from pathlib import Path
 from time import perf_counter
-from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
 from ..errors import InputError, Interrupted, SolveError
-from ..flow.flow import COLUMNS, COUNTS
+from ..flow.history import COLUMNS, Row, as_columns, as_rows
+from ..flow.load_balance import rebalance
+from ..flow.steady import relax
+from ..flow.time_stepping import advance
 from ..io.petsc_systems import export_system
 from ..io.run_folder.lock import FolderLock
-from ..options import LIMITS, check_combination, converted
+from ..options import LIMITS, Options, check_combination, converted
 from ..parallel.collectives import largest, on_root
 from ..parallel.failure import ErrorBarrier, first_cause, is_about_options
 from ..parallel.petsc_tools import petsc_message
 from ..post.results import pressures
 from .inspection import Inspection
-from .problem.build import Attempt
+from .problem.problem import Attempt
 from .recorder import Recorder
 from .schedule import Schedule, longest_tau
 from .search import draws, search, with_common_volumes
@@ -32,7 +34,7 @@ class Runner:
     """What the command line and ``Simulation`` both drive. Every method is collective."""
 
     def __init__(
-        self, options: dict[str, Any], comm: MPI.Comm, petsc_options: PetscOptions, always_write: bool = False,
+        self, options: Options, comm: MPI.Comm, petsc_options: PetscOptions, always_write: bool = False,
         before_output: Callable[[], None] = lambda: None, tell: Callable[[dict], None] = lambda row: None,
         attempt: Attempt | None = None,
     ) -> None:  # fmt: skip
@@ -41,7 +43,8 @@ class Runner:
         self.stop_wanted = self._closed = self._has_solved = self._step_failed = self._bad_options = False
         self._recorder: Recorder | None = None
         self._saved_at: tuple[int, str] | None = None
-        self._cleanup, self._barrier = cleanup, _ = ExitStack(), ErrorBarrier(comm)
+        self._cleanup = cleanup = ExitStack()
+        self._barrier = ErrorBarrier(comm)
         cleanup.callback(self._barrier.close)
         try:
             # While one object lives on a communicator, PETSc need not duplicate it for each of the others.
@@ -56,7 +59,7 @@ class Runner:
             self.flow, self.problem = begun.flow, begun.problem
             self.inspection = Inspection(self.flow, self.names, begun.mesh)
             self.schedule = Schedule(self.settings, self.flow.model, self.flow.progress)
-            self._rows = list(zip(*(begun.resumed.history[name] for name in COLUMNS))) if begun.resumed else []
+            self._rows = as_rows(begun.resumed.history) if begun.resumed else []
             self._first_step = len(self._rows)
             on_root(comm, self.schedule.warn_if_hopeless)
             before_output()
@@ -80,7 +83,9 @@ class Runner:
         settings, flow = self.settings, self.flow
         if settings.export_systems is not None:
             folder = Path(settings.export_systems)
-            flow.watch = lambda face, u: export_system(folder / f"step_{flow.progress.steps + 1:06d}.petsc", face, u)
+            flow.solver.watch = lambda face, u: export_system(
+                folder / f"step_{flow.progress.steps + 1:06d}.petsc", face, u
+            )
         if settings.output is not None:
             about: dict = {"names": self.names, "options": vars(settings), "petsc_options": begun.solver_options}
             about |= {"tries": self.tries, "input": begun.problem.understood, "mesh_unit": begun.problem.mesh_unit}
@@ -90,8 +95,7 @@ class Runner:
 
     @property
     def history(self) -> dict[str, np.ndarray]:
-        table = np.array(self._rows, dtype=float).reshape(-1, len(COLUMNS))
-        return {name: column.astype(int if name in COUNTS else float) for name, column in zip(COLUMNS, table.T)}
+        return as_columns(self._rows)
 
     @property
     def is_saved(self) -> bool:
@@ -106,18 +110,18 @@ class Runner:
 
     def pressures(self) -> np.ndarray:
         flow, problem = self.flow, self.problem
-        kept = flow.model.conserved & bool(flow.progress.steps)
+        kept = flow.model.constraints.conserved & bool(flow.progress.steps)
         return pressures(
-            flow.lam,
-            flow.model.force,
-            flow.state.volumes,
-            kept,
-            problem.boundaries,
-            problem.matrix,
-            vars(self.settings),
+            lam=flow.lam,
+            force=flow.model.force,
+            volumes=flow.state.volumes,
+            conserved=kept,
+            boundaries=problem.boundaries,
+            matrix=problem.matrix,
+            options=vars(self.settings),
         )
 
-    def set_limits(self, limits: dict[str, Any]) -> None:
+    def set_limits(self, limits: Options) -> None:
         """A new limit replaces all the old ones."""
         given = converted(limits)
         check_combination(given | {"steady": self.settings.steady})
@@ -125,7 +129,7 @@ class Runner:
             given = dict.fromkeys(LIMITS) | given
         vars(self.settings).update(given)
 
-    def step(self, dt: float | None = None) -> dict[str, float]:
+    def step(self, dt: float | None = None) -> Row:
         if self._closed:
             raise InputError("this simulation is closed")
         try:
@@ -142,10 +146,10 @@ class Runner:
             self._barrier.wait(error)
             raise
 
-    def _whole_step(self, given: dict[str, float]) -> dict[str, float]:
+    def _whole_step(self, given: dict[str, float]) -> Row:
         """The flow and the history both have the step afterwards, or neither has."""
         began = perf_counter()
-        self.flow.rebalance()
+        rebalance(self.flow)
         undo, steps = self.flow.undo(), len(self._rows)
         try:
             row = self._advance(given) | {"seconds": perf_counter() - began}
@@ -158,10 +162,10 @@ class Runner:
             del self._rows[steps:]
             self._step_failed = True
             if isinstance(error, (SolveError, PETSc.Error)):
-                raise self._told(error, steps + 1) from (error if isinstance(error, PETSc.Error) else None)
+                raise self._as_users_see_it(error, steps + 1) from (error if isinstance(error, PETSc.Error) else None)
             raise
 
-    def _told(self, error: Exception, step: int) -> BaseException:
+    def _as_users_see_it(self, error: Exception, step: int) -> BaseException:
         """A step's error as users should see it. Inner solvers read their options only in the first solve."""
         if isinstance(first_cause(error), KeyboardInterrupt):
             return KeyboardInterrupt()
@@ -172,17 +176,17 @@ class Runner:
             return InputError(f"PETSc refuses the options: {petsc_message(error)}")
         return SolveError(f"step {step} failed in PETSc: {petsc_message(error)}")
 
-    def _advance(self, given: dict[str, float]) -> dict[str, float]:
+    def _advance(self, given: dict[str, float]) -> Row:
         settings = self.settings
         if settings.steady:
             check_combination({"steady": True} | given)
-            return self.flow.relax(settings.steady_tol)
+            return relax(self.flow, settings.steady_tol)
         if "dt" in given:
-            return self.flow.advance(given["dt"])
+            return advance(self.flow, given["dt"])
         longest = self.schedule.tau_to_next_mark()
-        return self.flow.advance(longest, controlled=True, adapt=settings.dt_adapt, tau_max=longest_tau(settings))
+        return advance(self.flow, longest, controlled=True, adapt=settings.dt_adapt, tau_max=longest_tau(settings))
 
-    def __iter__(self) -> Iterator[dict[str, float]]:
+    def __iter__(self) -> Iterator[Row]:
         progress, stalled = self.flow.progress, False
         while not (self.schedule.finished or stalled):
             self._poll()
@@ -194,10 +198,10 @@ class Runner:
                 f"{'has stalled at' if stalled else 'is'} {progress.stationarity:.2g}, above -steady_tol "
                 f"{self.settings.steady_tol:g}"
             )
-        if self.flow.model.conserved.any() or self.settings.output is not None and self.settings.pictures:
+        if self.flow.model.constraints.conserved.any() or self.settings.output is not None and self.settings.pictures:
             self.inspection.warn_of_own_images()
 
-    def run(self, show: Callable[[dict[str, float]], None] = lambda row: None) -> None:
+    def run(self, show: Callable[[Row], None] = lambda row: None) -> None:
         """Step to the end and save, and then leave the folder free for other runs."""
         try:
             for row in self:

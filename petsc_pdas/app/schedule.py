@@ -5,9 +5,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from ..errors import notify
-from ..flow.flow import COLUMNS, LONGEST_STEP, Progress
+from ..flow.flow import LONGEST_STEP, Progress
+from ..flow.history import COLUMNS
+from ..flow.model import Model
 from ..options import Settings
-from ..physics.model import Model
 
 _STEADY_ITERATIONS = 100_000
 _STEPS_BETWEEN_FRAMES = 10

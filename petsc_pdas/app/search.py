@@ -3,19 +3,25 @@
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..errors import InputError, Notice, SolveError, remark
-from ..options import Settings, items
+from ..options import Options, Settings, items
+from ..parallel.messages import broadcast
+from ..physics.pairs import Pairs
+from ..post.sharp_measures import SharpMeasures
 from .scenarios.built_in import DEFAULT_PHASES, RANDOM
 
+if TYPE_CHECKING:
+    from .runner import Runner
+
 _OF_THE_FOLDER = ("output", "overwrite", "export_systems", "tries", "stl", "animate")
-_LLOYD, _DRAWS = 100, (4, 1, 4, 2, 8)
+_LLOYD, _DRAWS = 100, (4, 1, 4, 2, 8)  # see ``draws``
 
 
-def with_common_volumes(given: dict[str, Any]) -> dict[str, Any]:
+def with_common_volumes(given: Options) -> Options:
     """The options of a search, checked. Starts can be compared only if they have the same volumes. Unless the user
     says otherwise, they are round Voronoi cells, which relax to far better minima than rough cells or a mixture."""
     if not given.get("steady"):
@@ -24,7 +30,7 @@ def with_common_volumes(given: dict[str, Any]) -> dict[str, Any]:
         raise InputError(f"-tries needs starts that differ: -problem {', '.join(RANDOM)}, and no -initial")
     if not given.get("conserve_mass", True) or given.get("problem") == "sphere":
         return given
-    usual: dict[str, Any] = {"problem": "voronoi", "volumes": "equal"}
+    usual: Options = {"problem": "voronoi", "volumes": "equal"}
     if "problem" not in given and not any(len(items(given.get(name))) > 1 for name in ("volumes", "names")):
         usual["phases"] = DEFAULT_PHASES[Settings.problem]
     if "volumes" not in given:
@@ -32,13 +38,13 @@ def with_common_volumes(given: dict[str, Any]) -> dict[str, Any]:
     return usual | ({"lloyd": _LLOYD} if given.get("problem") != "grains" else {}) | given
 
 
-def draws(given: dict[str, Any], number: int) -> int:
+def draws(given: Options, number: int) -> int:
     """How many sets of Voronoi cells a try draws, to start from the roundest. That is a good guide to the least
     length, but no sure one, so some tries draw few."""
     return 1 if "lloyd" in given else _DRAWS[number % len(_DRAWS)]
 
 
-def search(given: dict[str, Any], make: Callable[[dict, int], Any], tell: Callable[[dict], None]) -> list[dict]:
+def search(given: Options, make: Callable[[dict, int], "Runner"], tell: Callable[[dict], None]) -> list[dict]:
     """A row for each try. ``make`` gives the runner for some options and a try's number. Collective."""
     options, tries = {name: value for name, value in given.items() if name not in _OF_THE_FOLDER}, []
     for number in range(given["tries"]):
@@ -47,26 +53,17 @@ def search(given: dict[str, Any], make: Callable[[dict, int], Any], tell: Callab
             with make(options, number) as runner:
                 with suppress(SolveError):
                     runner.run()
-                found, model = runner.inspection.sharp_measures(), runner.flow.model
-                tries.append(
-                    {
-                        "try": number,
-                        "measure": runner.comm.bcast(found and float(found.grain_boundaries.sum())),
-                        "cost": runner.comm.bcast(found and _cost(found, model)),
-                        "iterations": runner.flow.progress.steps,
-                        "converged": bool(runner.schedule.converged),
-                    }
-                )
+                found = runner.inspection.sharp_measures()
+                sizes = broadcast(runner.comm, _sizes(found, runner.flow.model.pairs) if runner.comm.rank == 0 else {})
+                ending = {"iterations": runner.flow.progress.steps, "converged": bool(runner.schedule.converged)}
+                tries.append({"try": number} | sizes | ending)
         tell(tries[-1])
     winner = min(tries, key=lambda row: (not row["converged"], row["cost"]))
     return [row | {"best": row is winner} for row in tries]
 
 
-def _cost(found: Any, model: Any) -> float:
-    """Each interface between phases that move, times its tension."""
+def _sizes(found: SharpMeasures, pairs: Pairs) -> dict[str, float]:
+    """The sum of the interfaces between phases that move; and that with each times its tension."""
     moving = found.grain_boundaries > 0
-    first, second = np.ascontiguousarray(found.pairs[moving].T)
-    tensions = 1.0 if model.tensions is None else model.tensions.between(first, second)
-    squares, remainder = model.interaction.concavity, model.interaction.remainder
-    squares = squares if remainder is None else np.maximum(squares + remainder[first, second], 0)
-    return float(model.unit * np.sum(tensions * np.sqrt(squares) * found.measures[moving]))
+    tensions = pairs.tension(*np.ascontiguousarray(found.pairs[moving].T))
+    return {"measure": float(found.grain_boundaries.sum()), "cost": float(np.sum(tensions * found.measures[moving]))}

@@ -3,22 +3,23 @@
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing
 from copy import deepcopy
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Literal, TypeVar, cast
 
 import numpy as np
 import scipy.sparse as sp
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from ..kernels.layout import Table
 from ..kernels.rows import rows_of
-from ..options import OPTIONS
+from ..mesh.mesh import Mesh
+from ..options import OPTIONS, Given
 from ..parallel.collectives import on_root
 from ..parallel.limits import require_numbered
 from ..parallel.messages import broadcast
 from ..physics.units import Units
-from ..post import results as answers
+from ..post import results
 from ..post.rendering import scene
-from .loaded_run import dense
 from .problem.forces import driving_force, warn_of_strong_force
 from .problem.model import shared_force
 from .progress import Display
@@ -26,6 +27,8 @@ from .runner import Runner
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+T = TypeVar("T")
 
 
 class Simulation:
@@ -45,32 +48,32 @@ class Simulation:
         epsilon: float | None = None,
         interface_cells: int | None = None,
         seed: int | None = None,
-        initial: Any = None,
+        initial: Given = None,
         initial_field: str | None = None,
         inherit: bool | None = None,
-        threshold: Any = None,
-        names: Any = None,
+        threshold: Given = None,
+        names: Given = None,
         lloyd: int | None = None,
-        mesh: Any = None,
+        mesh: Given = None,
         domain: Literal["disc", "ball", "sphere"] | None = None,
         mesh_level: int | None = None,
         mesh_nodes: int | None = None,
-        box: Any = None,
+        box: Given = None,
         length_unit: str | None = None,
         periodic: bool | str | None = None,
         conserve_mass: bool | None = None,
-        conserve: Any = None,
-        volumes: Any = None,
-        interaction: Any = None,
-        force: Any = None,
-        tensions: Any = None,
-        mobilities: Any = None,
+        conserve: Given = None,
+        volumes: Given = None,
+        interaction: Given = None,
+        force: Given = None,
+        tensions: Given = None,
+        mobilities: Given = None,
         boundary_energy: float | None = None,
         boundary_mobility: float | None = None,
-        orientations: Any = None,
+        orientations: Given = None,
         crystal: Literal["cubic", "hexagonal"] | None = None,
-        wall_tensions: Any = None,
-        fixed: Any = None,
+        wall_tensions: Given = None,
+        fixed: Given = None,
         particle_radius: float | None = None,
         particle_fraction: float | None = None,
         dt: float | None = None,
@@ -84,19 +87,19 @@ class Simulation:
         tries: int | None = None,
         pdas_method: Literal["fast", "paper"] | None = None,
         pdas_kkt_tol: float | None = None,
-        output: Any = None,
+        output: Given = None,
         overwrite: bool | None = None,
-        restart: Any = None,
+        restart: Given = None,
         output_every: int | None = None,
         output_interval: float | None = None,
         checkpoint_every: int | None = None,
         pictures: bool | None = None,
         animate: bool | None = None,
         stl: bool | None = None,
-        export_systems: Any = None,
+        export_systems: Given = None,
         comm: MPI.Comm | None = None,
-        petsc_options: str | Mapping[str, Any] | None = None,
-        **others: Any,
+        petsc_options: str | Mapping[str, object] | None = None,
+        **others: Given,
     ) -> None:
         options = {name: value for name, value in locals().items() if name in OPTIONS} | others
         comm = comm or MPI.COMM_WORLD
@@ -120,8 +123,8 @@ class Simulation:
             f"{self.epsilon:.4g}; {where.rstrip()}, {status}{understood}>"
         )
 
-    def _from_mesh(self, work: Callable[[Any], Any]) -> Any:
-        mesh = self._runner.inspection.mesh()
+    def _from_mesh(self, work: Callable[[Mesh], T]) -> T:
+        mesh = cast(Mesh, self._runner.inspection.mesh())  # only rank 0 has it, and works
         return broadcast(self._comm, on_root(self._comm, lambda: work(mesh)))
 
     @property
@@ -137,17 +140,17 @@ class Simulation:
         """The whole state, nodes × phases, gathered on every rank."""
         require_numbered(self._runner.flow.state.space.outline.nodes, "gathering the state")
         whole = self._runner.flow.state.gathered()
-        return self._from_mesh(lambda mesh: rows_of(whole, mesh.site))
+        return self._from_mesh(lambda mesh: rows_of(cast(Table, whole), mesh.site))
 
     @property
     def u(self) -> np.ndarray:
-        return dense(self.sparse_u)
+        return results.dense(self.sparse_u)
 
     @property
     def interfaces(self) -> dict[tuple[str, str], float]:
         """The sharp length or area between each pair of phases that touch."""
         self._runner.inspection.warn_of_own_images()
-        return answers.interfaces(broadcast(self._comm, self._runner.inspection.sharp_measures()), self.names)
+        return results.interfaces(broadcast(self._comm, self._runner.inspection.sharp_measures()), self.names)
 
     @property
     def grains(self) -> dict[str, np.ndarray]:
@@ -155,7 +158,7 @@ class Simulation:
         found = deepcopy(
             broadcast(self._comm, self._runner.inspection.sharp_measures())
         )  # the user may change the columns
-        return answers.grains(found, self.names, self._runner.flow.state.space.outline.dim)
+        return results.grains(found, self.names, self._runner.flow.state.space.outline.dim)
 
     @property
     def pressures(self) -> np.ndarray:
@@ -191,10 +194,10 @@ class Simulation:
         """Whether a steady run has found its local minimum."""
         return self._runner.schedule.converged
 
-    def set_force(self, force: Any) -> None:
+    def set_force(self, force: Given) -> None:
         """Change the driving force: one value per phase, nodes × phases, or a function of the points that gives
         those. Rank 0's is used."""
-        flow, problem, mesh = self._runner.flow, self._runner.problem, self._runner.inspection.mesh()
+        flow, problem, mesh = self._runner.flow, self._runner.problem, cast(Mesh, self._runner.inspection.mesh())
 
         def checked() -> np.ndarray:
             result = driving_force(force, mesh, self.names)

@@ -4,53 +4,56 @@ import itertools
 import shlex
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
+from copy import deepcopy
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import cast
 
 from mpi4py import MPI
 
 from ..flow.flow import Flow, Progress
 from ..flow.state import State
+from ..flow.tiles.method import tiles_for
 from ..io.run_folder.checkpoint import Resumption, read_checkpoint
 from ..io.run_folder.lock import FolderLock
-from ..io.run_folder.states import StoredState
 from ..kernels.layout import Table
 from ..kernels.rows import table_of
+from ..mesh.blockwise import Blockwise
+from ..mesh.box import Box
 from ..mesh.box_space import BoxSpace
+from ..mesh.mesh import Mesh
 from ..mesh.mesh_space import MeshSpace
 from ..mesh.space import Space
-from ..options import check_combination, parse_options
-from ..parallel.collectives import machines, on_each, on_root
+from ..options import Options, check_combination, parse_options
+from ..parallel.collectives import machines, on_root
 from ..parallel.limits import Job, require_few_kinds
+from ..parallel.messages import broadcast
 from ..parallel.petsc_tools import default_options, destroyed_on_failure
 from ..physics.boundaries import Boundaries
 from ..solver.iterate import Controls
 from ..solver.saddle import SaddleSolver
-from ..solver.solver import make_method, make_tiles, solver_options
-from .cli.heap import map_large_arrays
-from .problem.build import Attempt, Problem, build_problem, recipe_of
+from ..solver.solver import Solver, solver_options
+from .problem.build import build_problem
 from .problem.model import build_model
+from .problem.problem import Attempt, Fractions, Problem, if_blockwise
 from .problem.restart import resumed_problem
 from .schedule import longest_tau
 
-PetscOptions = str | Mapping[str, Any] | None
+PetscOptions = str | Mapping[str, object] | None
 _prefixes = (f"simulation{k}_" for k in itertools.count(1))
 
 
 @dataclass
 class Start:
     problem: Problem  # without its nodal data
-    mesh: Any  # on rank 0 only
+    mesh: Mesh | None  # on rank 0 only
     boundaries: Boundaries  # with their nodal data on rank 0
     flow: Flow
     resumed: Resumption | None
     solver_options: dict[str, str | None]  # the PETSc options that a restart must keep
 
 
-def locked(
-    given: dict[str, Any], comm: MPI.Comm, cleanup: ExitStack, always_write: bool
-) -> tuple[dict, FolderLock | None]:
+def locked(given: Options, comm: MPI.Comm, cleanup: ExitStack, always_write: bool) -> tuple[dict, FolderLock | None]:
     """FolderLock the run folder, if there is to be one. Only rank 0 gets the claim, and its path among the options."""
     check_combination(given)
     lock = on_root(comm, lambda: _lock(given, always_write))
@@ -61,55 +64,58 @@ def locked(
 
 
 def start(
-    given: dict[str, Any], comm: MPI.Comm, petsc_options: PetscOptions, poll: Callable[[], None], cleanup: ExitStack,
+    given: Options, comm: MPI.Comm, petsc_options: PetscOptions, poll: Callable[[], None], cleanup: ExitStack,
     attempt: Attempt,
 ) -> Start:  # fmt: skip
     """Collective. Whatever must be undone at the end of the run is left on ``cleanup``."""
     job = Job(machines(comm), comm.size)
     whole, resumed, older = on_root(comm, lambda: _whole_problem(given, job, attempt)) or (None, None, None)
-    problem, resumed, told = comm.bcast((whole and whole.without_nodal_data(), resumed, older and [recipe_of(older)]))
+    # Rank 0 keeps a copy too, so that the run does not hold on to the whole problem through it.
+    small = whole and deepcopy((whole.without_nodal_data(), resumed, older is not None, if_blockwise(older)))
+    problem, resumed, has_older, older_blockwise = broadcast(comm, cast(tuple, small))
     settings, mesh = problem.settings, whole.mesh if whole else None
 
     prefix = _install(petsc_options, resumed, cleanup)
-    method, linear = make_method(settings.pdas_method, prefix, comm)
-    if isinstance(linear, SaddleSolver) and (linear.has_plug_in or settings.pdas_method == "paper"):
+    solver, paper = Solver(settings.pdas_method, prefix, comm), settings.pdas_method == "paper"
+    if isinstance(solver.linear, SaddleSolver) and (solver.linear.has_plug_in or paper):
         require_few_kinds(int(problem.conserved.sum()), "keeping volumes with -pdas_method paper or a plug-in")
 
-    space: Space
-    boxed = problem.mesh is not None
-    cuts = resumed.cuts if resumed is not None and len(resumed.cuts) == comm.size + (not boxed) else None
-    if boxed:
-        map_large_arrays(problem.mesh.site_count, job, settings.conserve_mass)
-        space = BoxSpace(comm, problem.mesh, cuts)
-    else:
-        space = MeshSpace.distribute(comm, mesh, cuts, whole and whole.boundaries.frozen)
-        map_large_arrays(space.outline.sites, job, settings.conserve_mass)
+    space = _space(comm, problem, whole, resumed)
     with destroyed_on_failure(space):
-        state = _state(space, whole and whole.fractions, problem.fractions)
+        state = _state(space, whole.fractions if whole else None, if_blockwise(problem.fractions))
         model = build_model(problem, whole, state)
         progress = Progress(**resumed.record["progress"]) if resumed else Progress(model.epsilon**2)
         progress.tau = min(given.get("dt", progress.tau), longest_tau(settings))
-        flow = Flow(model, method, Controls(linear, settings.pdas_kkt_tol, poll), state, progress)
+        flow = Flow(model, solver, Controls(settings.pdas_kkt_tol, poll), state, progress)
     cleanup.callback(lambda: flow.state.space.destroy())
-    flow.tiles = make_tiles(settings.pdas_method, prefix, space, model, settings.pdas_kkt_tol, settings.steady)
+    if not paper and not solver_options(prefix):  # tiles solve no linear system, so an option about one turns them off
+        flow.tiles = tiles_for(space, model, settings.pdas_kkt_tol, settings.steady)
     if resumed:
         flow.lam = resumed.lam
-        flow.older = _state(space, older, told[0]) if told else None
+        flow.older = _state(space, older, older_blockwise) if has_older else None
     return Start(problem, mesh, (whole or problem).boundaries, flow, resumed, solver_options(prefix, shaping=True))
 
 
-def _state(space: Space, whole: Any, recipe: Any) -> State:
-    """From rank 0's ``whole`` state by site, unless all ranks have a recipe for their own blocks of a box."""
-    if recipe is None:
-        rows = space.scatter(whole)
+def _space(comm: MPI.Comm, problem: Problem, whole: Problem | None, resumed: Resumption | None) -> Space:
+    """A restart on as many ranks shares the nodes out as before, and so takes the very same steps."""
+    stored = () if resumed is None else resumed.cuts
+    if isinstance(problem.mesh, Box):
+        return BoxSpace(comm, problem.mesh, stored if len(stored) == comm.size else None)
+    mesh, frozen = (whole.mesh, whole.boundaries.frozen) if whole else (None, None)
+    return MeshSpace.distribute(comm, mesh, stored if len(stored) == comm.size + 1 else None, frozen)
+
+
+def _state(space: Space, whole: Fractions | None, blockwise: Blockwise | None) -> State:
+    """From rank 0's ``whole`` state by site, unless each rank can make its own block of a box."""
+    if blockwise is None:
+        rows = space.scatter(cast(Table, whole))
         return State(space, rows if isinstance(rows, Table) else table_of(rows))
     assert isinstance(space, BoxSpace)
-    if isinstance(recipe, StoredState):
-        return State(space, space.from_block_order(on_each(space.comm, lambda: recipe.read(space.block))))
-    return State(space, space.from_block_order((whole or recipe).table(space.box, space.block, space.comm)))
+    own = if_blockwise(whole) or blockwise  # rank 0's may have data that the copies lack
+    return State(space, space.from_block_order(own.table(space.box, space.block, space.comm)))
 
 
-def _lock(given: dict[str, Any], always_write: bool) -> FolderLock | None:
+def _lock(given: Options, always_write: bool) -> FolderLock | None:
     restart = given.get("restart")
     output = given.get("output", restart)
     if output is None and not always_write:
@@ -118,7 +124,7 @@ def _lock(given: dict[str, Any], always_write: bool) -> FolderLock | None:
     return FolderLock(None if output is None else Path(output), given.get("overwrite", False), in_place)
 
 
-def _whole_problem(given: dict[str, Any], job: Job, attempt: Attempt) -> tuple[Problem, Resumption | None, Any]:
+def _whole_problem(given: Options, job: Job, attempt: Attempt) -> tuple[Problem, Resumption | None, Fractions | None]:
     """On rank 0: the problem, new or from a checkpoint, and then also the state before the last."""
     restart = given.get("restart")
     if restart is None:

@@ -1,39 +1,39 @@
-"""The phase fractions, stored only where they are not zero."""
+"""The phase fractions on a mesh."""
 
-from collections.abc import Callable
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from ..kernels.layout import Table
-from ..kernels.rows import openness, rows_of, table_of
-from ..kernels.solver.support import Growth, support
-from ..kernels.tables import sampled, volumes, without_zeros
+from ..kernels.rows import openness, table_of
+from ..kernels.solver.support import Growth
+from ..kernels.tables import sampled, without_zeros
 from ..mesh.space import Space
-from ..parallel.collectives import total
+from ..solver.point import Point
 
 
-class State:
-    """An immutable state on this rank's nodes. ``volumes`` and ``support`` are collective."""
+class State(Point):
+    """A point on a mesh's space. With fixed phases, ``table`` has how the others share the room that those leave."""
 
     def __init__(self, space: Space, table: Table) -> None:
-        if len(table.row) == space.size and space.stencil.ghosts:
-            table.row = np.pad(table.row, (0, space.stencil.ghosts))
-        self.space, self.table, self.phases = space, table, table.phases
+        super().__init__(space, table)
+        self.space = space
 
     @classmethod
     def from_rows(cls, space: Space, fractions: sp.csr_matrix) -> "State":
         """From one sparse row for each node."""
         return cls(space, table_of(fractions))
 
-    def rows(self) -> sp.csr_matrix:
-        """One sparse row for each node."""
-        return rows_of(self.table, slice(self.space.size))
+    @classmethod
+    def from_solution(cls, space: Space, point: Point) -> "State":
+        """With the volumes and the support that the certificate has already found."""
+        state = cls(space, point.table)
+        state.volumes, state.support = state._with_fixed(point.volumes), point.support
+        return state
 
     def fractions(self) -> Table:
-        """The state as users see it. In ``table``, the phases that move share out what the fixed ones leave."""
+        """The state as users see it, in which the fixed phases have their share."""
         frozen = self.space.frozen
         if frozen is None:
             return self.table
@@ -43,28 +43,14 @@ class State:
 
     @cached_property
     def volumes(self) -> np.ndarray:
-        """Each phase's fraction of the domain."""
-        result, frozen = self._moving_volumes(), self.space.frozen_volumes
-        return result if frozen is None else np.where(frozen > 0, frozen, result)
+        """Each phase's fraction of the domain. Collective."""
+        return self._with_fixed(self._weighted_sums())
 
-    def _moving_volumes(self) -> np.ndarray:
-        return total(self.space.comm, volumes(self.table, self.space.stencil)).sum(axis=1)
+    def _with_fixed(self, volumes: np.ndarray) -> np.ndarray:
+        frozen = self.space.frozen_volumes
+        return volumes if frozen is None else np.where(frozen > 0, frozen, volumes)
 
-    @cached_property
-    def support(self) -> tuple[Table, np.ndarray]:
-        """The state on the phases at or next to each node, and L·u on those entries. Elsewhere L·u is 0."""
-        table, halo = self.space.with_ghosts(self.table)
-        halo.destroy()
-        return support(self.space.stencil, table)
-
-    def take_support(self) -> Table:
-        """The table of ``support``, which the state then no longer keeps."""
-        table = self.support[0]
-        del self.support
-        return table
-
-    def lightened(self) -> "State":
-        """The same state, without what it has cached."""
+    def without_caches(self) -> "State":
         return State(self.space, self.table)
 
     def as_table(self) -> "State":
@@ -73,30 +59,24 @@ class State:
         result.volumes = self.volumes
         return result
 
-    def shaken(self, size: float) -> "State":
-        """The state with its fractions changed by up to this share, at random but alike on any ranks."""
+    def perturbed(self, size: float) -> "State":
+        """The state with its fractions changed by up to this share, as if at random but alike on any ranks."""
         table = self.table
         sites, phases = table.on_entries(self.space.sites_of(table.nodes)), table.phase[: table.size]
         values = table.own * (1 + size * np.sin((sites + 1.0) * (phases + np.sqrt(2)) * 1e4))
         return State(self.space, without_zeros(table, values, 0.0))
 
-    def mapped(self, transition: sp.csr_matrix) -> "State":
-        """The state in which the share ``transition[i, k]`` of phase i has become phase k everywhere."""
-        return State.from_rows(self.space, self.rows() @ transition)
-
-    def gathered(self) -> Table:
+    def gathered(self) -> Table | None:
         """On rank 0, the whole state by site."""
         return self.space.gather(self.fractions())
 
-    def moved(self, space: Space, move: Callable[[Any], Any]) -> "State":
-        return State(space, move(self.table))
-
 
 class Extrapolated(State):
-    """The point that lies ``factor`` times as far again from ``older``. It may have negative fractions."""
+    """state + factor·(state − older), which may have negative fractions. Its table is made only on demand."""
 
     def __init__(self, state: State, older: State, factor: float) -> None:
-        self.space, self.phases, self._state, self.older, self.factor = state.space, state.phases, state, older, factor
+        self.graph = self.space = state.space
+        self.phases, self._state, self.older, self.factor = state.phases, state, older, factor
 
     @cached_property
     def table(self) -> Table:  # type: ignore[override]

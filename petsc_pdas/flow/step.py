@@ -1,12 +1,9 @@
-"""One time step as a strictly convex quadratic programme, and the check of its KKT conditions.
+"""One step of the flow as a quadratic programme. From the last state v, the *anchor*, the paper's step minimises
 
-With A = a·I − R, the step minimises, over the simplex and under the volume constraints,
+    Σ_i ½ u_iᵀ K u_i − u_iᵀ M ((ε²/τ + a)·v_i + force_i),        K = ε²/τ·M + ε²·L.
 
-    Σ_i ½ u_iᵀ K u_i + ½ Σ_j m_j u_jᵀ R u_j − (ε²/τ + a)·(v, u) − (force, u),     K = ε²/τ·M + ε²·L,
-
-where the anchor v is the last state. For A = I this is the paper's step. Unequal tensions couple the phases of K and
-of the anchor's term by 1 − s_ij. Mobilities and junctions add a *drag* to ε²/τ at each node. Walls add their slope at
-the anchor.
+ε²/τ is the *inertia*, and ε²/τ + a the *pull* towards the anchor. Mobilities and junctions add a *drag* to both at
+each node. Unequal tensions, or a general A, couple the phases. Walls add their slope at the anchor.
 """
 
 from dataclasses import dataclass
@@ -14,81 +11,69 @@ from functools import cached_property
 
 import numpy as np
 
-from ..kernels.physics.wetting import Wetting
-from ..kernels.solver.certificate import check
-from ..parallel.collectives import each_largest
-from ..parallel.petsc_tools import logged
-from ..physics.model import Model
-from .regularisation import drag, proximal
+from ..solver.certificate import Certificate, certify
+from ..solver.programme import Load, Matrix, Programme, resolution
+from .energy import Integrals
+from .model import Model
+from .regularisation import proximal_weights
 from .state import State
-
-Pairs = tuple[np.ndarray, np.ndarray]  # nodes and phases
-
-
-@dataclass(frozen=True)
-class Certificate:
-    residual: float
-    change: float  # the largest difference from the anchor
-    wanted: Pairs  # this rank's pairs with u = 0 whose multiplier μ is negative
-    wants_more: bool  # whether any rank has one
 
 
 class Step:
     def __init__(self, model: Model, anchor: State, tau: float, regularisation: int = 0) -> None:
-        self.model, self.anchor, self.space, self._caution = model, anchor, anchor.space, regularisation
+        """``regularisation.py`` explains that level."""
+        self.model, self.anchor, self.space, self._regularisation = model, anchor, anchor.space, regularisation
         self.comm = self.space.comm
         self.inertia = model.epsilon**2 / tau
-        self.pull = self.inertia + model.interaction.concavity
-        # The scale of a node is the Hessian's diagonal there: a gradient divided by it is a change of u.
-        self.scale_of_mass = self.inertia + model.interaction.remainder_norm
-        self.scale_of_stiffness = model.epsilon**2
+        self.pull = self.inertia + model.concavity
+        self.resolution = resolution(self.space, model.epsilon**2, self.pull)
 
     @cached_property
-    def wetting(self) -> Wetting | None:
-        return None if self.model.walls is None else self.model.walls.at(self.anchor)
-
-    @property
-    def drag(self) -> np.ndarray | None:
-        return self.damping[0]
-
-    @property
-    def proximal(self) -> np.ndarray | None:
-        return self.damping[1]
-
-    @cached_property
-    def damping(self) -> tuple[np.ndarray | None, np.ndarray | None]:
-        """The drag and the proximal term at each node. With equal tensions, a proximal term is just more drag. Collective, and made
-        only on demand, since plain steps on tiles need no table."""
-        slowing = drag(self.model, self.anchor, self.pull)
-        holding = proximal(self.model, self.anchor, self.pull + (0 if slowing is None else slowing), self._caution)
-        if holding is None or self.model.tensions is not None:
-            return slowing, holding
-        return holding if slowing is None else slowing + holding, None
-
-    @property
-    def resolution(self) -> float:
-        """About how many cells the step's influence reaches across; for long steps, an interface's width."""
-        return float(np.pi * self.model.epsilon / np.sqrt(self.pull) / self.space.spacing)
-
-    @logged("PDASCertify")
-    def certify(self, state: State, lam: np.ndarray, tolerance: float) -> Certificate:
-        """The KKT residual over every node and phase, computed afresh from the state and λ alone.
-
-        It is the largest of |min(u, μ/K_jj)|, the error of a nodal sum and the error of a volume.
-        """
-        residual, change, wanted = check(self, *state.support, lam + self.model.uniform_force, tolerance)
-        residual, change, most = each_largest(self.comm, [residual, change, len(wanted[0])])
-        return Certificate(max(residual, self.model.volume_error(state.volumes)), change, wanted, most > 0)
+    def programme(self) -> Programme:
+        """Collective. It is made only on demand, since it needs the anchor's table, and plain steps on tiles do not."""
+        factors = self.model.pairs.drag_factors(self.anchor)
+        drag = None if factors is None else self.pull * (factors - 1)
+        pull = self.pull + (0 if drag is None else drag)
+        proximal = proximal_weights(self.model, self.anchor, pull, self._regularisation)
+        if proximal is not None and self.model.pairs.tensions is None:  # the two terms then have the same form
+            drag, proximal = proximal if drag is None else drag + proximal, None
+        return _programme(self.model, self.anchor, self.inertia, drag, proximal)
 
 
-class Stationarity(Step):
-    """The energy itself in place of a step's objective, with μ in its natural units, where it is about 1
-    inside a phase. Its KKT residual does not depend on the mesh size."""
+@dataclass(frozen=True)
+class Outcome:
+    """A step's certified minimiser."""
 
-    def __init__(self, model: Model, state: State) -> None:
-        super().__init__(model, state, np.inf)
-        self.scale_of_mass, self.scale_of_stiffness = 1.0, 0.0
+    state: State
+    lam: np.ndarray
+    certificate: Certificate
+    integrals: Integrals | None = None  # of its energy, if the certificate has found them on its way
 
-    @cached_property
-    def damping(self) -> tuple[None, None]:
-        return None, None
+
+def stationarity(model: Model, state: State, lam: np.ndarray) -> float:
+    """The KKT residual of the energy itself, which is that of an endless step from the state to itself. μ is left in
+    its natural units, where it is about 1 inside a phase, so the result does not depend on the mesh size."""
+    return certify(_programme(model, state, 0.0, None, None), state, lam, np.inf, scale=(1.0, 0.0)).residual
+
+
+def _programme(
+    model: Model, anchor: State, inertia: float, drag: np.ndarray | None, proximal: np.ndarray | None
+) -> Programme:
+    pairs = model.pairs
+    K = Matrix(
+        shift=inertia,
+        nodal_shift=drag,
+        stiffness=model.epsilon**2,
+        s=pairs.tensions,
+        proximal=proximal,
+        R=pairs.interaction.R,
+    )
+    b = Load(
+        anchor=anchor,
+        pull=inertia + model.concavity,
+        by_phase=model.uniform_force,
+        by_node=model.nodal_force,
+        node_factor=1 / pairs.largest_tension,
+        on_demand=None if model.walls is None else model.walls.at(anchor),
+    )
+    return Programme(anchor.space, K, b, model.constraints)

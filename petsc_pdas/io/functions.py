@@ -9,13 +9,14 @@ import numpy as np
 
 from ..errors import InputError
 from ..mesh.mesh import Mesh
+from ..options import Given
 from .text.arrays import real_array
 from .text.decoding import require_file
 
 Function = Callable[[np.ndarray], Any]
 
 
-def as_function(given: Any, usual_name: str) -> Function | None:
+def as_function(given: Given, usual_name: str) -> Function | None:
     """A function itself, or the one that ``FILE.py:NAME`` or ``FILE.py`` means."""
     if not isinstance(given, str):
         return given if callable(given) else None

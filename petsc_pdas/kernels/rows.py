@@ -1,12 +1,15 @@
 """Helpers for rows of phase fractions, as CSR matrices and as tables."""
 
-from typing import Any
+from typing import TypeVar, cast
 
 import numpy as np
 import scipy.sparse as sp
 
 from . import tables
 from .layout import Table, spans
+
+# What has a row for each node
+Rows = TypeVar("Rows", bound=np.ndarray | sp.csr_matrix | Table)
 
 
 def from_labels(labels: np.ndarray, phases: int) -> sp.csr_matrix:
@@ -50,14 +53,15 @@ def rows_of(table: Table, nodes: np.ndarray | slice = slice(None)) -> sp.csr_mat
     return sp.csr_matrix(arrays, shape=(len(row), table.phases))
 
 
-def taken(rows: Any, index: np.ndarray) -> Any:
+def taken(rows: Rows, index: np.ndarray) -> Rows:
     """Some rows of an array, a CSR matrix or a table."""
     return tables.taken(rows, index.astype(np.int32, copy=False)) if isinstance(rows, Table) else rows[index]
 
 
-def stacked(parts: list[Any]) -> Any:
+def stacked(parts: list[Rows]) -> Rows:
     if len(parts) == 1:
         return parts[0]
     if isinstance(parts[0], Table):
-        return Table.unpacked(parts[0].phases, *map(np.concatenate, zip(*(part.packed() for part in parts))))
+        packed = map(np.concatenate, zip(*(part.packed() for part in parts)))
+        return cast(Rows, Table.unpacked(parts[0].phases, *packed))
     return sp.vstack(parts, format="csr") if sp.issparse(parts[0]) else np.concatenate(parts)

@@ -1,12 +1,10 @@
 """The space of a box. Its rows come from the P1 stencil, and each rank owns a block of its sites."""
 
-from typing import Any
-
 import numpy as np
 from mpi4py import MPI
 
 from ..kernels.layout import Stencil, Table
-from ..kernels.rows import taken
+from ..kernels.rows import Rows, taken
 from ..parallel.collectives import total
 from ..parallel.halo import Halo
 from ..parallel.messages import Route
@@ -14,7 +12,7 @@ from .assemble import stiffness_rows
 from .blocks import bisected, lattice_numbers, meeting, numbers, positions
 from .box import Block, Box, indices, lexicographic, spread
 from .parts import BoxPart
-from .space import Move, Space
+from .space import Space
 
 _SAMPLES = 100_000  # of a rank's mixed nodes, from which new cuts are found
 
@@ -43,11 +41,11 @@ class BoxSpace(Space):
     def whole_mesh(self) -> Box | None:
         return None if self.comm.rank else self.box.bare()
 
-    def in_block_order(self, rows: Any) -> Any:
+    def in_block_order(self, rows: Rows) -> Rows:
         """This rank's rows with x fastest."""
         return taken(rows, lattice_numbers(self.block, indices(self.block)))
 
-    def from_block_order(self, rows: Any) -> Any:
+    def from_block_order(self, rows: Rows) -> Rows:
         order = np.empty(self.size, dtype=np.int32)
         order[lattice_numbers(self.block, indices(self.block))] = np.arange(self.size, dtype=np.int32)
         return taken(rows, order)
@@ -72,7 +70,7 @@ class BoxSpace(Space):
         sources = np.flatnonzero(meeting(self.blocks, target, periods))
         return Route(self.comm, sends, {int(rank): places(common(self.blocks[rank], target)) for rank in sources})
 
-    def on_part(self, rows: Any) -> Any:
+    def on_part(self, rows: Rows) -> Rows:
         return self._route(np.array([BoxPart(self.box, block).node_block for block in self.blocks]))(rows)
 
     def for_fields(self, table: Table) -> tuple[Table, Block]:
@@ -80,7 +78,7 @@ class BoxSpace(Space):
         wanted[:, 1] += (stop == self.box.site_shape) & self.box.wraps & (stop > first)
         return self._route(wanted)(table), wanted[self.comm.rank]
 
-    def rebalanced(self, mixed: np.ndarray, work: np.ndarray) -> tuple[Space, Move] | None:
+    def rebalanced(self, mixed: np.ndarray, work: np.ndarray) -> tuple[Space, Route] | None:
         stride = len(mixed) // _SAMPLES + 1
         at, weights = np.transpose(positions(self.block, mixed[::stride])), work[::stride] * stride
 

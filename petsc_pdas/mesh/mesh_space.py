@@ -6,22 +6,22 @@ numbers. Any such range is compact in space, so balancing the load only moves th
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import cast
 
 import numpy as np
 import scipy.sparse as sp
 from mpi4py import MPI
 
 from ..kernels.layout import Stencil, Table
-from ..kernels.rows import openness
-from ..parallel.collectives import each, offset, total
+from ..kernels.rows import Rows, openness
+from ..parallel.collectives import cuts_of, offset, total
 from ..parallel.halo import Halo, local_columns
 from ..parallel.messages import Route, gathered, scattered
 from .assemble import stiffness_rows
 from .box import Block, Box, box_of
 from .mesh import Mesh, Outline
 from .parts import MeshPart
-from .space import Move, Space
+from .space import Space
 
 _BLOCK = 4096
 _OBLIQUE = np.array([1, 1.003, 1.00007])
@@ -36,7 +36,7 @@ class Share:
     part_numbers: np.ndarray  # of the sites of the part's nodes
     field_nodes: Block  # the range of the mesh's nodes whose fields this rank writes
     field_numbers: np.ndarray
-    rest: dict[str, Any]  # on rank 0, the mesh's small attributes
+    rest: dict  # on rank 0, the mesh's small attributes
     grid: Box | None
 
 
@@ -47,7 +47,7 @@ class MeshSpace(Space):
     ) -> None:  # fmt: skip
         self._share, self.part, self.grid, self._sites = share, share.part, share.grid, sites
         self.frozen, self.frozen_volumes = frozen, frozen_volumes
-        size, self.cuts = len(sites), np.r_[0, np.cumsum(each(comm, len(sites)))]
+        size, self.cuts = len(sites), cuts_of(comm, len(sites))
         columns, self._ghosts = local_columns(rows.indices, self.cuts[comm.rank], size)
         shape = (size, size + len(self._ghosts))
         couplings = sp.csr_matrix((rows.data, columns, rows.indptr), shape=shape)
@@ -61,11 +61,11 @@ class MeshSpace(Space):
 
     @classmethod
     def distribute(
-        cls, comm: MPI.Comm, mesh: Any, cuts: np.ndarray | None = None, frozen: sp.csr_matrix | None = None
+        cls, comm: MPI.Comm, mesh: Mesh | None, cuts: np.ndarray | None = None, frozen: sp.csr_matrix | None = None
     ) -> "MeshSpace":
         """Share out the mesh of rank 0, evenly unless ``cuts`` are given. Each rank assembles its rows."""
-        partitioner: Any = mesh and _Partitioner(mesh, comm.size, cuts, frozen)
-        share, sites, mass, own, frozen, room = scattered(comm, lambda rank, _: partitioner.piece(rank))
+        partitioner = cast(_Partitioner, mesh and _Partitioner(mesh, comm.size, cuts, frozen))  # only rank 0 uses it
+        share, sites, mass, own, frozen, room = scattered(comm, lambda rank, _: partitioner.piece(rank), None)
         part, outline, volumes = share.part, share.outline, None
         rows = stiffness_rows(part.points, part.cells, share.part_numbers, own, outline.sites, room) / outline.measure
         mass = mass / outline.measure
@@ -89,7 +89,7 @@ class MeshSpace(Space):
     def layout(self) -> np.ndarray:
         return self.cuts
 
-    def rebalanced(self, mixed: np.ndarray, work: np.ndarray) -> tuple[Space, Move]:
+    def rebalanced(self, mixed: np.ndarray, work: np.ndarray) -> tuple[Space, Route]:
         comm, cost = self.comm, np.ones(self.size, dtype=np.int64)
         cost[mixed] += work
         before = offset(comm, cost.sum()) + np.cumsum(cost) - cost
@@ -108,7 +108,7 @@ class MeshSpace(Space):
             Route.to_numbers(self.comm, self.cuts, n) for n in (self._share.part_numbers, self._share.field_numbers)
         ]
 
-    def on_part(self, rows: Any) -> Any:
+    def on_part(self, rows: Rows) -> Rows:
         return self._routes[0](rows)
 
     def for_fields(self, table: Table) -> tuple[Table, Block]:

@@ -1,16 +1,17 @@
-"""Collective helpers on mpi4py communicators."""
+"""Sums and maxima over the ranks, and work whose errors must reach them all. Every function is collective."""
 
 import math
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterable
+from typing import TypeVar, cast
 
 import numpy as np
 from mpi4py import MPI
+from numpy.typing import ArrayLike
 
 T = TypeVar("T")
 
 
-def total(comm: MPI.Comm, values: Any) -> np.ndarray:
+def total(comm: MPI.Comm, values: ArrayLike) -> np.ndarray:
     """The sum of an array over the ranks."""
     local = np.ascontiguousarray(values, dtype=float)
     result = np.empty_like(local)
@@ -26,7 +27,7 @@ def count(comm: MPI.Comm, mask: np.ndarray) -> int:
     return int(total(comm, np.count_nonzero(mask))[0])
 
 
-def each_largest(comm: MPI.Comm, values: Any) -> list[float]:
+def each_largest(comm: MPI.Comm, values: Iterable[float]) -> list[float]:
     """For each of a few numbers, the largest on any rank; infinite if there is a NaN."""
     local = [math.inf if math.isnan(value) else float(value) for value in values]
     if comm.size == 1:
@@ -36,7 +37,7 @@ def each_largest(comm: MPI.Comm, values: Any) -> list[float]:
     return result.tolist()
 
 
-def largest(comm: MPI.Comm, values: Any) -> float:
+def largest(comm: MPI.Comm, values: ArrayLike) -> float:
     """The largest entry on any rank: at least 0, and infinite if there is a NaN."""
     most = max(values, 0) if np.isscalar(values) else np.maximum.reduce(values, axis=None, initial=0.0, dtype=float)
     return each_largest(comm, [most])[0]
@@ -56,6 +57,17 @@ def joined(comm: MPI.Comm, rows: np.ndarray, counts: np.ndarray) -> np.ndarray:
     return result
 
 
+def largest_in_place(comm: MPI.Comm, values: np.ndarray) -> None:
+    """Entry by entry."""
+    if comm.size > 1:
+        comm.Allreduce(MPI.IN_PLACE, values, MPI.MAX)
+
+
+def cuts_of(comm: MPI.Comm, size: int) -> np.ndarray:
+    """With the ranks' parts laid end to end, rank r's goes from ``cuts[r]`` to ``cuts[r + 1]``."""
+    return np.r_[0, np.cumsum(each(comm, size))]
+
+
 def offset(comm: MPI.Comm, size: int) -> int:
     """Where this rank's part starts when parts of these sizes are laid end to end."""
     return int(each(comm, size)[: comm.rank].sum())
@@ -65,9 +77,15 @@ def machines(comm: MPI.Comm) -> int:
     return len(set(comm.allgather(MPI.Get_processor_name())))
 
 
+def on_this_machine(comm: MPI.Comm, item: T) -> list[T]:
+    """The small items of all the ranks on this rank's machine."""
+    here = MPI.Get_processor_name()
+    return [theirs for name, theirs in comm.allgather((here, item)) if name == here]
+
+
 def on_root(comm: MPI.Comm, work: Callable[[], T]) -> T:
     """Run ``work`` on rank 0. The others get None, and all of them raise if it does."""
-    result: Any = None
+    result = cast(T, None)
     failure: Exception | None = None
     if comm.rank == 0:
         try:
@@ -82,7 +100,7 @@ def on_root(comm: MPI.Comm, work: Callable[[], T]) -> T:
 
 def on_each(comm: MPI.Comm, work: Callable[[], T]) -> T:
     """Run ``work``, which must not communicate, on every rank. All of them raise if one does."""
-    result: Any = None
+    result = cast(T, None)
     failure: Exception | None = None
     try:
         result = work()

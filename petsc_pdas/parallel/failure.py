@@ -42,6 +42,11 @@ def explained(error: BaseException) -> tuple[str, int] | None:
     return None
 
 
+def end_all_ranks(comm: MPI.Comm, status: int) -> None:
+    """For an error that may be this rank's alone, so that the others do not wait for it for ever."""
+    comm.Abort(status)
+
+
 class ErrorBarrier:
     """Where the ranks meet after an error, on a communicator that no other message uses."""
 

@@ -1,14 +1,10 @@
 """Limits on size, checked before anything large is allocated."""
 
 import math
-import os
-import resource
-from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import dataclass
-from pathlib import Path
 
 from ..errors import InputError
+from .machine import memory_size
 
 MAX_NODES = 100_000_000  # of an assembled mesh; with 32-bit indices, a larger stiffness matrix cannot be numbered
 # A rank numbers its nodes, and the entries of its band, in 32 bits. Ghosts, and a band that grows, need room too.
@@ -27,37 +23,6 @@ _ENTRIES_PER_BAND_NODE = 2.5
 class Job:
     machines: int
     ranks: int
-
-
-def _group_limits(root: Path) -> Iterator[int]:
-    """The memory limits of this process's control groups, in both versions, and of the groups around them."""
-    mounts = root / "sys/fs/cgroup"
-    groups = ["0::/", "0:memory:/"]  # a container sees its own group as the top one, whatever it is called
-    with suppress(OSError):
-        groups += (root / "proc/self/cgroup").read_text().splitlines()
-    for _, controllers, group in (line.split(":", 2) for line in groups):
-        if controllers and "memory" not in controllers.split(","):
-            continue
-        top, name = (mounts / controllers, "memory.limit_in_bytes") if controllers else (mounts, "memory.max")
-        inner = Path(group.lstrip("/"))
-        for folder in (inner, *inner.parents):
-            with suppress(OSError, ValueError):
-                yield int((top / folder / name).read_text())
-
-
-def memory_size(root: Path = Path("/")) -> tuple[float, str]:
-    """The most memory that this process can have, and what sets that."""
-    page = os.sysconf("SC_PAGE_SIZE")
-    limits = [(page * os.sysconf("SC_PHYS_PAGES"), "this machine has")]
-    limits += [(size, "the job's control group allows") for size in _group_limits(root)]
-    used = [0] * 6
-    with suppress(OSError):
-        used = [page * int(pages) for pages in Path("/proc/self/statm").read_text().split()]
-    for kind, taken, name in ((resource.RLIMIT_AS, used[0], "-v"), (resource.RLIMIT_DATA, used[5], "-d")):
-        limit = resource.getrlimit(kind)[0]
-        if limit != resource.RLIM_INFINITY:
-            limits.append((max(limit - taken, 0), f"ulimit {name} leaves"))
-    return min(limits)
 
 
 def require_memory(size: float, purpose: str) -> None:

@@ -4,14 +4,16 @@ import pickle
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from mpi4py import MPI
 
-from ..kernels.rows import stacked, taken
-from .collectives import on_root
+from ..kernels.rows import Rows, stacked, taken
+from .collectives import largest_in_place, on_root
 
+T = TypeVar("T")
+Item = TypeVar("Item")
 _PIECE = 2**26  # bytes in one message; MPI counts them in 32 bits
 
 
@@ -25,30 +27,30 @@ def _private(comm: MPI.Comm) -> Iterator[MPI.Comm]:
         own.Free()
 
 
-def _pieces(buffer: Any) -> Iterator[memoryview]:
+def _pieces(buffer: bytes | memoryview) -> Iterator[memoryview]:
     view = memoryview(buffer)
     return (view[start : start + _PIECE] for start in range(0, len(view), _PIECE))
 
 
-def _packed(item: Any) -> tuple[tuple[bytes, list[int]], list[Any]]:
+def _packed(item: object) -> tuple[tuple[bytes, list[int]], list[bytes | memoryview]]:
     """A small head, and the buffers whose sizes it gives. Arrays go as they lie in memory, and only what holds them
     together is pickled. If that is large, as it is with arrays that are not contiguous, it is the first buffer."""
     buffers: list[pickle.PickleBuffer] = []
     frame = pickle.dumps(item, 5, buffer_callback=buffers.append)
-    raw: list[Any] = [buffer.raw() for buffer in buffers]
+    raw: list[bytes | memoryview] = [buffer.raw() for buffer in buffers]
     if len(frame) > _PIECE:
         frame, raw = b"", [frame, *raw]
     return (frame, [len(part) for part in raw]), raw
 
 
-def _unpacked(head: tuple[bytes, list[int]], fill: Callable[[list], Any]) -> Any:
-    buffers: list[Any] = [np.empty(size, dtype=np.uint8) for size in head[1]]
+def _unpacked(head: tuple[bytes, list[int]], fill: Callable[[list], None]) -> Any:
+    buffers = [np.empty(size, dtype=np.uint8) for size in head[1]]
     for piece in (piece for buffer in buffers for piece in _pieces(buffer)):
         fill([piece, MPI.BYTE])
     return pickle.loads(head[0] or buffers.pop(0), buffers=buffers)
 
 
-def broadcast(comm: MPI.Comm, item: Any) -> Any:
+def broadcast(comm: MPI.Comm, item: T) -> T:
     """Rank 0's item, on every rank. Rank 0 gets the item itself, and no copy."""
     if comm.rank:
         return _unpacked(comm.bcast(None), comm.Bcast)
@@ -60,13 +62,13 @@ def broadcast(comm: MPI.Comm, item: Any) -> Any:
     return item
 
 
-def _start_sending(comm: MPI.Comm, item: Any, rank: int) -> list[MPI.Request]:
+def _start_sending(comm: MPI.Comm, item: object, rank: int) -> list[MPI.Request]:
     head, raw = _packed(item)
     requests = [comm.isend(head, rank)]
     return requests + [comm.Isend([piece, MPI.BYTE], rank) for part in raw for piece in _pieces(part)]
 
 
-def _send(comm: MPI.Comm, item: Any, rank: int) -> None:
+def _send(comm: MPI.Comm, item: object, rank: int) -> None:
     MPI.Request.Waitall(_start_sending(comm, item, rank))
 
 
@@ -74,7 +76,7 @@ def _receive(comm: MPI.Comm, rank: int) -> Any:
     return _unpacked(comm.recv(source=rank), lambda piece: comm.Recv(piece, rank))
 
 
-def scattered(comm: MPI.Comm, make: Callable[[int, Any], Any], request: Any = None) -> Any:
+def scattered(comm: MPI.Comm, make: Callable[[int, Item], T], request: Item) -> T:
     """Rank 0 makes each rank's part, from its number and its ``request``, and holds only one of them at a time."""
     with _private(comm) as own:
         if comm.rank:
@@ -89,7 +91,7 @@ def scattered(comm: MPI.Comm, make: Callable[[int, Any], Any], request: Any = No
 
 @dataclass(frozen=True)
 class Ranks:
-    """The ranks as a ``sharp.view.Team``."""
+    """The ranks as a ``Team``."""
 
     comm: MPI.Comm
 
@@ -97,7 +99,7 @@ class Ranks:
     def leads(self) -> bool:
         return self.comm.rank == 0
 
-    def stream(self, items: Iterable, consume: Callable[[Iterator], Any]) -> Any:
+    def stream(self, items: Iterable[Item], consume: Callable[[Iterator[Item]], T]) -> T:
         with _private(self.comm) as own:
             if own.rank:
                 own.recv(source=0)
@@ -114,7 +116,7 @@ class Ranks:
                 yield boxed[0]
 
     @staticmethod
-    def _consumed(own: Iterable, theirs: Iterator, consume: Callable[[Iterator], Any]) -> Any:
+    def _consumed(own: Iterable, theirs: Iterator, consume: Callable[[Iterator], T]) -> T:
         try:
             return consume(item for part in (own, theirs) for item in part)
         finally:  # the other ranks are still sending
@@ -122,14 +124,13 @@ class Ranks:
                 pass
 
     def largest(self, values: np.ndarray) -> None:
-        if self.comm.size > 1:
-            self.comm.Allreduce(MPI.IN_PLACE, values, MPI.MAX)
+        largest_in_place(self.comm, values)
 
-    def shared(self, value: Any) -> Any:
+    def shared(self, value: T) -> T:
         return broadcast(self.comm, value)
 
 
-def gathered(comm: MPI.Comm, item: Any) -> list | None:
+def gathered(comm: MPI.Comm, item: T) -> list[T] | None:
     """On rank 0, every rank's item."""
     return Ranks(comm).stream([item], list)
 
@@ -153,8 +154,8 @@ class Route:
             comm, delivered(comm, {rank: numbers[part] - cuts[rank] for rank, part in receives.items()}), receives
         )
 
-    def __call__(self, rows: Any) -> Any:
-        """Collective. ``rows`` is an array, a CSR matrix or a table."""
+    def __call__(self, rows: Rows) -> Rows:
+        """Collective."""
         order, start = np.empty(sum(map(len, self.receives.values())), dtype=np.int32), 0
         for places in self.receives.values():
             order[places] = np.arange(start, start := start + len(places), dtype=np.int32)
@@ -164,14 +165,14 @@ class Route:
         return taken(stacked([parts.pop(rank) for rank in self.receives] or [rows]), order)
 
 
-def delivered(comm: MPI.Comm, items: dict[int, Any]) -> dict[int, Any]:
+def delivered(comm: MPI.Comm, items: dict[int, T]) -> dict[int, T]:
     """Send items to some ranks, and get those that some send here."""
     sends, receives = np.isin(np.arange(comm.size), list(items)).astype(np.int8), np.empty(comm.size, dtype=np.int8)
     comm.Alltoall(sends, receives)
     return _exchanged(comm, items, np.flatnonzero(receives).tolist())
 
 
-def _exchanged(comm: MPI.Comm, items: dict[int, Any], sources: Iterable[int]) -> dict[int, Any]:
+def _exchanged(comm: MPI.Comm, items: dict[int, T], sources: Iterable[int]) -> dict[int, T]:
     with _private(comm) as own:
         others = [rank for rank in items if rank != comm.rank]
         requests = [request for rank in others for request in _start_sending(own, items[rank], rank)]

@@ -5,11 +5,12 @@ import re
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import cache
-from typing import Any
+from typing import Protocol, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
 from mpi4py import MPI
+from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
 from ..errors import InputError, NotConvex, SolveError
@@ -19,11 +20,11 @@ _SUBPC_ERROR_3_18 = 6
 _LAST_INDEX = np.iinfo(PETSc.IntType).max
 
 
-def indices(values: Any) -> np.ndarray:
+def indices(values: ArrayLike) -> np.ndarray:
     return np.ascontiguousarray(values, dtype=PETSc.IntType)
 
 
-def to_mat(rows: sp.csr_matrix, local_columns: int, comm: Any) -> PETSc.Mat:
+def to_mat(rows: sp.csr_matrix, local_columns: int, comm: MPI.Comm | PETSc.Comm) -> PETSc.Mat:
     """A distributed AIJ matrix from each rank's rows, whose columns are numbered globally."""
     rows.sort_indices()
     if largest(comm if isinstance(comm, MPI.Comm) else comm.tompi4py(), max(rows.nnz, rows.shape[1])) > _LAST_INDEX:
@@ -46,13 +47,20 @@ def reason_name(reason: int) -> str:
     return names[0] if names else str(reason)
 
 
+class Destroyable(Protocol):
+    def destroy(self) -> object: ...
+
+
+D = TypeVar("D", bound=Destroyable)
+
+
 class Owner:
     """Destroys the PETSc objects it was given, last first: the same order on every rank."""
 
     def __init__(self) -> None:
-        self._objects: list[Any] = []
+        self._objects: list[Destroyable] = []
 
-    def __call__(self, thing: Any) -> Any:
+    def __call__(self, thing: D) -> D:
         self._objects.append(thing)
         return thing
 
@@ -68,7 +76,7 @@ class Owner:
 
 
 @contextmanager
-def destroyed_on_failure(thing: Any) -> Iterator[None]:
+def destroyed_on_failure(thing: Destroyable) -> Iterator[None]:
     """For what has no owner yet. An error's traceback would keep it until each rank collects that by itself."""
     try:
         yield
@@ -123,7 +131,7 @@ def default_options(prefix: str, defaults: Mapping[str, object]) -> Iterator[Non
 
 
 @cache
-def _event(name: str) -> Any:
+def _event(name: str) -> PETSc.LogEvent:
     return PETSc.Log.Event(name)
 
 

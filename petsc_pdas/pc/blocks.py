@@ -5,18 +5,19 @@ Dense rows are stored transposed, beside the unknowns they act on, so using them
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg.blas import dgemv
 
-from ..parallel.collectives import offset, total
+from ..parallel.collectives import cuts_of, offset, total
+from ..parallel.messages import delivered
 from ..parallel.petsc_tools import Operator, Owner, local_rows, to_mat
 from .structure import Role, Structure
 
 _FEW_COLUMNS = 10
-Columns = Any  # a tall matrix, as a SciPy sparse matrix or a NumPy array
+Columns: TypeAlias = sp.spmatrix | np.ndarray  # a tall matrix
 CoreSolve = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
@@ -86,9 +87,9 @@ class Blocks:
         """The dense columns, and the dense rows transposed, each as some local unknowns × dense constraints."""
         rows = structure.block(self.dense, unknowns)
         if self.comm.size > 1:
-            cuts = np.cumsum([0, *self.comm.allgather(len(unknowns))])
-            parts = self.comm.alltoall([rows[:, start:stop] for start, stop in zip(cuts[:-1], cuts[1:])])
-            rows = sp.vstack(parts, format="csr")
+            cuts = cuts_of(self.comm, len(unknowns))
+            parts = delivered(self.comm, {rank: rows[:, cuts[rank] : cuts[rank + 1]] for rank in range(self.comm.size)})
+            rows = sp.vstack(list(parts.values()), format="csr")
         return compact(structure.block(unknowns, self.dense)), compact(rows.T)
 
     def stiffness(self, x: np.ndarray, transpose: bool) -> np.ndarray:

@@ -11,6 +11,8 @@ from ..kernels.pc.reduced import Reduced
 from ..parallel.halo import Halo
 from ..parallel.petsc_tools import destroyed_on_failure
 
+OMEGA = 1.5  # close to the best for interfaces of 5 to 15 cells, and harmless for others
+SSOR = f"one SSOR sweep with omega {OMEGA}"
 _MOST_CROSSING = 0.9  # below 1, which keeps the smoother definite
 
 InPlace = Callable[[np.ndarray], None]

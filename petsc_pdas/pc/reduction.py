@@ -4,14 +4,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..kernels.pc.reduced import Reduced
-from ..parallel.collectives import count, offset, total
+from ..parallel.collectives import count, cuts_of, offset, total
 from ..parallel.halo import Halo, local_columns
 from ..parallel.petsc_tools import Owner
 from .blocks import Blocks, Columns, add_product, by_columns, scaled_rows
 from .gram import NodalGram, pseudo_inverse, squares
-from .projected_cg import ProjectedSmoother, ReducedOperator, SymmetricProjection
-
-_OMEGA = 1.5  # close to the best for interfaces of 5 to 15 cells, and harmless for others
+from .projected_cg import OMEGA, SSOR, ProjectedSmoother, ReducedOperator, SymmetricProjection
 
 
 def has_local_nodes(blocks: Blocks) -> bool:
@@ -25,7 +23,7 @@ class Reduction:
 
     def __init__(self, blocks: Blocks, gram: NodalGram, diagonal: np.ndarray, own: Owner) -> None:
         self.comm, self.size = comm, size = blocks.comm, len(blocks.primal)
-        cuts = np.cumsum([0, *comm.allgather(size)])
+        cuts = cuts_of(comm, size)
         K = blocks.K_rows
         columns, ghosts = local_columns(K.indices, cuts[comm.rank], size) if comm.size > 1 else (K.indices, cuts[:0])
         halo = own(Halo.of_numbers(comm, cuts, ghosts))
@@ -36,7 +34,7 @@ class Reduction:
         entries = np.r_[inside, alone].astype(np.int32)
         bounds = np.r_[nodal.indptr, nodal.nnz + 1 + np.arange(len(alone))].astype(np.int32)
         sizes = np.maximum.reduceat(np.abs(diagonal)[entries], bounds[:-1]) if size else diagonal
-        self.reduced = reduced = Reduced(bounds, entries, size + len(ghosts) + 1, sizes, _OMEGA, nodal.data)
+        self.reduced = reduced = Reduced(bounds, entries, size + len(ghosts) + 1, sizes, OMEGA, nodal.data)
         halo.update(reduced.weight)
         self.sign = -1.0 if count(comm, diagonal < 0) else 1.0
         reduced.fill_from_rows(K.indptr.astype(np.intp), columns.astype(np.int32, copy=False), K.data, self.sign)
@@ -44,8 +42,7 @@ class Reduction:
         operator = ReducedOperator(reduced, halo)
         self.mat = own(operator.mat())
         self._dense = self._dense_constraints(blocks, gram) if gram.size else None
-        name = f"one SSOR sweep with omega {_OMEGA}"
-        self.smoother = ProjectedSmoother(SymmetricProjection(self._project), operator.ssor, name)
+        self.smoother = ProjectedSmoother(SymmetricProjection(self._project), operator.ssor, SSOR)
 
     def _dense_constraints(self, blocks: Blocks, gram: NodalGram) -> tuple[Columns, Columns, np.ndarray]:
         """The dense constraints as centred columns on the reduced rows; transposed; and their Gram matrix's inverse."""

@@ -8,7 +8,7 @@ from petsc4py import PETSc
 
 from ..errors import InputError
 from ..kernels.pc.structure import NOBODY, block, counts, localised, minima
-from ..parallel.collectives import count, offset
+from ..parallel.collectives import count, cuts_of, offset
 from ..parallel.halo import Halo
 from ..parallel.limits import MAX_COUPLED_PHASES
 from ..parallel.petsc_tools import Owner
@@ -93,7 +93,7 @@ class Structure:
         number[columns] = offset(self.comm, len(columns)) + np.arange(len(columns))
         self.halo.update(number)
         arrays = block(*self._pattern, self._values, rows, number)
-        return sp.csr_matrix(arrays, shape=(len(rows), self.comm.allreduce(len(columns))))
+        return sp.csr_matrix(arrays, shape=(len(rows), cuts_of(self.comm, len(columns))[-1]))
 
     def rows(self, rows: np.ndarray, columns: np.ndarray) -> sp.csr_matrix:
         """This rank's rows of the matrix, with zeros outside the marked rows and columns. Collective."""

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from .crystals import misorientations
 
-READ_SHOCKLEY, HUMPHREYS = "read_shockley", "humphreys"
+FLAT_ENERGY = np.pi / 4  # of an interface of tension 1, for each unit of its length or area
 
 
 @dataclass(frozen=True)
@@ -46,11 +46,25 @@ class PairTable:
         return np.nanmin(self.table) >= self.largest * (1 - 1e-14)
 
 
-Law = PairTable | str | None  # a table, the name of a law of the misorientation, or the default
+Law = PairTable | str | None  # a table, the name of a law of the misorientation, or the default of 1
+
+
+def largest_of(law: Law) -> float:
+    """For a law of the misorientation, a bound on it."""
+    return law.largest if isinstance(law, PairTable) else 1.0
+
+
+def values_against(law: Law, phase: int, others: np.ndarray) -> np.ndarray:
+    """Between one phase and others. A law of the misorientation counts with its high-angle value of 1."""
+    if not isinstance(law, PairTable):
+        return np.ones(len(others))
+    return np.nan_to_num(law.table[law.kind[phase], law.kind[others]], nan=1.0)
 
 
 @dataclass(frozen=True)
 class Boundaries:
+    """A checkpoint stores these fields under their names, so the names must stay."""
+
     tensions: Law = None
     mobilities: Law = None
     definite: bool = True  # whether a table of tensions gives a convex gradient energy wherever phases meet

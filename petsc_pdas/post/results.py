@@ -1,12 +1,15 @@
 """Sharp measures in the form in which users get them."""
 
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.optimize import minimize_scalar
 
 from ..errors import notify
-from ..physics.boundaries import Boundaries, PairTable
+from ..parallel.limits import require_memory
+from ..physics.boundaries import FLAT_ENERGY, Boundaries, largest_of
 from .sharp_measures import SharpMeasures
 
 _MATRIX_ABOVE = 0.55  # of the domain; a phase with more surrounds the others, and is meant to be continuous
@@ -17,7 +20,7 @@ _LEAST_FRAMES, _LEAST_GRAINS, _LEAST_GROWTH = 4, 10, 1.05
 class Interfaces(dict):
     """Each pair of names once, in the order of the phases. It can be looked up in either order."""
 
-    def __missing__(self, pair: Any) -> float:
+    def __missing__(self, pair: Iterable[str]) -> float:
         for key in (tuple(pair), tuple(pair)[::-1]):
             if super().__contains__(key):
                 return self[key]
@@ -31,6 +34,12 @@ class Interfaces(dict):
             return self[pair]
         except (KeyError, TypeError):
             return default
+
+
+def dense(fractions: sp.csr_matrix) -> np.ndarray:
+    nodes, phases = fractions.shape
+    require_memory(8 * nodes * phases, f"a dense array of {nodes:,} nodes and {phases} phases (sparse_u is smaller)")
+    return fractions.toarray()
 
 
 def interfaces(found: SharpMeasures, names: list[str]) -> Interfaces:
@@ -47,13 +56,18 @@ def grains(found: SharpMeasures, names: list[str], dim: int) -> dict[str, np.nda
 
 
 def pressures(
-    lam: np.ndarray, force: np.ndarray, volumes: np.ndarray, conserved: np.ndarray, boundaries: Boundaries,
+    *, lam: np.ndarray, force: np.ndarray, volumes: np.ndarray, conserved: np.ndarray, boundaries: Boundaries,
     matrix: np.ndarray | None, options: dict,
 ) -> np.ndarray:  # fmt: skip
-    """Phases that are not kept are the surroundings. If all are kept, the largest is. NaN where there is none."""
-    unit = boundaries.tensions.largest if isinstance(boundaries.tensions, PairTable) else 1.0
-    result = unit * lam + (force if force.ndim == 1 else 0) + (0 if matrix is None else matrix.diagonal() / 2)
-    result *= (options.get("boundary_energy") or 1.0) / (options["epsilon"] * np.pi / 4)
+    """The multiplier of a volume, plus the force, is ε times a pressure. Only differences have a meaning, so the
+    surroundings get 0. Phases that are not kept are the surroundings; if all are kept, the largest is. NaN where
+    there is none."""
+    result = (
+        largest_of(boundaries.tensions) * lam
+        + (force if force.ndim == 1 else 0)
+        + (0 if matrix is None else matrix.diagonal() / 2)
+    )
+    result *= (options.get("boundary_energy") or 1.0) / (options["epsilon"] * FLAT_ENERGY)
     present = (volumes > 0) & (True if boundaries.fixed is None else ~boundaries.fixed)
     around = present & ~conserved if np.any(present & ~conserved) else present
     result -= result[np.argmax(np.round(volumes, 9) * around)]

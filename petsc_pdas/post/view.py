@@ -1,8 +1,7 @@
 """A state on its geometry, patch by patch: in one process, or shared out over the ranks."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterator
 from functools import cached_property
-from typing import Any, Protocol
 
 import numpy as np
 
@@ -11,38 +10,10 @@ from ..kernels.post.corners import leaders
 from ..kernels.post.cutting import Cutter
 from ..mesh.mesh import Outline
 from ..mesh.parts import BoxPart, MeshPart, Patch
+from ..parallel.team import Alone, Team
 
 Simplices = tuple[np.ndarray, np.ndarray, np.ndarray]  # points in 3D, rows of three corners, and rows of two phases
 _MERGED_WITHIN = 1e-5  # of a cell
-
-
-class Team(Protocol):
-    """Those who share a state. Every method is collective."""
-
-    @property
-    def leads(self) -> bool: ...
-
-    def stream(self, items: Iterable, consume: Callable[[Iterator], Any]) -> Any:
-        """The leader consumes everybody's items, one at a time. The others get None."""
-
-    def largest(self, values: np.ndarray) -> None:
-        """In place."""
-
-    def shared(self, value: Any) -> Any:
-        """The leader's value."""
-
-
-class Alone:
-    leads = True
-
-    def stream(self, items: Iterable, consume: Callable[[Iterator], Any]) -> Any:
-        return consume(iter(items))
-
-    def largest(self, values: np.ndarray) -> None:
-        pass
-
-    def shared(self, value: Any) -> Any:
-        return value
 
 
 class View:

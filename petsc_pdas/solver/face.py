@@ -15,8 +15,9 @@ class Face:
     """The points of a band with u = 0 off ``free``, nodal sums of 1 and the target volumes.
 
     The nodal constraints are eliminated node by node, sharing a correction equally among the node's free entries.
-    Volumes are corrected in the norm of the band's scale; or, given a point ``near``, by moving its interfaces,
-    which costs far less energy.
+    The volumes are corrected along u_ji += response_j·(λ_i − the node's mean of λ), and ``graph`` gives the λ for a
+    wanted change. The response is m/scale. Given a point ``near``, it is also weighted by √(1 − Σu²), which is the
+    shape in which an interface moves without bending, and so raises the objective far less.
     """
 
     @logged("PDASFace")
@@ -24,15 +25,13 @@ class Face:
         self.band, self.free = band, free
         self.unknowns = unknowns = Unknowns(band.table, free)
         self.graph: PhaseGraph | None = None
-        conserved = band.step.model.conserved
+        conserved = band.programme.constraints.conserved
         if conserved.any():
             mass = band.mass.take(unknowns.mixed_ids)
-            self.flow = mass / band.scale.take(
-                unknowns.mixed_ids
-            )  # the response of u to λ, at each node of the unknowns
+            self.response = mass / band.scale.take(unknowns.mixed_ids)
             if near is not None:
-                self.flow *= _LEAST_SHAPE + unknowns.mixedness(near)
-            self.graph = PhaseGraph(band.comm, unknowns.joins(mass * self.flow), conserved)
+                self.response *= _LEAST_SHAPE + unknowns.mixedness(near)
+            self.graph = PhaseGraph(band.comm, unknowns.joins(mass * self.response), conserved)
 
     @logged("PDASFace")
     def restored(self, u: np.ndarray) -> np.ndarray | None:
@@ -42,7 +41,7 @@ class Face:
             missing = self.band.missing_volume(u)
             if not self.graph.can_supply(missing):
                 return None
-            self.unknowns.add_response(u, self.flow, self.graph.solve(missing))
+            self.unknowns.add_response(u, self.response, self.graph.solve(missing))
         return u
 
     def multipliers(self, gradient: np.ndarray, lam: np.ndarray) -> tuple[np.ndarray, float]:
@@ -52,6 +51,6 @@ class Face:
         """
         band, graph = self.band, self.graph
         if graph is not None:
-            pushes = total(band.comm, self.unknowns.phase_sums(gradient, self.flow))
+            pushes = total(band.comm, self.unknowns.phase_sums(gradient, self.response))
             lam = lam + graph.solve(pushes - graph.laplacian @ lam)
         return lam, self.unknowns.slopes(gradient, band.mass, band.scale, lam)

@@ -1,100 +1,96 @@
-"""The default method: sweeps find the active set, and warm, inexact solves finish what they leave."""
+"""The default method. It is the paper's active set method, with three savings:
+
+1. The first guess goes on in time, and sweeps then bring its active set close to the right one.
+2. While the set still changes, its linear system is solved only roughly, from the last iterate.
+3. Between two solves, sweeps update the set, for as long as that is quicker than the paper's rule.
+"""
 
 import numpy as np
 
 from ..errors import SolveError
-from ..flow.state import State
-from ..flow.step import Step
 from ..kernels.tables import sampled
 from ..parallel.collectives import count
 from .band import Band, grown
 from .face import Face
-from .iterate import NEGATIVE, Iterate, Solution
+from .iterate import MOST_REFINEMENTS, NEGATIVE, Guess, Iterate, Solution
+from .programme import Programme
 from .safeguard import descend
-from .sweeps import room_for, sweep
+from .sweeps import advancing, sweep
 
-_PATIENCE = 60  # active sets before the safeguard
-_MOST_REFINEMENTS = 40
+_MOST_SETS = 60  # before the safeguard
 _ROUGH = 1 / 100  # the reduction of the residual while the set is still changing
-_SETTLED = 100  # after so few changes, the next set is likely to be the last
-# Sweeps for each cell across an interface. With λ to find, more of them give no better set than a rough solve.
-_SWEEPS_PER_CELL, _SWEEPS_PER_CELL_WITHOUT_LAMBDA = 0.7, 1.7
-_MOST_SWEEPS = 100
-_WORTH_OF_A_SOLVE = 14  # in sweeps over the whole band
-_WORTH_OF_A_SET = 40  # in sweeps around a few changes
-_ACCURATE_BELOW = 13  # cells across an interface; above that, a residual leaves a larger error in u
+# Sweeps for each cell across an interface. With λ to find, more of them give no better set than a rough solve does.
+# They decide the count of active sets, and so through the step control the steps τ of a run.
+_SWEEPS_PER_CELL, _SWEEPS_PER_CELL_WITHOUT_LAMBDA, _MOST_SWEEPS = 0.7, 1.7, 100
+_FINISHING_SWEEPS = 40  # around a few changes; so many cost about as much as the solve that they may save
+_ACCURATE_BELOW = 13  # cells across an interface; above that, the same residual leaves a larger error in u
 _SMALL_MESH = 2000  # nodes; overheads set the cost there, so one more digit is all but free
 
 
 class FastMethod:
-    exact_steps = False
+    always_exact = False
 
-    def first_band(self, step: Step, start: State, older: State | None, trend: float) -> tuple[Band, np.ndarray]:
-        """The first guess goes on from ``older`` through ``start``, ``trend`` times as far again. The band has one
-        layer around the interface, and more where a front is moving quickly."""
-        table = start.take_support()
-        if older is None:
+    def first_band(self, programme: Programme, guess: Guess) -> tuple[Band, np.ndarray]:
+        """u = start + trend·(start − older), on one layer around the interfaces, and more ahead of the quick ones."""
+        start, table = guess.start, guess.start.take_support()
+        if guess.older is None:
             u = table.own.copy()
         else:
-            guess = sampled(older.table, table)
-            arrived = np.flatnonzero((guess == 0) & (table.own > 0))
-            seeds, layers, _ = room_for(step, table, arrived, trend**2 * table.own[arrived])
-            guess -= table.own
-            guess *= -trend
-            guess += table.own
-            table, moved = grown(step.space, table, seeds, layers)
+            older = sampled(guess.older.table, table)
+            arrived = np.flatnonzero((older == 0) & (table.own > 0))
+            seeds, layers, _ = advancing(programme, table, arrived, guess.trend**2 * table.own[arrived])
+            extrapolated = table.own + guess.trend * (table.own - older)
+            table, moved = grown(programme.graph, table, seeds, layers)
             u = table.own.copy()
-            u[moved] = guess
-        return Band(step, table, start.volumes, start is step.anchor), u
+            u[moved] = extrapolated
+        return Band(programme, table, start.volumes, start is programme.b.anchor), u
 
     def minimise(self, iterate: Iterate, limit: int | None) -> Solution | None:
-        step, work = iterate.step, iterate.work
-        iterate.goal = goal_for(step, iterate.goal)
-        # Sweeps hold λ fixed. Where no volume is kept there is none to find, so they can finish the step.
-        no_lambda = not step.model.conserved.any()
+        programme, work, comm = iterate.programme, iterate.work, iterate.comm
+        iterate.goal = goal_for(programme.resolution, programme.graph.global_size, iterate.goal)
+        # Sweeps hold λ fixed. Where no volume is kept there is none to find, so they may even finish the solve.
+        no_lambda = not programme.constraints.conserved.any()
         per_cell = _SWEEPS_PER_CELL_WITHOUT_LAMBDA if no_lambda else _SWEEPS_PER_CELL
-        sweeps = min(2 + int(per_cell * step.resolution), _MOST_SWEEPS)
-        if count(iterate.comm, iterate.u <= 0):
-            at_rest = sweep(iterate, sweeps, iterate.goal, more=no_lambda * _WORTH_OF_A_SOLVE)
-            if no_lambda and at_rest and (solution := iterate.certified()):
-                work.sets = 1
-                return solution
+        sweeps = min(2 + int(per_cell * programme.resolution), _MOST_SWEEPS)
+        at_rest = count(comm, iterate.u <= 0) and sweep(iterate, sweeps, iterate.goal)
+        if at_rest and no_lambda and (solution := iterate.certified()):
+            work.sets = 1
+            return solution
 
-        changes, sweeping = np.inf, True
-        while work.sets < _PATIENCE:
+        changes, sweeps_pay = np.inf, True
+        while work.sets < _MOST_SETS:
             if work.sets == limit:
                 return None
-            face = iterate.next_face()
+            face = iterate.next_face()  # u = 0 on the active set; the nodal sums and the volumes hold
             if face is None:
                 break
-            likely_last = no_lambda or changes <= _SETTLED or not count(iterate.comm, ~iterate.free)
-            residual, free = _solve_until_set_changes(iterate, face, likely_last)
-            changed = free != iterate.free
-            changes, before = count(iterate.comm, changed), changes
-            sweeping &= changes < before / 2  # sweeps pay only while the changes fall quickly
+            likely_last = no_lambda or not count(comm, ~iterate.free)
+            residual, free = _solve_until_set_changes(iterate, face, likely_last)  # H·u − b = m·(λ + Λ) off the set
+            changed = np.flatnonzero(free != iterate.free)
+            changes, before = count(comm, changed >= 0), changes
+            sweeps_pay &= changes < before / 2
             finished = not changes
-            if changes and sweeping:
-                around = iterate.band.table.mixed_ids(np.flatnonzero(changed))
-                may_finish = no_lambda and residual <= iterate.goal
-                at_rest = sweep(iterate, sweeps, max(residual, iterate.goal), around, may_finish * _WORTH_OF_A_SET)
-                finished = may_finish and at_rest
-            elif changes:
+            if changes and sweeps_pay:  # active where the sweeps leave u = 0
+                may_finish, around = no_lambda and residual <= iterate.goal, iterate.band.table.mixed_ids(changed)
+                most = sweeps + may_finish * _FINISHING_SWEEPS
+                finished = sweep(iterate, most, max(residual, iterate.goal), around) and may_finish
+            elif changes:  # active where u < 0, and free where μ < 0
                 iterate.free = free
             if finished and (solution := iterate.certified()):
                 return solution
         return descend(iterate)
 
 
-def goal_for(step: Step, goal: float) -> float:
+def goal_for(resolution: float, nodes: int, goal: float) -> float:
     """A lower residual to aim for, where the tolerance alone would leave u less accurate than usual."""
-    factor = min(1.0, _ACCURATE_BELOW / step.resolution) * (0.1 if step.space.outline.sites < _SMALL_MESH else 1.0)
+    factor = min(1.0, _ACCURATE_BELOW / resolution) * (0.1 if nodes < _SMALL_MESH else 1.0)
     return max(goal * factor, min(goal, -NEGATIVE))
 
 
 def _solve_until_set_changes(iterate: Iterate, face: Face, likely_last: bool) -> tuple[float, np.ndarray]:
-    """Solve on a face, more and more accurately while its set repeats. Returns the residual and the next set."""
+    """Solve on a face: roughly, and then in full if its set repeats. Returns the residual and the next free entries."""
     residual = iterate.measure(face)
-    for _ in range(_MOST_REFINEMENTS):
+    for _ in range(MOST_REFINEMENTS):
         if residual > iterate.goal:
             rtol = iterate.rtol_for(residual)
             iterate.work.krylov.append(iterate.solve(face, rtol if likely_last else max(rtol, _ROUGH)))

@@ -3,23 +3,23 @@
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import NamedTuple, Protocol
 from zlib import crc32
 
 import numpy as np
 
-from ..flow.energy import Integrals
-from ..flow.state import State
-from ..flow.step import Certificate, Pairs
 from ..kernels.tables import places
 from ..parallel.collectives import largest, total
 from ..parallel.petsc_tools import Owner, logged
 from .band import Band, grown
+from .certificate import Certificate, NodePhases, certify
 from .face import Face
+from .point import Point
 from .projection import project
 
 NEGATIVE = -1e-12  # a fraction above this is zero up to rounding
 _NEGLIGIBLE = 1e-14  # a fraction up to this is not stored
+MOST_REFINEMENTS = 40  # solves on one face, after which the linear solver has stalled
 _MOST_VISITS = 2  # of one active set; a third means that the sets cycle
 
 # solve(u, slope, rtol, whole) gives the minimiser on a face, from its point u with that slope, and the Krylov
@@ -34,13 +34,23 @@ class LinearSolver(Protocol):
 
 @dataclass(frozen=True)
 class Controls:
-    linear: LinearSolver
     tolerance: float  # of the KKT residual
     poll: Callable[[], None]  # called on all ranks between solves; it may raise to give the step up
 
 
+class Guess(NamedTuple):
+    """Where a solve starts. With ``older``, the first u may be start + trend·(start − older)."""
+
+    start: Point
+    lam: np.ndarray
+    older: Point | None = None
+    trend: float = 0.0
+
+
 @dataclass
 class Work:
+    """Counts, which add up over the attempts at one step."""
+
     sets: int = 0  # active sets solved in the last attempt
     solves: int = 0  # in all attempts
     krylov: list[int] = field(default_factory=list)  # iterations of each, but for refinements of the paper's solves
@@ -49,20 +59,21 @@ class Work:
 
 @dataclass(frozen=True)
 class Solution:
-    state: State
+    point: Point
     lam: np.ndarray
     certificate: Certificate
-    integrals: Integrals | None = None  # if the check has found them on its way
 
 
 class Iterate:
     """u, the free entries and λ, on a band that grows as need be. Every method is collective."""
 
-    def __init__(self, band: Band, u: np.ndarray, lam: np.ndarray, controls: Controls, work: Work) -> None:
+    def __init__(
+        self, band: Band, u: np.ndarray, lam: np.ndarray, linear: LinearSolver, controls: Controls, work: Work
+    ) -> None:
         self.band, self.lam, self.controls, self.work = band, lam, controls, work
-        self.step, self.comm = band.step, band.comm
+        self.programme, self.comm, self._linear = band.programme, band.comm, linear
         self.u, self.free = u, u > 0
-        self.slope = np.zeros(0)  # the gradient less the multipliers, as of the last ``measure``
+        self.slope = np.zeros(0)  # H·u − b − m·(λ + Λ) as of the last ``measure``. Where u is active, that is m·μ
         self.goal = 0.9 * controls.tolerance  # the residual to aim for, with room for rounding
         self._visits: Counter[float] = Counter()
         self._solver: tuple[Face, FaceSolve] | None = None
@@ -77,6 +88,7 @@ class Iterate:
             restored = face.restored(self.u)
             if restored is not None:
                 self.u = restored
+                # A checksum of the set tells whether it has been met before.
                 key = total(self.comm, crc32(np.packbits(self.free).tobytes(), self.comm.rank))[0]
                 self._visits[key] += 1
                 return face if self._visits[key] <= _MOST_VISITS else None
@@ -97,7 +109,7 @@ class Iterate:
             if self._solver is None or self._solver[0] is not face:
                 self._own.destroy()
                 self._solver = None  # so that two are never held at once
-                self._solver = face, self.controls.linear.on(face, self._own)
+                self._solver = face, self._linear.on(face, self._own)
             self.u, iterations = self._solver[1](self.u, self.slope, rtol, whole)
         self.work.solves += 1
         return iterations
@@ -107,44 +119,45 @@ class Iterate:
         return min(0.1, 0.6 * self.goal / residual)
 
     def gradient_step(self) -> None:
-        """A projected gradient step. From a feasible point it lowers the objective."""
+        """u ← the projection of u − (H·u − b − m·λ)/(bound·scale). From a feasible point it lowers the objective."""
         band, bound = self.band, self.band.bound
         slope = band.gradient(self.u) - band.entry_mass * self.lam[band.phase]
         self.u, change = project(band, self.u - slope / (bound * band.entry_scale), self.controls.poll)
         self.lam, self.free = self.lam + bound * change, self.u > 0
 
-    def grow(self, seeds: Pairs, layers: np.ndarray) -> None:
+    def grow(self, seeds: NodePhases, layers: np.ndarray) -> None:
         """Add the seeds to the band, with so many layers around each. Bands only grow within a step."""
         old = self.band
-        table, moved = grown(old.space, old.table, seeds, layers)
+        table, moved = grown(old.graph, old.table, seeds, layers)
         if not largest(self.comm, table is not old.table):
             return
-        self._shed()
+        self._free_memory()
         u, free = table.own.copy(), table.own > 0
         u[moved], free[moved] = self.u, self.free
-        self.band, self.u, self.free = Band(self.step, table, old.volumes), u, free
+        self.band, self.u, self.free = Band(self.programme, table, old.volumes), u, free
         old.destroy()
 
-    def _shed(self) -> None:
+    def _free_memory(self) -> None:
         self._own.destroy()
         self._solver, self.slope = None, np.zeros(0)
-        self.band.shed()
+        self.band.free_memory()
 
-    def set_free(self, pairs: Pairs, layers: int) -> None:
+    def set_free(self, pairs: NodePhases, layers: int) -> None:
         """Free these pairs, wherever they are."""
         self.grow(pairs, np.full(len(pairs[0]), layers))
         self.free = self.free.copy()
         self.free[places(self.band.table, *pairs)] = True
 
     def certified(self) -> Solution | None:
-        """The solution if it passes the check over the whole mesh. If not, free what the check asks for."""
-        self._shed()
-        state = self.band.state(self.u, _NEGLIGIBLE)
-        certificate = self.step.certify(state, self.lam, self.goal)
+        """The solution if it passes the check over the whole mesh. If not, free the entries whose μ it
+        found negative, or else aim for a lower residual."""
+        self._free_memory()
+        point = self.band.point(self.u, _NEGLIGIBLE)
+        certificate = certify(self.programme, point, self.lam, self.goal)
         if certificate.residual <= self.controls.tolerance:
-            return Solution(state, self.lam, certificate)
-        if certificate.wants_more:
-            self.set_free(certificate.wanted, 2)
+            return Solution(point, self.lam, certificate)
+        if certificate.any_violated:
+            self.set_free(certificate.violated, 2)
         else:
             self.goal /= 2
         return None

@@ -1,8 +1,7 @@
 """The default linear solver: CG in the null space of a face's constraints, with no saddle-point matrix."""
 
-from typing import Any
-
 import numpy as np
+from mpi4py import MPI
 from petsc4py import PETSc
 
 from ..kernels.pc.reduced import Reduced
@@ -10,14 +9,21 @@ from ..kernels.solver.volumes import Volumes
 from ..parallel.collectives import total
 from ..parallel.petsc_tools import Owner, checked_solve, logged
 from ..pc.inner import InnerSolver
-from ..pc.projected_cg import ProjectedSmoother, Projection, ReducedOperator, SymmetricProjection, projected_cg
+from ..pc.projected_cg import (
+    OMEGA,
+    SSOR,
+    ProjectedSmoother,
+    Projection,
+    ReducedOperator,
+    SymmetricProjection,
+    projected_cg,
+)
 from .exchange_space import ExchangeSpace
 from .face import Face
 from .iterate import FaceSolve
 from .phase_graph import PhaseGraph
 
 _AMG_ABOVE = 120  # cells across an interface; below that, AMG does not earn back its set-up
-_RELAXATION = (4, 14, 50), (1.38, 1.57, 1.67)  # cells across an interface, and an ω that works well there
 _LIGHT_AMG = {
     "pc_hypre_boomeramg_coarsen_type": "HMIS",
     "pc_hypre_boomeramg_interp_type": "ext+i",
@@ -30,7 +36,7 @@ class _KeptVolumes:
 
     def __init__(self, face: Face, graph: PhaseGraph, reduced: Reduced) -> None:
         self.comm, self.graph = face.band.comm, graph
-        self.rows = Volumes(reduced, face.unknowns, face.band.table, face.band.mass, face.flow)
+        self.rows = Volumes(reduced, face.unknowns, face.band.table, face.band.mass, face.response)
 
     def project(self, change: np.ndarray) -> None:
         lam = self.graph.solve(total(self.comm, self.rows.sums(change, of_response=False)))
@@ -41,8 +47,11 @@ class _KeptVolumes:
         self.rows.subtract(lam, residual, out, of_response=False)
 
 
-class TangentSolver:
-    def __init__(self, prefix: str, comm: Any) -> None:
+class NullSpaceSolver:
+    """With a basis Z of the changes that keep the nodal sums, it solves Zᵀ H Z x = −Zᵀ·slope, and adds Z·x to u. Each
+    direction of CG is projected by Π so that it keeps the volumes too."""
+
+    def __init__(self, prefix: str, comm: MPI.Comm) -> None:
         self.prefix = prefix
         with Owner() as own:  # read the options now, so that bad ones are found before any work
             ksp = own(PETSc.KSP().create(comm))
@@ -51,24 +60,23 @@ class TangentSolver:
 
     @logged("PDASReduce")
     def on(self, face: Face, own: Owner) -> FaceSolve:
-        band, unknowns = face.band, face.unknowns
-        omega = float(np.interp(band.step.resolution, *_RELAXATION))
+        band, unknowns, K = face.band, face.unknowns, face.band.programme.K
         projection: Projection
-        if band.step.model.tensions is not None:
-            basis = projection = ExchangeSpace(face, omega)
+        if K.s is not None:
+            basis = projection = ExchangeSpace(face)
             reduced = basis.reduced
         else:
             scale = band.scale.take(unknowns.mixed_ids)
-            basis = reduced = Reduced(unknowns.bounds, unknowns.entries, len(band.table.value), scale, omega)
+            basis = reduced = Reduced(unknowns.bounds, unknowns.entries, len(band.table.value), scale, OMEGA)
             band.halo.update(reduced.weight)
-            reduced.fill_from_band(band.hessian, unknowns.mixed_ids, band.step.model.interaction.centred_remainder)
+            reduced.fill_from_band(band.hessian, unknowns.mixed_ids, K.R and K.R.centred)
             graph = face.graph
             projection = SymmetricProjection(reduced.centre) if graph is None else _KeptVolumes(face, graph, reduced)
         operator = ReducedOperator(reduced, band.halo)
-        if band.step.resolution > _AMG_ABOVE and basis is reduced:
+        if band.programme.resolution > _AMG_ABOVE and basis is reduced:
             smoother = self._amg(face, reduced, projection, own)
         else:
-            smoother = ProjectedSmoother(projection, operator.ssor, f"one SSOR sweep with omega {omega:.3g}")
+            smoother = ProjectedSmoother(projection, operator.ssor, SSOR)
         mat = own(operator.mat())
         change, rhs = map(own, mat.createVecs())
         ksp = own(projected_cg(mat, self.prefix, smoother, 1e-2, 10_000))

@@ -3,29 +3,28 @@
 import numpy as np
 
 from ..errors import SolveError
-from ..flow.state import State
-from ..flow.step import Step
 from ..parallel.collectives import count
 from .band import Band
+from .certificate import certify
 from .face import Face
-from .iterate import NEGATIVE, Iterate, Solution
+from .iterate import MOST_REFINEMENTS, NEGATIVE, Guess, Iterate, Solution
+from .programme import Programme
 from .safeguard import descend
 
 _RTOL = 1e-10
-_PATIENCE = 300  # active sets before the safeguard; a front moves by only one layer of nodes with each
-_MOST_REFINEMENTS = 40
+_MOST_SETS = 300  # active sets before the safeguard; a front moves by only one layer of nodes with each
 
 
 class PaperMethod:
-    exact_steps = True
+    always_exact = True
 
-    def first_band(self, step: Step, start: State, older: State | None, trend: float) -> tuple[Band, np.ndarray]:
+    def first_band(self, programme: Programme, guess: Guess) -> tuple[Band, np.ndarray]:
         """The first active set is the last step's."""
-        band = Band(step, start.support[0], start.volumes)
+        band = Band(programme, guess.start.support[0], guess.start.volumes)
         return band, band.table.own.copy()
 
     def minimise(self, iterate: Iterate, limit: int | None) -> Solution | None:
-        while iterate.work.sets < _PATIENCE:
+        while iterate.work.sets < _MOST_SETS:
             if iterate.work.sets == limit:
                 return None
             face = iterate.next_face()  # u = 0 on the active set, and u = 1 where a single phase is left
@@ -41,13 +40,13 @@ class PaperMethod:
 
 def _set_repeats(iterate: Iterate, face: Face) -> bool:
     """Update the set. While it stays the same, refine the solution until it is accurate enough to certify."""
-    for _ in range(_MOST_REFINEMENTS):
+    for _ in range(MOST_REFINEMENTS):
         residual = iterate.measure(face)  # λ
-        found = iterate.step.certify(iterate.band.state(iterate.u, -np.inf), iterate.lam, iterate.goal)  # μ
+        found = certify(iterate.programme, iterate.band.point(iterate.u, -np.inf), iterate.lam, iterate.goal)  # μ
         negative = iterate.free & (iterate.u <= NEGATIVE)
-        if count(iterate.comm, negative) or found.wants_more:
+        if count(iterate.comm, negative) or found.any_violated:
             iterate.free = iterate.free & ~negative  # active where u < 0
-            iterate.set_free(found.wanted, 0)  # inactive where μ < 0
+            iterate.set_free(found.violated, 0)  # inactive where μ < 0
             return False
         if residual <= iterate.goal:
             return True

@@ -1,4 +1,4 @@
-"""Feasible points: the projection onto all constraints, and a first state with the target volumes."""
+"""Feasible points: the projection onto all constraints, and a first point with the target volumes."""
 
 from collections.abc import Callable
 
@@ -6,18 +6,15 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..errors import SolveError
-from ..flow.state import State
-from ..flow.step import Step
-from ..kernels.solver.hessian import onto_simplex
-from ..parallel.collectives import largest
-from ..physics.model import Model
+from ..kernels.rows import table_of
+from ..kernels.solver.vectors import onto_simplex
 from .band import Band
 from .face import Face
 from .phase_graph import VOLUME_TOLERANCE
+from .point import Point
+from .programme import Constraints
 
 _MOST_STALLS = 10
-_LARGEST_SHIFT = 0.3  # of a fraction, in one move of the interfaces
-_SWEEPS = 4  # between two moves
 
 
 def project(band: Band, point: np.ndarray, poll: Callable[[], None] = lambda: None) -> tuple[np.ndarray, np.ndarray]:
@@ -35,7 +32,7 @@ def project(band: Band, point: np.ndarray, poll: Callable[[], None] = lambda: No
         return u, band.missing_volume(u)
 
     u, missing = attempt(lam)
-    rows = np.flatnonzero(band.step.model.conserved)
+    rows = np.flatnonzero(band.programme.constraints.conserved)
     goal = VOLUME_TOLERANCE / 20 / max(len(rows) / 10, 1)  # the smaller the phases, the more an error shows in u
     stalls = 0
     for count in range(1, 501):
@@ -46,7 +43,8 @@ def project(band: Band, point: np.ndarray, poll: Callable[[], None] = lambda: No
             poll()
         graph = Face(band, u > 0).graph
         assert graph is not None
-        damping = size / (band.step.pull + 1) + 1e-13 * graph.laplacian.diagonal()[rows].max()
+        # The graph is the dual's Hessian, which is singular where phases do not touch: hence the damping.
+        damping = size / (band.programme.b.pull + 1) + 1e-13 * graph.laplacian.diagonal()[rows].max()
         direction = graph.without_idle_part(graph.solver(rows, damping)(missing), missing)
         length = _line_search(lambda t: attempt(lam + t * direction)[1] @ direction, missing @ direction)  # noqa: B023
         lam = lam + length * direction
@@ -73,51 +71,11 @@ def _line_search(slope_at: Callable[[float], float], first_slope: float) -> floa
     return low
 
 
-def with_moved_interfaces(state: State, model: Model, poll: Callable[[], None]) -> State:
-    """A state that meets the volume constraints because its interfaces have moved; or as near to one as that leads.
-
-    Each move shifts all the interfaces by a part of what the volumes lack, so that volume passes from cell to cell.
-    Sweeps in between keep the interfaces' profile, and only they bring a phase to further nodes: a shift that did so
-    would let it run ahead along the interfaces of others. Collective.
-    """
-    outline = state.space.outline
-    for move in range(int(10 * np.linalg.norm(outline.sides) / outline.spacing) + 10):  # enough to cross the domain
-        poll()
-        band = Band(Step(model, state, np.inf), state.support[0], state.volumes)
-        try:
-            u, missing = _swept(band, _SWEEPS if move else 0), band.missing_volume(band.table.own)
-            face = Face(band, (u > 0) | (band.table.own > 0.5) | (move == 0), u)
-            assert face.graph is not None
-            if not face.graph.can_supply(missing):  # a phase that must grow touches no other
-                break
-            shift = np.zeros_like(u)
-            face.unknowns.add_response(shift, face.flow, face.graph.solve(missing))
-            share = _LARGEST_SHIFT / max(largest(band.comm, np.abs(shift)), _LARGEST_SHIFT)
-            # What the sweeps have changed is given back in full, so that no small cell vanishes meanwhile.
-            face.unknowns.add_response(u, face.flow, face.graph.solve(band.missing_volume(u) - (1 - share) * missing))
-            if share == 1:
-                return band.state(project(band, u, poll)[0], 0.0)
-            onto_simplex(band.table.bounds, u)
-            state = band.state(u, 0.0)
-        finally:
-            band.destroy()
-    return state
-
-
-def _swept(band: Band, sweeps: int) -> np.ndarray:
-    """The band's values after so many sweeps that heed no volume."""
-    u, mixed_ids = band.linked(band.table.own), np.arange(len(band.mass), dtype=np.int32)
-    for _ in range(sweeps):
-        band.operator.sweep(u, band.load, band.strides[0], mixed_ids, 0.0)
-        band.halo.update(u)
-    return u[: band.table.size]
-
-
-def with_target_volumes(state: State, model: Model) -> State:
-    """A state that meets the volume constraints: phases that have too much give a share of it away."""
-    have = state.volumes
-    want = np.where(model.conserved, model.volumes, have)
-    loose = ~model.conserved & ~model.fixed
+def with_target_volumes(point: Point, constraints: Constraints) -> Point:
+    """A point that meets the volume constraints: phases that have too much give a share of it away."""
+    have = point.volumes
+    want = np.where(constraints.conserved, constraints.volumes, have)
+    loose = ~constraints.conserved & ~constraints.fixed
     if loose.any():
         weights = have[loose] if have[loose].sum() > 0 else np.ones(loose.sum())
         want[loose] = max(1 - want[~loose].sum(), 0.0) * weights / weights.sum()
@@ -125,5 +83,6 @@ def with_target_volumes(state: State, model: Model) -> State:
     surplus, deficit = np.cumsum(np.maximum(have - want, 0)), np.cumsum(np.maximum(want - have, 0))
     marks = np.unique(np.minimum(np.r_[0.0, surplus, deficit], min(surplus[-1], deficit[-1])))
     giver, taker = np.searchsorted(surplus, marks[1:]), np.searchsorted(deficit, marks[1:])
-    given = sp.csr_matrix((np.diff(marks) / have[giver], (giver, taker)), shape=(model.phases,) * 2)
-    return state.mapped((given + sp.diags(np.maximum(1 - given @ np.ones(model.phases), 0))).tocsr())
+    given = sp.csr_matrix((np.diff(marks) / have[giver], (giver, taker)), shape=(point.phases,) * 2)
+    transition = given + sp.diags(np.maximum(1 - given @ np.ones(point.phases), 0))  # the share of i that becomes k
+    return Point(point.graph, table_of(point.rows() @ transition.tocsr()))

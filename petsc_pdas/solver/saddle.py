@@ -1,9 +1,8 @@
 """The paper's saddle-point system on a face, solved by a KSP that the options describe."""
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse as sp
+from mpi4py import MPI
 from petsc4py import PETSc
 
 from ..errors import InputError
@@ -40,11 +39,13 @@ class SaddleSystem:
         shares = np.array_split(np.arange(self.combination.shape[1]), comm.size)[::-1]
         self.mass_rows = shares[comm.rank]
 
+        # By rank, and by the three kinds of row: how many there are, and the global number of the first.
         sizes = np.column_stack([each(comm, len(part)) for part in (unknowns, self.nodes, self.mass_rows)])
         starts = (np.cumsum(sizes) - sizes.ravel()).reshape(sizes.shape)
         self.start, self.sizes, size = starts[comm.rank], sizes[comm.rank], int(sizes.sum())
         mass_numbers = np.concatenate([starts[r, 2] + np.arange(sizes[r, 2]) for r in reversed(range(comm.size))])
 
+        # [K Bᵀ], where B has −m for each unknown: in its node's row, and in the mass rows of its phase
         mass, every, shape = band.entry_mass[unknowns], np.arange(len(unknowns) + 1), (len(unknowns), size)
         stiffness = band.rows(unknowns, self.start[0], size)
         stiffness.sort_indices()
@@ -52,6 +53,7 @@ class SaddleSystem:
         dense = sp.csr_matrix((-mass, band.phase[unknowns], every), (shape[0], band.table.phases)) @ self.combination
         top = stiffness + (nodal + sp.csr_matrix((dense.data, mass_numbers[dense.indices], dense.indptr), shape))
 
+        # [B 0]
         nodal_rows = sp.csr_matrix((-mass, self.start[0] + every[:-1], columns), shape=(len(self.nodes), size))
         turned = dense.T.tocsr()
         turned = sp.csr_matrix((turned.data, self.start[0] + turned.indices, turned.indptr), (dense.shape[1], size))
@@ -98,28 +100,28 @@ class SaddleSystem:
 
     def describe(self, with_interface_matrix: bool) -> None:
         """Spare the plug-ins their search for the structure."""
-        comm, step = self.face.band.comm, self.face.band.step
+        comm, graph, K = self.face.band.comm, self.face.band.graph, self.face.band.programme.K
         sets = [self._own(PETSc.IS().createStride(self.sizes[k], self.start[k], 1, comm)) for k in (1, 2)]
         if not with_interface_matrix:
             attach(self.mat, *sets)
             return
-        space, size = step.space, comm.allreduce(len(self.nodes))
-        numbers = np.full(space.size, -1)
+        size = int(each(comm, len(self.nodes)).sum())  # P1 needs the scalar K on the nodes of the unknowns
+        numbers = np.full(graph.size, -1)
         numbers[self.nodes] = offset(comm, len(self.nodes)) + np.arange(len(self.nodes))
-        numbers = space.halo.extended(numbers)
+        numbers = graph.halo.extended(numbers)
         known = np.flatnonzero(numbers >= 0)
         renumber = sp.csr_matrix((np.ones(len(known)), (known, numbers[known])), shape=(len(numbers), size))
-        inertia = step.inertia * space.mass_of(self.nodes), self.nodes, np.arange(len(self.nodes) + 1)
-        rows = step.model.epsilon**2 * space.stiffness(self.nodes)
-        rows += sp.csr_matrix(inertia, shape=rows.shape)
+        diagonal = K.shift * graph.mass_of(self.nodes), self.nodes, np.arange(len(self.nodes) + 1)
+        rows = K.stiffness * graph.stiffness(self.nodes)
+        rows += sp.csr_matrix(diagonal, shape=rows.shape)
         scalar = self._own(to_mat(rows @ renumber, len(self.nodes), comm))
-        attach(self.mat, *sets, interface_matrix=scalar, phases=step.model.phases)
+        attach(self.mat, *sets, interface_matrix=scalar, phases=self.face.band.table.phases)
 
 
 class SaddleSolver:
     """Right-preconditioned GMRES without restarts and with P3, unless the options say otherwise."""
 
-    def __init__(self, prefix: str, comm: Any, paper: bool) -> None:
+    def __init__(self, prefix: str, comm: MPI.Comm, paper: bool) -> None:
         self.prefix, self.comm = prefix, comm
         with Owner() as own:  # read the options now, so that bad ones are found before any work
             pc = own(self._ksp(own).getPC())

@@ -1,24 +1,22 @@
-"""Choose the method and its linear solver from the method's name and the PETSc options."""
+"""The way into the solver: choose a method and a linear solver from the options, and solve programmes with them."""
 
 import re
+from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
 from mpi4py import MPI
 
-from ..flow.state import State
-from ..flow.step import Step
-from ..flow.tiles.method import SINGLE_FROM, TileMethod
-from ..flow.tiles.processor import Machine
-from ..mesh.space import Space
 from ..parallel.petsc_tools import all_options
 from ..pc.inner import amg_cycles
-from ..physics.model import Model
 from .band import Band
+from .face import Face
 from .fast import FastMethod
-from .iterate import Iterate, LinearSolver, Solution
-from .null_space import TangentSolver
+from .iterate import Controls, Guess, Iterate, LinearSolver, Solution, Work
+from .null_space import NullSpaceSolver
 from .paper import PaperMethod
+from .programme import Programme
+from .projection import with_target_volumes
 from .saddle import SaddleSolver
 
 _SOLVER_OPTIONS = ("ksp_", "pc_", "pdas_k_", "pdas_z_", "pdas_lsc_", "pdas_amg_cycles", "fieldsplit_", "mat_mumps_",
@@ -28,13 +26,40 @@ _FOR_ANY_KSP = ("ksp_rtol", "ksp_atol", "ksp_max_it", "ksp_divtol", "ksp_monitor
 
 
 class Method(Protocol):
-    exact_steps: bool  # whether even the iterations of a steady run are solved to the full tolerance
+    always_exact: bool  # whether a caller that needs only a rough solution should still ask for the full tolerance
 
-    def first_band(self, step: Step, start: State, older: State | None, trend: float) -> tuple[Band, np.ndarray]:
-        """A band around ``start``, which meets all constraints, and the first guess on it."""
+    def first_band(self, programme: Programme, guess: Guess) -> tuple[Band, np.ndarray]:
+        """A band around the guess, whose start meets all constraints, and the first u on it."""
 
     def minimise(self, iterate: Iterate, limit: int | None) -> Solution | None:
         """The certified minimiser, or None if it takes more than ``limit`` active sets."""
+
+
+class Solver:
+    def __init__(self, method: str, prefix: str, comm: MPI.Comm) -> None:
+        """``method`` is "fast" or "paper". PETSc's options with this prefix choose the linear solver: one that is about
+        a saddle-point matrix gets the assembled system, and otherwise CG in the null space needs none."""
+        amg_cycles(prefix)  # refuses a bad value before any work is done
+        paper = method == "paper"
+        assembled = paper or any(option not in _FOR_ANY_KSP for option in solver_options(prefix))
+        self.method: Method = PaperMethod() if paper else FastMethod()
+        self.linear: LinearSolver = SaddleSolver(prefix, comm, paper) if assembled else NullSpaceSolver(prefix, comm)
+        self.watch: Callable[[Face, np.ndarray], None] | None = None  # sees the last face of each solve, and u
+
+    def solve(
+        self, programme: Programme, guess: Guess, controls: Controls, work: Work, limit: int | None = None
+    ) -> Solution | None:
+        """The certified minimiser, or None if it takes more than ``limit`` active sets. Collective."""
+        if not programme.constraints.are_met_by(guess.start):
+            guess = guess._replace(start=with_target_volumes(guess.start, programme.constraints))
+        iterate = Iterate(*self.method.first_band(programme, guess), guess.lam, self.linear, controls, work)
+        try:
+            solution = self.method.minimise(iterate, limit)
+            if solution is not None and self.watch is not None:
+                self.watch(Face(iterate.band, iterate.free), iterate.u)
+            return solution
+        finally:
+            iterate.destroy()
 
 
 def solver_options(prefix: str, shaping: bool = False) -> dict[str, str | None]:
@@ -45,28 +70,3 @@ def solver_options(prefix: str, shaping: bool = False) -> dict[str, str | None]:
         for name, value in all_options(prefix).items()
         if name.startswith(_SOLVER_OPTIONS) and not (shaping and re.search("view|monitor|converged_reason", name))
     }
-
-
-def make_method(name: str, prefix: str, comm: MPI.Comm) -> tuple[Method, LinearSolver]:
-    """Projected CG needs no saddle-point matrix. An option that is about one gets the assembled system."""
-    amg_cycles(prefix)
-    paper, options = name == "paper", solver_options(prefix)
-    assembled = paper or any(option not in _FOR_ANY_KSP for option in options)
-    linear: LinearSolver = SaddleSolver(prefix, comm, paper) if assembled else TangentSolver(prefix, comm)
-    return PaperMethod() if paper else FastMethod(), linear
-
-
-def make_tiles(name: str, prefix: str, space: Space, model: Model, tolerance: float, steady: bool) -> TileMethod | None:
-    """Tiles solve no linear system, so an option that is about one turns them off. Collective."""
-    box = space.grid
-    if (
-        name == "paper"
-        or solver_options(prefix)
-        or box is None
-        or box.dim == 1
-        or box.site_shape[box.wraps].min(initial=3) < 3
-    ):
-        return None
-    # Exact volumes, and energies that are compared from one step to the next, need all the digits.
-    single = tolerance >= SINGLE_FROM and not (steady or model.conserved.any() or model.may_raise_energy)
-    return TileMethod(Machine(space.comm), single)

@@ -1,85 +1,77 @@
-"""Projected over-relaxation at fixed λ. A sweep costs about one product with the Hessian, and moves the fronts."""
+"""Projected over-relaxation at fixed λ. Node by node,
+
+    u ← the projection of u − ω·(H·u − b − m·λ)/H_jj onto the simplex.
+
+A sweep costs about one product with H, and moves an interface's edge by as many nodes as it needs, where an active set
+update moves it by one. Sweeps do not keep the volumes.
+"""
 
 import numpy as np
 
-from ..flow.step import Pairs, Step
 from ..kernels.layout import Table
 from ..parallel.collectives import largest
 from ..parallel.petsc_tools import logged
+from .band import Band
+from .certificate import NodePhases
 from .iterate import Iterate
+from .programme import Programme
 
-_QUIET = 0.25  # a node that changes by less than this share of the goal does not wake its neighbours
-_FEW = 0.4  # below this share of restless nodes, it pays to sweep only around them
-_NOTABLE_PRESSURE = 0.05  # a front with less is too slow to need another layer
-_BURSTING_PRESSURE = 0.8  # a phase resists with 1 in its bulk and less in an interface; the certificate finds the rest
-_LAYERS_PER_ROOT_OF_PRESSURE = 1.5
-_MOST_LAYERS = 40
-_RATE = 0.55  # by which a sweep can be expected to cut the changes, on interfaces of a few cells
-_SWEEPS_AFTER_GROWTH = 2
+_MOVING, _BLOCKED = (
+    0.05,
+    0.8,
+)  # the push of an interface that needs more layers of nodes, and of one that the band holds back
 
 
-def room_for(step: Step, table: Table, entries: np.ndarray, u: np.ndarray) -> tuple[Pairs, np.ndarray, float]:
-    """Of the entries at which a front has just arrived with the values u, those from which it may go on; the
-    layers that it is likely to need there; and the highest *pressure*.
+def advancing(
+    programme: Programme, table: Table, entries: np.ndarray, u: np.ndarray
+) -> tuple[NodePhases, np.ndarray, float]:
+    """Of some entries at an interface's edge, with the values u, those from which it may go on; the layers of nodes
+    that it is likely to need there; and the largest push.
 
-    The pressure of an entry is its u times the scale, over pull·m. Near 1, it can make its phase appear at a
-    neighbour. A front rises like a parabola, so the root of the pressure tells how many layers it has come.
+    An entry's *push* is u·K_jj/(pull·m). It lowers the μ of its phase at the neighbours, where that would otherwise be
+    about 1. So as the push nears 1, the phase is about to appear there. The edge rises like a parabola, so
+    the root of the push tells how many layers it has come.
     """
-    stencil, (nodes, phases) = step.space.stencil, table.pairs(entries)
-    pressure = u * (step.scale_of_mass + step.scale_of_stiffness * stencil.stiffness_over_mass(nodes))
-    pressure /= step.pull
-    near = pressure > _NOTABLE_PRESSURE
-    most = min(2 + step.resolution / 2, _MOST_LAYERS)
-    layers = np.minimum(2 + _LAYERS_PER_ROOT_OF_PRESSURE * np.sqrt(pressure[near]), most).astype(int)
-    return (nodes[near], phases[near]), layers, pressure.max(initial=0.0)
+    (nodes, phases), (of_mass, of_stiffness) = table.pairs(entries), programme.K.scale
+    push = u * (of_mass + of_stiffness * programme.graph.stencil.stiffness_over_mass(nodes)) / programme.b.pull
+    moving = push > _MOVING
+    layers = 2 + np.minimum(1.5 * np.sqrt(push[moving]), programme.resolution / 2).astype(int)
+    return (nodes[moving], phases[moving]), layers, push.max(initial=0.0)
 
 
 @logged("PDASSweep")
-def sweep(iterate: Iterate, most: int, goal: float, around: np.ndarray | None = None, more: int = 0) -> bool:
-    """Sweep ``most`` times, and up to ``more`` further times if that is likely to reach the goal; then free the
-    positive entries. Stops early, and returns True, once no value changes by more than ``goal``.
+def sweep(iterate: Iterate, most: int, goal: float, around: np.ndarray | None = None) -> bool:
+    """Sweep ``most`` times, and then free the positive entries. Stops early, and returns True, once no value changes by
+    more than ``goal``. Whenever the band holds an interface back, it grows, and two sweeps are added. Collective.
 
-    Nodes that have come to rest are passed over, and so at first are all but those near the mixed nodes ``around``.
-    The band grows where a front presses against its rim.
+    A sweep visits only the neighbourhood of the nodes that the last one changed, and the first that of the mixed nodes
+    ``around``, if they are given.
     """
-    done = 0
-    while True:  # each turn but the last has made the band larger, which the mesh bounds
+    done, grew, at_rest = 0, True, False
+    while grew:  # the mesh bounds how often a band can grow
         iterate.controls.poll()
-        done, at_rest = _on_one_band(iterate, done, most, goal, around, more)
-        if at_rest is not None:
-            iterate.free = iterate.u > 0
-            return at_rest
-        around, most = None, max(most, done) + _SWEEPS_AFTER_GROWTH
+        band, grew = iterate.band, False
+        u, load = band.linked(iterate.u), band.load_with(iterate.lam)
+        iterate.u = u[: band.table.size]
+        while done < most:
+            visited = band.everywhere if around is None else band.hessian.around(around, band.at_cuts)
+            change, changed = band.hessian.sweep(u, load, band.steps, visited, goal / 4)
+            # Finding the neighbourhood costs a third of a sweep, so it pays only for a small part of the band.
+            around, done = changed if len(changed) < 0.4 * len(band.steps) else None, done + 1
+            band.halo.update(u)
+            at_rest = largest(band.comm, change) <= goal
+            if at_rest or done == most or done > 1 and done.bit_count() == 1:  # after 2, 4, 8, ... sweeps
+                grew = _grow_if_blocked(iterate, band)
+            if at_rest or grew:
+                break
+        around, most = None, most + 2
+    iterate.free = iterate.u > 0
+    return at_rest
 
 
-def _on_one_band(
-    iterate: Iterate, done: int, most: int, goal: float, around: np.ndarray | None, more: int
-) -> tuple[int, bool | None]:
-    """The sweeps done so far, and whether they came to rest; or None for that if the band has grown."""
-    band = iterate.band
-    u = band.linked(iterate.u)
-    iterate.u = u[: band.table.size]
-    load, (stride, cut) = band.load_with(iterate.lam), band.strides
-    everywhere = np.arange(len(stride), dtype=np.int32)
-    while True:
-        mixed_ids = everywhere if around is None else band.hessian.around(around, cut)
-        change, around = band.operator.sweep(u, load, stride, mixed_ids, _QUIET * goal)
-        band.halo.update(u)
-        change, done = largest(band.comm, change), done + 1
-        around = around if len(around) < _FEW * len(everywhere) else None
-        last = change <= goal or (done >= most and change * _RATE ** (most + more - done) > goal)
-        if (last or (done > 1 and done.bit_count() == 1)) and _outgrown(iterate):  # looked at ever more rarely
-            return done, None
-        if last:
-            return done, change <= goal
-
-
-def _outgrown(iterate: Iterate) -> bool:
-    """If a front presses against the rim, grow the band."""
-    band = iterate.band
+def _grow_if_blocked(iterate: Iterate, band: Band) -> bool:
     touched = band.hessian.touched_rim(iterate.u)
-    seeds, layers, pressure = room_for(band.step, band.table, touched, iterate.u[touched])
-    if largest(band.comm, pressure) < _BURSTING_PRESSURE:
-        return False
-    iterate.grow(seeds, layers)
+    seeds, layers, push = advancing(band.programme, band.table, touched, iterate.u[touched])
+    if largest(band.comm, push) >= _BLOCKED:  # below that, the certificate finds any phase that is missing
+        iterate.grow(seeds, layers)
     return iterate.band is not band

@@ -11,9 +11,7 @@ from reference import dense_energy, p1_matrices
 
 from benchmarks.plan import ON_A_BAND
 from petsc_pdas import InputError, Simulation
-from petsc_pdas.flow.tiles import convergence as pace
-from petsc_pdas.flow.tiles import method
-from petsc_pdas.flow.tiles import processor as machine
+from petsc_pdas.flow.tiles import convergence, method, processor
 from petsc_pdas.kernels.tiles import baseline
 from petsc_pdas.mesh.box import Box
 from petsc_pdas.mesh.box_space import BoxSpace
@@ -22,7 +20,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 GRAINS = {"problem": "voronoi", "phases": 7, "mesh_nodes": 34, "interface_cells": 4}
 
 
-@pytest.fixture(params=machine.instruction_sets())
+@pytest.fixture(params=processor.instruction_sets())
 def each_instruction_set(request, monkeypatch):
     monkeypatch.setenv("PETSC_PDAS_VECTORS", request.param)
 
@@ -60,8 +58,8 @@ def test_a_step_on_a_random_box_meets_the_kkt_conditions(seed, each_instruction_
         for tau in epsilon**2 * 10 ** rng.uniform(-1, 1, 3):
             old, row, u = simulation.u[first], simulation.step(tau), simulation.u[first]
             K = epsilon**2 * (np.diag(mass) / tau + stiffness)
-            wish = force + simulation._runner.flow.lam * kept
-            gradient = K @ u - mass[:, None] * ((epsilon**2 / tau + 1) * old + wish)
+            drive = force + simulation._runner.flow.lam * kept
+            gradient = K @ u - mass[:, None] * ((epsilon**2 / tau + 1) * old + drive)
             mu = (gradient - np.mean(gradient, axis=1, where=u > 0, keepdims=True)) / K.diagonal()[:, None]
             assert np.abs(np.minimum(u, mu)).max() <= row["kkt_residual"] + 1e-14 <= tolerance + 1e-14
             assert u.min() >= 0 and np.abs(u.sum(axis=1) - 1).max() < 1e-15 and not row["linear_solves"]
@@ -137,7 +135,7 @@ def test_the_certificate_does_not_trust_the_sweeps(plain, monkeypatch):
     options = GRAINS | {"max_steps": 2} | ({} if plain else PHYSICS["tensions"])
     expected = run(**options).u
     monkeypatch.setattr(method._Sweeps, "_sweep", lambda *_: 0.0)
-    monkeypatch.setattr(pace, "_PATIENCE", 1)
+    monkeypatch.setattr(convergence, "_MOST_IDLE", 1)
     found = run(**options)
     assert not found._runner.flow.tiles.has_stepped
     np.testing.assert_allclose(found.u, expected, atol=1e-7)
@@ -176,7 +174,7 @@ def test_the_result_does_not_depend_on_the_threads(more, monkeypatch):
     for threads in (1, 3):
         monkeypatch.setenv("OMP_NUM_THREADS", str(threads))
         runs.append(run(**GRAINS | more | {"phases": 200, "mesh_nodes": 257, "max_steps": 3}))
-        assert runs[-1]._runner.flow.tiles.machine.threads == (threads if baseline.HAS_THREADS else 1)
+        assert runs[-1]._runner.flow.tiles.processor.threads == (threads if baseline.HAS_THREADS else 1)
     assert (runs[0].sparse_u != runs[1].sparse_u).nnz == 0
     np.testing.assert_array_equal(*(simulation.history["energy"] for simulation in runs))
 
@@ -189,10 +187,10 @@ def test_threads_give_way_to_other_programs(asked, on_a_core, expected, monkeypa
     """The clocks are mocked. Each piece of work takes a second, and a long time passes before the last."""
     now, used = [0.0], []
     monkeypatch.setenv("OMP_NUM_THREADS", asked)
-    mocks = {"_cores": lambda: set(range(8)), "_quota": lambda: None, "perf_counter": lambda: now[0]}
+    mocks = {"usable_cores": lambda: set(range(8)), "cpu_quota": lambda: None, "perf_counter": lambda: now[0]}
     for name, mock in (mocks | {"thread_time": lambda: on_a_core * now[0]}).items():
-        monkeypatch.setattr(machine, name, mock)
-    cores = machine.Machine(MPI.COMM_SELF)
+        monkeypatch.setattr(processor, name, mock)
+    cores = processor.Processor(MPI.COMM_SELF)
     for pause in (0, 0, 0, 1000, 0):
         with cores.working(SimpleNamespace(use_threads=used.append)):
             now[0] += 1
@@ -221,11 +219,11 @@ def test_the_summary_names_the_instruction_set_and_the_threads(ranks, asked, tmp
     monkeypatch.setitem(ENVIRONMENT, "OMP_NUM_THREADS", asked) if asked else monkeypatch.delitem(
         ENVIRONMENT, "OMP_NUM_THREADS"
     )
-    said = cli("-mesh_nodes 20 -max_steps 1 -pictures false -output", tmp_path, ranks=ranks).stdout
-    title, cores = machine.TITLES[machine.instruction_sets()[-1]], len(os.sched_getaffinity(0))
+    said = cli("-mesh_nodes 20 -max_steps 1 -pdas_monitor -pictures false -output", tmp_path, ranks=ranks).stdout
+    title, cores = processor.TITLES[processor.instruction_sets()[-1]], len(os.sched_getaffinity(0))
     threads = int(said.partition(f"on tiles: {title} vectors, ")[2].split()[0])
     if ranks == 1:
-        assert threads == (min(cores, machine._quota() or cores) if baseline.HAS_THREADS else 1)
+        assert threads == (min(cores, processor.cpu_quota() or cores) if baseline.HAS_THREADS else 1)
     else:
         assert threads <= (max(cores // ranks, 1) if asked else 1)
 

@@ -119,7 +119,7 @@ def test_a_dream3d_file_brings_its_orientations_into_the_run(per_voxel, tmp_path
     options = {"tensions": "read_shockley", "names": "x,y,z", "max_steps": 0, "pictures": False}
     start(initial=tmp_path / "a.dream3d", output=tmp_path / "run", **options)
     assert load(tmp_path / "run").options["crystal"] == "hexagonal"
-    assert_angles(load(tmp_path / "run")._boundaries.orientations)
+    assert_angles(load(tmp_path / "run")._stored.boundaries.orientations)
 
 
 RODRIGUES = TURNS.as_quat()[:, :3] / TURNS.as_quat()[:, 3:]
@@ -223,14 +223,14 @@ FILES = {
 @pytest.mark.parametrize("kind", FILES)
 def test_voxel_files_bring_their_grains(kind, tmp_path):
     result = with_a_law(tmp_path, initial=FILES[kind](tmp_path / "a"))
-    assert_angles(result._boundaries.orientations)
+    assert_angles(result._stored.boundaries.orientations)
     assert result.names == ["1", "2", "3"] and result.points.max(axis=0).tolist() == [3, 2]
     np.testing.assert_allclose(result.grains["x"], [0.5, 1.5, 2.5], atol=0.25)
 
 
 def test_degrees_in_place_of_radians_get_a_note(tmp_path):
     with pytest.warns(UserWarning, match="taken as degrees"):
-        assert_angles(with_a_law(tmp_path, initial=dream3d(tmp_path / "a", factor=1))._boundaries.orientations)
+        assert_angles(with_a_law(tmp_path, initial=dream3d(tmp_path / "a", factor=1))._stored.boundaries.orientations)
 
 
 def test_the_symmetry_is_the_files_or_is_asked_for(tmp_path):
@@ -260,7 +260,7 @@ def test_boundaries_between_materials_are_high_angle(tmp_path):
 def test_labels_from_zero_meet_ids_from_one(tmp_path):
     with pytest.warns(UserWarning, match="counts its grains from 1"):
         assert_angles(
-            with_a_law(tmp_path, initial=LABELS - 1, orientations=tesr(tmp_path / "a"))._boundaries.orientations
+            with_a_law(tmp_path, initial=LABELS - 1, orientations=tesr(tmp_path / "a"))._stored.boundaries.orientations
         )
     with pytest.raises(InputError, match="no orientation for 2 grain"):
         with_a_law(tmp_path, initial=LABELS + 2, orientations=tmp_path / "a.tesr")

@@ -14,12 +14,14 @@ from scipy.sparse.csgraph import connected_components, laplacian
 
 from petsc_pdas.flow.state import Extrapolated, State
 from petsc_pdas.kernels.pc.reduced import Reduced
-from petsc_pdas.kernels.solver.hessian import Hessian, onto_simplex
+from petsc_pdas.kernels.solver.hessian import Hessian
 from petsc_pdas.kernels.solver.unknowns import Unknowns
+from petsc_pdas.kernels.solver.vectors import onto_simplex
 from petsc_pdas.kernels.solver.volumes import groups
 from petsc_pdas.kernels.tables import places, sampled
 from petsc_pdas.mesh.mesh_space import MeshSpace
 from petsc_pdas.solver.band import grown
+from petsc_pdas.solver.programme import LocalCoupling, Matrix
 
 seeds, phase_counts = st.integers(0, 10**6), st.integers(2, 9)
 
@@ -69,7 +71,7 @@ def test_a_state_keeps_its_values_and_volumes(seed, phases):
 
 
 @given(seeds, phase_counts)
-def test_the_reach_is_the_neighbours_phases_with_the_stiffness_product(seed, phases):
+def test_the_support_is_the_neighbours_phases_with_the_stiffness_product(seed, phases):
     state, u, stiffness = random_state(seed, phases)
     table, product = state.support
     np.testing.assert_array_equal(pattern(table), at_mixed_nodes((stiffness != 0) @ (u > 0)))
@@ -98,7 +100,8 @@ def test_the_gradient_and_a_sweep(seed, phases, coupled):
     (state, u, stiffness), rng = random_state(seed, phases), np.random.default_rng(seed)
     table, mass = state.support[0], state.space.mass[:, None]
     R, load = coupled * rng.normal(size=(phases, phases)), rng.normal(size=u.shape)
-    hessian, band = Hessian(state.space.stencil, table, 0.3, 2.0, R if coupled else None), pattern(table)
+    K = Matrix(shift=2.0, stiffness=0.3, R=LocalCoupling(R, R, 0.0) if coupled else None)
+    hessian, band = Hessian(state.space.stencil, table, K), pattern(table)
 
     def gradient():
         return 0.3 * stiffness @ u + mass * (2 * u + u @ R.T) - load
@@ -123,7 +126,7 @@ def test_the_reduced_matrix_is_k_in_the_null_space_and_its_smoother_is_symmetric
     state, u, stiffness = random_state(seed, phases)
     table, (node, phase) = state.support[0], pairs(state.support[0])
     free = (table.own > 0) | (np.random.default_rng(seed).random(table.size) < 0.5)
-    hessian, unknowns = Hessian(state.space.stencil, table, 0.3, 2.0, None), Unknowns(table, free)
+    hessian, unknowns = Hessian(state.space.stencil, table, Matrix(shift=2.0, stiffness=0.3)), Unknowns(table, free)
     diagonal = np.asarray(hessian.diagonal)[unknowns.mixed_ids]
     reduced = Reduced(unknowns.bounds, unknowns.entries, len(table.value), diagonal, 1.4)
     reduced.fill_from_band(hessian, unknowns.mixed_ids, None)

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from launch import run
 from mpi4py import MPI
 
-from petsc_pdas.parallel import messages as routes
+from petsc_pdas.parallel import messages
 
 pytestmark = [pytest.mark.any_ranks, pytest.mark.filterwarnings("ignore::UserWarning")]
 TURNS = np.arange(30) * np.pi / 15
@@ -46,8 +46,8 @@ def test_any_number_of_ranks_gives_the_result_of_one(name, physics, phases, epsi
 
 
 def test_messages_go_in_pieces_whatever_they_hold(monkeypatch):
-    monkeypatch.setattr(routes, "_PIECE", 100)
+    monkeypatch.setattr(messages, "_PIECE", 100)
     comm, numbers = MPI.COMM_WORLD, np.arange(999.0).reshape(-1, 3)
     item = [numbers, numbers[::2, 1:], numbers[:0], "text" * 99]
-    for found in (routes.broadcast(comm, None if comm.rank else item), routes.dealt(comm, lambda *_: item)):
+    for found in (messages.broadcast(comm, None if comm.rank else item), messages.dealt(comm, lambda *_: item)):
         assert all(map(np.array_equal, found, item))

@@ -3,7 +3,7 @@
 import pytest
 from launch import python
 
-from petsc_pdas.parallel.limits import memory_size
+from petsc_pdas.parallel.machine import memory_size
 
 JOB = "slurm/uid_1/job_7"
 

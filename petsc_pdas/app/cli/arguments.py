@@ -10,9 +10,11 @@ from ...errors import InputError
 from ...io.text.decoding import read_text
 from ...options import AXES, FLAG, OPTIONS, nearest, parse_options, unknown_option
 
-Options = dict[str, str | None]
+Arguments = dict[str, str | None]
 
+_COMMAND_LINE_ONLY = ("plot", "pdas_monitor")
 _PETSC_HELP = {
+    "pdas_monitor": "print the solver's counts, for the steps and at the end [false]",
     "ksp_rtol X": "tolerance of every linear solve [as the active set needs; paper: 1e-10]",
     "ksp_type, -pc_type, ...": "solve the assembled saddle-point system this way [projected CG; paper: gmres]",
     "pc_python_type TYPE": "petsc_pdas.P1, .P2, .P3 or .NullSpace [petsc_pdas.P3]",
@@ -38,7 +40,7 @@ _SOLVER = """ksp_type ksp_rtol ksp_atol ksp_divtol ksp_max_it ksp_min_it ksp_mon
 _INNER = ("", "pdas_k_", "pdas_z_", "pdas_lsc_")
 KNOWN = [
     *OPTIONS, *(prefix + name for prefix in _INNER for name in _SOLVER), "pdas_amg_cycles", "options_file",
-    "options_left", "options_view", "log_view", "memory_view", "help", "version", "plot",
+    "options_left", "options_view", "log_view", "memory_view", "help", "version", *_COMMAND_LINE_ONLY,
 ]  # fmt: skip
 
 
@@ -67,7 +69,7 @@ def _words(text: str) -> list[str]:
     return [re.sub(quoted, lambda match: match[match.lastindex or 0], word) for word in words if word[0] != "#"]
 
 
-def read_command_line(words: list[str]) -> Options:
+def read_command_line(words: list[str]) -> Arguments:
     """The options given, over those of any options file."""
     options = parse_options(words)
     for _ in range(20):
@@ -88,8 +90,8 @@ def read_command_line(words: list[str]) -> Options:
     return options
 
 
-def petsc_arguments(options: Options) -> list[str]:
-    theirs = {name: value for name, value in options.items() if name not in OPTIONS and name != "plot"}
+def petsc_arguments(options: Arguments) -> list[str]:
+    theirs = {name: value for name, value in options.items() if name not in OPTIONS and name not in _COMMAND_LINE_ONLY}
     return [word for name, value in theirs.items() for word in (f"-{name}", value) if word is not None]
 
 

@@ -12,14 +12,16 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from ...errors import InputError, Interrupted, Notice, Remark, notify
-from ...options import OPTIONS, converted, nearest
-from ...parallel.collectives import on_root
-from ...parallel.failure import explained
+from ...options import FLAG, OPTIONS, Options, checked, converted, nearest
+from ...parallel.collectives import largest, on_root
+from ...parallel.failure import end_all_ranks, explained
+from ...parallel.messages import broadcast
 from ...parallel.petsc_tools import all_options, option_was_read
 from ..progress import Display
 from ..report import redraw
 from ..runner import Runner
-from .arguments import KNOWN, Options, check_spelling
+from .arguments import KNOWN, Arguments, check_spelling
+from .heap import map_large_arrays
 from .summary import print_start, print_summary, try_line
 
 _COMM = MPI.COMM_WORLD
@@ -33,20 +35,16 @@ def _say(message: str) -> None:
 def _unread() -> list[str]:
     """PETSc's options that rank 0 has not read so far."""
     late = ("log_", "options_", "malloc", "memory_", "citations", "objects_", "no_signal_handler")
-    return _COMM.bcast(
-        [
-            name
-            for name in all_options()
-            if not name.startswith(late) and name not in OPTIONS and not option_was_read(name)
-        ]
-    )
+    names = [name for name in all_options() if not name.startswith(late) and name not in OPTIONS]
+    return broadcast(_COMM, [name for name in names if not option_was_read(name)])
 
 
-def run(options: Options | InputError, notes: list[str]) -> int:
+def run(options: Arguments | InputError, notes: list[str]) -> int:
     """The exit status: 2 for bad input, 1 for a run that failed, and 128 plus the signal for one that was stopped."""
+    map_large_arrays()
     usual = warnings.showwarning
 
-    def show(message: Any, category: type[Warning], *where: Any) -> None:
+    def show(message: Warning | str, category: type[Warning], *where: Any) -> None:
         if category is Notice:
             _say(f"warning: {message}")
         elif category is not Remark:
@@ -72,7 +70,7 @@ def run(options: Options | InputError, notes: list[str]) -> int:
                 lambda: redraw(Path(str(options["plot"])), wanted.get("animate", False), wanted.get("stl", False)),
             )
             return 0
-        return _simulate(given)
+        return _simulate(given, checked("pdas_monitor", FLAG, options.get("pdas_monitor", "false") or "true"))
     except BaseException as error:
         known = explained(error)
         if known is None:
@@ -80,11 +78,11 @@ def run(options: Options | InputError, notes: list[str]) -> int:
         else:
             _say(f"error: {known[0]}")
         if _COMM.size > 1 and (known is None or isinstance(error, (MemoryError, KeyboardInterrupt))):
-            _COMM.Abort(known[1] if known else 1)  # it may be this rank's alone, and the others must not wait for it
+            end_all_ranks(_COMM, known[1] if known else 1)
         return known[1] if known else 1
 
 
-def _simulate(given: dict[str, Any]) -> int:
+def _simulate(given: Options, with_counts: bool) -> int:
     def tell(row: dict) -> None:
         if _COMM.rank == 0:
             print(try_line(row), flush=True)
@@ -98,14 +96,14 @@ def _simulate(given: dict[str, Any]) -> int:
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, stop)
     print_start(runner)
-    display, checked, began = Display(runner), False, perf_counter()
+    display, has_checked, began = Display(runner, with_counts=with_counts), False, perf_counter()
     try:
         with runner:
             try:
                 for row in runner:
                     display.update(row)
-                    if (row["linear_solves"] or runner.flow.tiles) and not checked:
-                        checked = True
+                    if (row["linear_solves"] or runner.flow.tiles) and not has_checked:
+                        has_checked = True
                         for name in _unread():
                             match = None if name in KNOWN else nearest(name, KNOWN)
                             notify(
@@ -117,6 +115,6 @@ def _simulate(given: dict[str, Any]) -> int:
         folder = runner.settings.output
         saved = f", which is saved: go on with -restart {folder}" if runner.is_saved else f"; {folder} is as it was"
         _say(f"stopped after step {runner.flow.progress.steps}{saved}")
-        return 128 + _COMM.allreduce(received[0], MPI.MAX)
-    print_summary(runner, perf_counter() - began)
+        return 128 + int(largest(_COMM, received[0]))
+    print_summary(runner, perf_counter() - began, with_counts)
     return 0

@@ -1,4 +1,10 @@
-"""What a run prints before its first step and after its last. Both are collective."""
+"""What a run tells its user before the first step and after the last. Both are collective.
+
+This text is for people, and may change. Programs read run.json and the tables.
+"""
+
+from math import pi
+from pathlib import Path
 
 import numpy as np
 
@@ -6,7 +12,12 @@ from ...physics.units import Units
 from ...post.sharp_measures import SharpMeasures
 from ..runner import Runner
 
-_MOST_LISTED, _MOST_RESULTS = 30, 12
+_MOST_VOLUMES, _MOST_RESULTS = 30, 12  # that are listed by name
+_FILES = {
+    "pictures": ("phases.png", "boundaries.png", "statistics.png", "animation.gif"),
+    "tables": ("history.csv", "grains.csv", "phases.csv", "tries.csv"),
+    "for ParaView": ("fields.xdmf", "interfaces.xdmf"),
+}
 
 
 def _listed(names: list[str], values: np.ndarray, most: int, unit: str = "") -> str:
@@ -17,6 +28,10 @@ def _listed(names: list[str], values: np.ndarray, most: int, unit: str = "") -> 
     return f"{len(values):,} of them, {spread}".rstrip()
 
 
+def _print(heading: str, lines: list[str]) -> None:
+    print(heading.rstrip(), *(f"  {line}".rstrip() for line in lines), sep="\n", flush=True)
+
+
 def try_line(row: dict) -> str:
     cost = f", times the tensions {row['cost']:.7g}" if abs(row["cost"] / (row["measure"] or 1) - 1) > 1e-9 else ""
     state = f"{row['iterations']} iterations" + ("" if row["converged"] else ", not converged")
@@ -24,70 +39,100 @@ def try_line(row: dict) -> str:
 
 
 def print_start(runner: Runner) -> None:
-    settings, space, volumes = runner.settings, runner.flow.state.space, runner.flow.state.volumes
-    if space.comm.rank == 0:
-        print(
-            f"{len(runner.names)} phases on {space.outline.sites:,} nodes in {settings.dim}D, epsilon "
-            f"{settings.epsilon:.4g}, method {settings.pdas_method}, {space.comm.size} rank(s)\n"
-            + f"  input: {runner.problem.understood}\n" * bool(runner.problem.understood)
-            + f"  volumes: {_listed(runner.names, volumes, _MOST_LISTED)}",
-            flush=True,
-        )
+    """What was understood."""
+    model, outline, volumes = runner.flow.model, runner.flow.state.space.outline, runner.flow.state.volumes
+    if runner.comm.rank:
+        return
+    conserved, units = model.constraints.conserved, Units(vars(runner.settings))
+    kept = "none is" if not conserved.any() else "all are" if np.all(conserved | model.constraints.fixed) else ""
+    kept = kept or f"{np.count_nonzero(conserved)} of them"
+    lines = [f"input: {runner.problem.understood}"] if runner.problem.understood else []
+    lines += [f"volumes: {_listed(runner.names, volumes, _MOST_VOLUMES)}; as shares of the domain, and {kept} kept"]
+    size = f"{len(runner.names):,} phases on {outline.sites:,} nodes in {outline.dim}D"
+    _print(f"{size}, epsilon {model.epsilon:.4g} {units.power(1)}", lines)
 
 
-def print_summary(runner: Runner, seconds: float) -> None:
+def print_summary(runner: Runner, seconds: float, with_counts: bool) -> None:
+    """The result, how far to trust it, and where the files are."""
     found, pressures = runner.inspection.sharp_measures(), runner.pressures()
     if runner.comm.rank:
         return
-    history, settings, units = runner.history, runner.settings, Units(vars(runner.settings))
-    steps = len(history["step"])
-    lines = ["Stored the initial state.", *_sharp_lines(found, runner, units)]
-    if steps:
-        last = {name: values[-1] for name, values in history.items()}
-        lines[0] = f"Finished {steps} steps: physical time {last['physical_time']:.6g} {units.time}".rstrip()
-        lines[0] += f" (the paper's time {last['time']:.6g})."
-        if settings.steady:
-            lines[0] = (
-                f"Found a local minimum of the energy in {steps} iterations (stationarity "
-                f"{last['stationarity']:.1e}).\n"
-                "  It need not be the global one, and the iterations have no time axis."
-            )
-        if len(known := np.flatnonzero(~np.isnan(pressures))):
-            names = [runner.names[k] for k in known]
-            lines.append(f"  pressures: {_listed(names, pressures[known], _MOST_RESULTS, units.pressure)}")
-        # The early iterations of -steady are solved roughly on purpose, so their residuals say nothing of the result.
-        residual = f"largest KKT residual {np.max(history['kkt_residual']):.1e}"
-        if settings.steady:
-            residual = f"stationarity residual {last['stationarity']:.1e}, for -steady_tol {settings.steady_tol:g}"
-        lines += [
-            f"  diffuse energy {last['energy']:.8g} {units.energy}".rstrip()
-            + f", {last['phases_present']} phases present",
-            *_method_lines(runner),
-            f"  {residual}, largest volume error {np.max(history['mass_error']):.1e}",
-        ]
-    lines += [f"  this is try {row['try']}, the best of {len(runner.tries)}" for row in runner.tries if row["best"]]
-    print("\n".join([*lines, f"  {seconds:.1f} s; results are in {settings.output}"]), flush=True)
+    units = Units(vars(runner.settings))
+    _print(_ending(runner, units), _result(runner, found, pressures, units))
+    if runner.flow.progress.steps:
+        _print("How far to trust it:", _accuracy(runner, found))
+        if with_counts:
+            _print("The solver's work:", _counts(runner))
+    folder = Path(str(runner.settings.output))
+    present = {kind: [name for name in names if (folder / name).exists()] for kind, names in _FILES.items()}
+    files = [f"{kind}: {', '.join(names)}" for kind, names in present.items() if names]
+    _print(f"After {seconds:.1f} s, the results are in {folder}", files)
 
 
-def _method_lines(runner: Runner) -> list[str]:
-    history, tiles = runner.history, runner.flow.tiles
-    lines = [f"  on tiles: {tiles}"] if tiles is not None and tiles.has_stepped else []
-    if solves := history["linear_solves"].sum():
-        lines.append(f"  {solves} linear solves, at most {history['ksp_its_max'].max()} Krylov iterations each")
-    return lines
+def _ending(runner: Runner, units: Units) -> str:
+    progress = runner.flow.progress
+    if not progress.steps:
+        return "Stored the initial state."
+    if runner.settings.steady:
+        return f"Found a local minimum of the energy in {progress.steps} iterations."
+    return f"Finished {progress.steps} steps: physical time {progress.physical_time:.6g} {units.time}"
 
 
-def _sharp_lines(found: SharpMeasures, runner: Runner, units: Units) -> list[str]:
+def _result(runner: Runner, found: SharpMeasures, pressures: np.ndarray, units: Units) -> list[str]:
     dim, names, between = runner.flow.state.space.outline.dim, runner.names, found.grain_boundaries
-    lines = [f"  sharp {units.interface_name} {between.sum():.7g} {units.power(dim - 1)}".rstrip()]
+    lines = [f"sharp {units.interface_name} {between.sum():.7g} {units.power(dim - 1)}".rstrip()]
     if 1 < np.count_nonzero(between) <= _MOST_RESULTS:
         pairs = [f"{names[i]}:{names[j]}" for i, j in found.pairs[between > 0]]
         lines[0] += f" ({_listed(pairs, between[between > 0], _MOST_RESULTS)})"
     if found.fixed.any():
-        lines.append(f"  contact with fixed phases {found.contacts.sum():.7g} {units.power(dim - 1)}".rstrip())
+        lines.append(f"contact with fixed phases {found.contacts.sum():.7g} {units.power(dim - 1)}")
     if grains := len(found.phase):
         radius = f"{found.radius(dim).mean():.4g} {units.power(1)}".rstrip()
+        lines.append(f"{grains:,} grains, with a mean radius of {radius} and {found.neighbours.mean():.2f} neighbours")
+    if len(known := np.flatnonzero(~np.isnan(pressures))):
         lines.append(
-            f"  {grains:,} grains, with a mean radius of {radius} and {found.neighbours.mean():.2f} neighbours"
+            f"pressures: {_listed([names[k] for k in known], pressures[known], _MOST_RESULTS, units.pressure)}"
         )
+    if runner.flow.progress.steps:
+        lines.append(f"diffuse energy {runner.history['energy'][-1]:.8g} {units.energy}")
+    return lines
+
+
+def _accuracy(runner: Runner, found: SharpMeasures) -> list[str]:
+    """The solver's error, which is certified; and the mesh's, which is far larger and which only a finer one shows."""
+    history, settings, model, outline = (
+        runner.history,
+        runner.settings,
+        runner.flow.model,
+        runner.flow.state.space.outline,
+    )
+    if settings.steady:  # its early iterations are solved roughly on purpose, so their residuals say nothing
+        lines = [f"stationarity residual {history['stationarity'][-1]:.1e}, for -steady_tol {settings.steady_tol:g}"]
+    else:
+        lines = [f"every step is solved to a KKT residual of {history['kkt_residual'].max():.1e} or less"]
+    if model.constraints.conserved.any():
+        lines[0] += f"; the volumes hold to {history['mass_error'].max():.0e}"
+    cells = f"an interface is {settings.interface_cells or pi * model.epsilon / outline.spacing:.3g} cells wide"
+    if len(found.phase):
+        cells += f", and a mean grain {found.volume.mean() ** (1 / outline.dim) / outline.spacing:.3g}"
+    lines.append(f"{cells}. To see the mesh's error, run again on a finer one")
+    if settings.steady:
+        best = [f"it is the best of {len(runner.tries)} tries, try {row['try']}" for row in runner.tries if row["best"]]
+        lines.append(": ".join([*best, "another start may find a lower minimum"]))
+    elif settings.interface_cells is None:
+        lines.append("speeds are those of the paper's model: on a grid, -interface_cells corrects them")
+    return lines
+
+
+def _counts(runner: Runner) -> list[str]:
+    history, tiles = runner.history, runner.flow.tiles
+    lines = [
+        f"method {runner.settings.pdas_method}, {runner.comm.size} rank(s), {history['pdas_its'].sum()} active sets"
+    ]
+    if tiles is not None and tiles.has_stepped:
+        lines.append(f"on tiles: {tiles}")
+    if solves := history["linear_solves"].sum():
+        lines.append(f"{solves} linear solves, at most {history['ksp_its_max'].max()} Krylov iterations each")
+    if not runner.settings.steady:
+        lines.append(f"the paper's time, which sums the steps tau: {history['time'][-1]:.6g}")
     return lines

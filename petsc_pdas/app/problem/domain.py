@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from math import prod
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -14,7 +13,7 @@ from ...io.voxels.labels import Voxels
 from ...mesh.box import Box
 from ...mesh.clean import Block, clean_mesh
 from ...mesh.mesh import Mesh
-from ...options import Settings, numbers
+from ...options import Given, Settings, numbers
 from ...parallel.limits import Job, require_box_fits, require_mesh_fits
 from .inheritance import Inheritance
 from .initial import Source
@@ -50,7 +49,7 @@ def build_mesh(
     return mesh
 
 
-def _from_arrays(given: Any) -> Mesh:
+def _from_arrays(given: Given) -> Mesh:
     if not isinstance(given, (tuple, list)) or len(given) != 2:
         raise InputError("mesh must be a file, or a pair of arrays (points, cells)")
     points, cells = real_array(given[0], "the mesh's points"), real_array(given[1], "the mesh's cells")
@@ -133,8 +132,8 @@ def _with_periodicity(mesh: Mesh, settings: Settings, inherited: Inheritance | N
         elif inherited is not None:
             inherited.take("periodicity")
         return mesh
-    if axes is None and inherited is not None and settings.domain is None and len(inherited.run._mesh.twins):
-        axes = "".join(name for name, wraps in zip("xyz", inherited.run._mesh.wraps) if wraps)
+    if axes is None and inherited is not None and settings.domain is None and len(inherited.run.mesh.twins):
+        axes = "".join(name for name, wraps in zip("xyz", inherited.run.mesh.wraps) if wraps)
         try:
             if not axes:
                 raise InputError("the new mesh does not say how")
@@ -163,7 +162,7 @@ def _built_in_mesh(settings: Settings, source: Source | None, lengths: Lengths, 
     sides, nodes = None if settings.box is None else _sides(settings), settings.mesh_nodes
     dim = len(sides) if sides else settings.dim
     if source is not None and source.run is not None:
-        dim = dim or source.run._mesh.dim
+        dim = dim or source.run.mesh.dim
     elif source is not None and source.voxels is not None:
         dim = dim or source.voxels.labels.ndim
         if settings.mesh_level is None and sides is None:

@@ -1,7 +1,6 @@
 """Phases that never move, and inert particles."""
 
 from math import gamma, pi
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,7 +11,7 @@ from ...io.text.names import places
 from ...kernels.rows import dominant, from_labels, openness
 from ...mesh.assemble import gradient_products
 from ...mesh.mesh import Mesh, cell_measures, chunks
-from ...options import Settings, items
+from ...options import Given, Settings, items
 
 PARTICLES = "particles"
 _LEAST_ROOM = 1e-9  # a node with less is full
@@ -31,8 +30,8 @@ def without_particles(fractions: sp.csr_matrix, mesh: Mesh) -> tuple[sp.csr_matr
 
 
 def with_fixed_phases(
-    settings: Settings, mesh: Mesh, fractions: Any, names: list[str], share: np.ndarray | None
-) -> tuple[Any, list[str], np.ndarray]:
+    settings: Settings, mesh: Mesh, fractions: sp.csr_matrix, names: list[str], share: np.ndarray | None
+) -> tuple[sp.csr_matrix, list[str], np.ndarray]:
     """The fractions by site and the names, with the particles as a last phase; and which phases are fixed. ``share``
     has the particles of an earlier run, if they are to stay."""
     wanted = [] if settings.fixed is None else items(settings.fixed)
@@ -64,7 +63,7 @@ def split_off(fractions: sp.csr_matrix, fixed: np.ndarray) -> tuple[sp.csr_matri
 
 
 def room_for_volumes(
-    given: Any, volumes: np.ndarray | None, frozen: sp.csr_matrix, mesh: Mesh, fixed: np.ndarray
+    given: Given, volumes: np.ndarray | None, frozen: sp.csr_matrix, mesh: Mesh, fixed: np.ndarray
 ) -> np.ndarray | None:
     """Target volumes in which fixed phases have what they have, and the others share the rest in proportion."""
     if volumes is None:

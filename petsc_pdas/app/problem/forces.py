@@ -1,7 +1,6 @@
 """From the options to the matrix A, the driving force and the volume constraints."""
 
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -12,13 +11,13 @@ from ...io.text.names import find, order, places
 from ...io.text.nodal_tables import at_nodes, read_nodal_table
 from ...io.text.pair_tables import symmetric_matrix
 from ...mesh.mesh import Mesh
-from ...options import Settings, items, numbers
+from ...options import Given, Settings, items, numbers
 from ...parallel.limits import require_few_kinds
-from ...physics.boundaries import Boundaries, PairTable
-from ...physics.model import squared_tensions
+from ...physics.boundaries import Boundaries, values_against
+from ...physics.interaction import squared_tensions
 
 
-def target_volumes(given: Any, phases: int) -> np.ndarray | None:
+def target_volumes(given: Given, phases: int) -> np.ndarray | None:
     if given is None:
         return None
     if isinstance(given, str) and given == "equal":
@@ -38,7 +37,7 @@ def conserved_phases(settings: Settings, names: list[str], fixed: np.ndarray) ->
     return conserved & ~fixed
 
 
-def driving_force(given: Any, mesh: Mesh, names: list[str]) -> np.ndarray:
+def driving_force(given: Given, mesh: Mesh, names: list[str]) -> np.ndarray:
     """One value per phase, or sites × phases."""
     source, header = "-force", None
     if given is None:
@@ -74,11 +73,8 @@ def warn_of_strong_force(
         return
     force = np.atleast_2d(force)[:, free]
     place = force.min(axis=0).argmax()
-    best, gaps, limits = free[place], (force[:, [place]] - force).min(axis=0), np.ones(len(free))
-    if matrix is not None:
-        limits = squared_tensions(matrix)[best, free]
-    elif isinstance(table := boundaries.tensions, PairTable):
-        limits = np.nan_to_num(table.table[table.kind[best], table.kind[free]], nan=1.0)
+    best, gaps = free[place], (force[:, [place]] - force).min(axis=0)
+    limits = values_against(boundaries.tensions, best, free) if matrix is None else squared_tensions(matrix)[best, free]
     worst = (gaps - limits).argmax()
     if gaps[worst] > limits[worst]:
         notify(

@@ -3,18 +3,17 @@
 import json
 from collections.abc import Callable, Collection
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from ...errors import InputError, notify, remark
 from ...io.orientations import Orientations
+from ...io.run_folder.record import StoredRun
 from ...io.text.pair_tables import pair_table
 from ...io.text.wall_tensions import Entries, wall_entries
 from ...mesh.mesh import Mesh
-from ...options import EXCLUSIVE, Settings, items
+from ...options import EXCLUSIVE, Given, Settings, items
 from ...physics.boundaries import Law, PairTable
-from ..loaded_run import Run
 from .fixed import PARTICLES
 
 _UNITS = ("boundary_energy", "boundary_mobility")
@@ -24,23 +23,23 @@ _PARTICLES = ("particle_radius", "particle_fraction")
 class Inheritance:
     """Each stage of the set-up asks for its part, and ``tell`` then says what they took."""
 
-    def __init__(self, run: Run, name: str, given: Collection[str]) -> None:
+    def __init__(self, run: StoredRun, name: str, given: Collection[str]) -> None:
         self.run, self.name, self._given = run, name, given
         self._taken: list[str] = []
-        self._as_recorded: dict[str, Any] = {}
-        fixed = run._boundaries.fixed
+        self._as_recorded: dict[str, Given] = {}
+        fixed = run.boundaries.fixed
         self._fixed = np.zeros(len(run.names), dtype=bool) if fixed is None else fixed
         self.has_fixed_phases = bool(self._fixed.any())
         self.has_particles = bool(self._fixed[-1]) and run.names[-1] == PARTICLES
 
-    def take(self, words: str, **as_recorded: Any) -> None:
+    def take(self, words: str, **as_recorded: Given) -> None:
         """Note something that was taken, and the options that the new run is to record for it."""
         self._taken.append(words)
         self._as_recorded |= as_recorded
 
     def with_units(self, settings: Settings) -> Settings:
         wanted = (*_UNITS, *["length_unit"] * (settings.mesh is not None))
-        found: dict[str, Any] = {name: self.run.options.get(name) for name in wanted if name not in self._given}
+        found: dict[str, Given] = {name: self.run.options.get(name) for name in wanted if name not in self._given}
         found = {name: value for name, value in found.items() if value is not None}
         self._taken += [f"-{name} {value}" for name, value in found.items()]
         return replace(settings, **found)
@@ -64,13 +63,13 @@ class Inheritance:
 
     def with_boundaries(self, settings: Settings, mesh: Mesh, in_data: list[str]) -> Settings:
         """Tensions, mobilities and walls, as objects that the readers of those options accept."""
-        run, stored = self.run, self.run._boundaries
+        run, stored = self.run, self.run.boundaries
         place = {name: k for k, name in enumerate(run.names)}
         old = np.array([place.get(name, -1) for name in in_data])
-        found: dict[str, Any] = {}
+        found: dict[str, Given] = {}
         if settings.tensions is None and settings.interaction is None:
             found["tensions"] = self._law("tensions", stored.all_tensions, stored.tensions, old)
-            if (matrix := run._physics.get("interaction")) is not None:
+            if (matrix := run.physics.get("interaction")) is not None:
                 if old.min() < 0:
                     raise InputError(f"the matrix A of {self.name} has no row for particles: give -interaction anew")
                 found["interaction"] = matrix[np.ix_(old, old)]
@@ -96,14 +95,14 @@ class Inheritance:
         return law.taken(old) if isinstance(law, PairTable) else law
 
     def _walls(self, old: np.ndarray) -> Entries | None:
-        if stored := self.run._boundaries.wall_tensions:
+        if stored := self.run.boundaries.wall_tensions:
             entries = json.loads(stored)
         else:
             entries = self._read_again("wall_tensions", lambda text: wall_entries(text, self.run.names))
         new = {phase: k for k, phase in enumerate(old.tolist())}
         return entries and Entries((wall, new[phase], energy) for wall, phase, energy in entries)
 
-    def _read_again(self, option: str, read: Callable[[str], Any]) -> Any:
+    def _read_again(self, option: str, read: Callable[[str], Given]) -> Given:
         """Formats 1 and 2 hold only the effect of some options on their own mesh, and the options' text."""
         try:
             return read(self.run.options[option])
@@ -121,7 +120,7 @@ class Inheritance:
         if not {"conserve", "conserve_mass"} & {*self._given}:
             left += ["-conserve_mass false"] * (not options["conserve_mass"])
             left += [f"-conserve {options['conserve']}"] * (options["conserve"] is not None)
-        if "force" not in self._given and np.any(self.run._physics.get("force", True)):
+        if "force" not in self._given and np.any(self.run.physics.get("force", True)):
             left.append("-force")
         if left:
             notify(
@@ -131,9 +130,9 @@ class Inheritance:
         return replace(settings, **self._as_recorded)
 
 
-def run_orientations(run: Run, in_data: list[str], fixed: np.ndarray) -> Orientations | None:
+def run_orientations(run: StoredRun, in_data: list[str], fixed: np.ndarray) -> Orientations | None:
     """With a row for each of the phases that the run calls ``in_data``."""
-    stored, place = run._boundaries, {name: k for k, name in enumerate(run.names)}
+    stored, place = run.boundaries, {name: k for k, name in enumerate(run.names)}
     if stored.orientations is None:
         return None
     old = [place[name] for name in in_data]

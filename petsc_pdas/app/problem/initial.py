@@ -4,14 +4,14 @@ import re
 from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from ...errors import InputError, notify
 from ...io.formats import PICTURES, refuse_unread
-from ...io.functions import as_function, called
+from ...io.functions import Function, as_function, called
+from ...io.run_folder.record import StoredRun, open_run
 from ...io.text.arrays import read_npy, real_array
 from ...io.text.names import folded
 from ...io.text.nodal_tables import NodalTable, at_nodes, read_nodal_table
@@ -25,9 +25,9 @@ from ...mesh.mesh import Mesh
 from ...mesh.transfer import interpolation
 from ...options import Settings, items
 from ...parallel.limits import MAX_PHASES
-from ..loaded_run import Run, load
+from ..loaded_run import Run
 
-Phases = tuple[Any, list[str] | None]  # fractions at each node or a recipe for them, and names if the data has them
+Phases = tuple[sp.csr_matrix | OnBox, list[str] | None]  # the fractions by node, and names if the data has them
 _LABELS_AT_ONCE = 2**21
 _STRETCHED = 1.02  # the ratio between the factors along two axes
 _SLENDER = 50  # an array of 0 and 1 with this many times more rows than columns holds fractions, and is no image
@@ -39,13 +39,13 @@ class Source:
     def __init__(self, settings: Settings) -> None:
         given, self._threshold = settings.initial, settings.threshold
         self.name = given if isinstance(given, str) else "the initial data"
-        self.run: Run | None = None
-        self.function: Any = None
+        self.run: StoredRun | None = None
+        self.function: Function | None = None
         self.table: NodalTable | None = None
         self.voxels: Voxels | None = None  # a table may be these too, until the mesh shows that it is not
         self.groups = isinstance(given, str) and given == "groups"
         if isinstance(given, Run):
-            self.run = given
+            self.run = given._stored
         elif callable(given):
             self.function = given
         elif not isinstance(given, str):
@@ -54,13 +54,14 @@ class Source:
             self._open(given, settings)
         if self._threshold is not None and self.voxels is None:
             raise InputError(f"-threshold is for images, and {self.name} is not one")
-        self.run_mesh: Any = self.run and self.run._mesh  # as the new run sees it, which may be in another unit
+        if self.run is not None:
+            self.run_mesh: Mesh = self.run.mesh  # as the new run sees it, which may be in another unit
 
     def _open(self, given: str, settings: Settings) -> None:
         path = Path(given)
         suffix = path.suffix.lower()
         if path.is_dir():
-            self.run = load(path)
+            self.run = open_run(path)
             return
         if voxels := held_voxels(path, settings.initial_field):
             self.voxels = self._cut(voxels)
@@ -97,7 +98,7 @@ class Source:
     def on(self, mesh: Mesh, phases: int | None) -> Phases:
         table, voxels = self.table, self.voxels
         if self.run is not None:
-            return interpolation(self.run_mesh, mesh, self.name) @ self.run.sparse_u, self.run.names
+            return interpolation(self.run_mesh, mesh, self.name) @ self.run.fractions(), self.run.names
         if self.groups:
             return _from_groups(mesh)
         if voxels is not None and not (table and _may_be_nodal(table.values, mesh)):
@@ -108,7 +109,11 @@ class Source:
             if isinstance(mesh, Box) and mesh.dim == phase.ndim:
                 return OnBox(phase, count), names
             return on_mesh(phase, count, mesh, self.name), names
-        array = table.at_nodes(mesh) if table else at_nodes(called(self.function, mesh, self.name), mesh, self.name)
+        if table is not None:
+            array = table.at_nodes(mesh)
+        else:
+            assert self.function is not None
+            array = at_nodes(called(self.function, mesh, self.name), mesh, self.name)
         if array.dtype.kind == "U":
             return _from_words(array.ravel(), self.name)
         if array.ndim == 2 and array.shape[1] > 1:

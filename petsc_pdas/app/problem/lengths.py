@@ -21,7 +21,7 @@ class Lengths:
     def of(cls, settings: Settings, source: Source | None) -> "Lengths":
         unit, voxels = settings.length_unit, source and source.voxels
         if source is not None and source.run is not None and (settings.inherit or unit):
-            known = source.run._mesh_unit
+            known = source.run.mesh_unit
             if settings.mesh is None and known and unit not in (None, known, source.run.options.get("length_unit")):
                 raise InputError(f"the lengths of {source.name} are in {known}, and not in {unit}: -box resizes it")
             unit = (known or unit) if settings.mesh is None else (unit or known)
@@ -44,7 +44,7 @@ class Lengths:
         if self.unit is None:
             return
         if source.run is not None:
-            source.run_mesh = scaled(source.run_mesh, replace(self, unit=source.run._mesh_unit or self.unit).factor)
+            source.run_mesh = scaled(source.run_mesh, replace(self, unit=source.run.mesh_unit or self.unit).factor)
         elif (voxels := source.voxels) and voxels.physical and voxels.spacing is not None:
             voxels.spacing = voxels.spacing * self.factor
             voxels.origin = None if voxels.origin is None else voxels.origin * self.factor

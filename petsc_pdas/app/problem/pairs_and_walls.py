@@ -1,9 +1,9 @@
 """From the options to a problem's ``Boundaries``, on rank 0."""
 
 import json
+from collections.abc import Collection
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,10 +11,11 @@ import scipy.sparse as sp
 from ...errors import InputError, notify
 from ...io.text.pair_tables import pair_table
 from ...io.text.wall_tensions import wall_energies, wall_entries
+from ...kernels.physics.laws import MOBILITY_LAWS, TENSION_LAWS
 from ...kernels.rows import openness
 from ...mesh.mesh import Mesh
-from ...options import Settings, nearest
-from ...physics.boundaries import HUMPHREYS, READ_SHOCKLEY, Boundaries, Law, PairTable
+from ...options import Given, Settings, nearest
+from ...physics.boundaries import Boundaries, Law, PairTable, values_against
 from ...physics.triangle_inequality import checked_tensions
 from .fixed import surface_areas
 from .grains import with_orientations
@@ -28,8 +29,8 @@ def build_boundaries(
     frozen: sp.csr_matrix | None,
 ) -> tuple[Boundaries, str]:  # fmt: skip
     """And in words, the crystal and how its orientations were given, if there are any."""
-    tensions = _law(settings.tensions, names, "-tensions", READ_SHOCKLEY)
-    mobilities = _law(settings.mobilities, names, "-mobilities", HUMPHREYS)
+    tensions = _law(settings.tensions, names, "-tensions", TENSION_LAWS)
+    mobilities = _law(settings.mobilities, names, "-mobilities", MOBILITY_LAWS)
     result = Boundaries(tensions, mobilities, fixed=None if frozen is None else fixed, frozen=frozen)
     if frozen is not None:
         tables = [law if isinstance(law, PairTable) else None for law in (tensions, mobilities)]
@@ -50,12 +51,13 @@ def build_boundaries(
     return with_orientations(result, law, settings, names, in_data, fixed, source)
 
 
-def _law(given: Any, names: list[str], option: str, of_angle: str) -> Law:
+def _law(given: Given, names: list[str], option: str, named: Collection[str]) -> Law:
     if isinstance(given, str) and not Path(given).exists():
-        if given.lower().replace("-", "_") == of_angle:
-            return of_angle
-        if given.replace("_", "").replace("-", "").isalpha() and nearest(given.lower(), [READ_SHOCKLEY, HUMPHREYS]):
-            raise InputError(f"{option}: the file {given} does not exist; did you mean {of_angle}?")
+        word = given.lower().replace("-", "_")
+        if word in named:
+            return word
+        if word.replace("_", "").isalpha() and nearest(word, [*TENSION_LAWS, *MOBILITY_LAWS]):
+            raise InputError(f"{option}: the file {given} does not exist; did you mean {' or '.join(named)}?")
     return None if given is None else pair_table(given, names, option)
 
 
@@ -71,7 +73,7 @@ def _check_units(settings: Settings) -> None:
             notify(f"-{name} is on the paper's clock, in m². Seconds go to -max_physical_time and -output_interval")
 
 
-def _with_walls(boundaries: Boundaries, given: Any, mesh: Mesh, names: list[str], fixed: np.ndarray) -> Boundaries:
+def _with_walls(boundaries: Boundaries, given: Given, mesh: Mesh, names: list[str], fixed: np.ndarray) -> Boundaries:
     """The mesh's walls, and the surfaces of the fixed phases, on which the tensions are the wall's energies."""
     areas, energies = [], []  # sites × sorts of wall, and sorts × phases
     tensions, frozen = boundaries.tensions, boundaries.frozen
@@ -107,10 +109,8 @@ def _with_walls(boundaries: Boundaries, given: Any, mesh: Mesh, names: list[str]
 def _warn_of_films(energy: np.ndarray, tensions: Law, phases: np.ndarray, names: list[str]) -> None:
     """Compare the phase that likes each wall best with all the others."""
     for row in energy:
-        best, tension = row.argmin(), 1.0
-        if isinstance(tensions, PairTable):
-            tension = np.nan_to_num(tensions.table[tensions.kind[phases[best]], tensions.kind[phases]], nan=1.0)
-        cosine = (row - row[best]) / np.maximum(tension, 1e-300)
+        best = row.argmin()
+        cosine = (row - row[best]) / np.maximum(values_against(tensions, phases[best], phases), 1e-300)
         if cosine.max() > _STEEPEST:
             pair = f"{names[phases[best]]} against {names[phases[cosine.argmax()]]}"
             notify(

@@ -8,7 +8,8 @@ from ...errors import InputError, notify
 from ...mesh.box import Box
 from ...mesh.mesh import Mesh
 from ...options import Settings
-from ...physics.model import squared_tensions
+from ...parallel.limits import Job, require_box_fits
+from ...physics.interaction import squared_tensions
 
 _UNEVEN = 1e-3  # spacings that differ by more than this let fronts stick again
 _LEAST_OFF_A_GRID = 5  # cells across an interface, for a minimum on another mesh
@@ -16,12 +17,6 @@ _LEAST_OFF_A_GRID = 5  # cells across an interface, for a minimum on another mes
 # by 0.6 times. The clock suits the only front of 1D and the circle of 2D. In 3D it is as close to the sphere as it
 # can be while a front along the axes, at four cells, stays within 5%.
 _LAG_BY_DIMENSION = {1: 1.22, 2: 1.0, 3: 0.77}
-
-
-def junction_drag(cells: int | None) -> float:
-    """See solver/damping.py. It is fitted to von Neumann and Mullins' law in 2D. Below five cells across an interface,
-    the grid itself holds junctions back a little."""
-    return 0.0 if cells is None else min(cells + 1, 6) / 10
 
 
 def grid_lag(dim: int, cells: int) -> float:
@@ -93,4 +88,17 @@ def _check(epsilon: float, matrix: np.ndarray | None, mesh: Mesh) -> None:
         notify(
             f"-epsilon {epsilon:g} is larger than the domain ({size:g}), so the phases will mix: are the "
             "units the same?"
+        )
+
+
+def check_cell_size(mesh: Mesh, phases: int, epsilon: float, job: Job, warn: bool) -> None:
+    """Whether a box's band fits in memory, if each phase is one compact cell; and whether such cells can survive."""
+    dim, cell = mesh.dim, (mesh.measure / phases) ** (1 / mesh.dim)
+    if isinstance(mesh, Box):  # a node is in the band if it is within half an interface and a spacing of a cell's edge
+        inner = max(1 - (pi * epsilon + 2 * mesh.spacing) * (1 - phases ** (-1 / dim)) / cell, 0)
+        require_box_fits(mesh.node_count, (1 - inner**dim) * mesh.node_count, job)
+    if warn and cell < 5 * epsilon:
+        notify(
+            f"the {phases} cells are hardly wider than an interface, so they will dissolve into a mixture, which is "
+            f"slow: use a finer mesh and -epsilon {cell / 10:.2g} or less"
         )

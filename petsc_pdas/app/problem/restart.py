@@ -1,24 +1,33 @@
 """The problem of a run that goes on from a checkpoint."""
 
 from dataclasses import replace
-from typing import Any
 
 from ...errors import InputError
 from ...io.run_folder.checkpoint import Checkpoint
-from ...options import FIXED_ON_RESTART, LIMITS, Settings, check_combination, recordable
-from .build import Problem
+from ...options import FIXED_ON_RESTART, LIMITS, Options, Settings, check_combination, recordable
+from .problem import Problem
 
 
-def resumed_problem(stored: Checkpoint, given: dict[str, Any]) -> Problem:
+def resumed_problem(stored: Checkpoint, given: Options) -> Problem:
     record = stored.resumption.record
     return Problem(
-        _resumed_settings(Settings(**record["options"]), given), stored.mesh, record["names"], stored.state,
-        stored.interaction, stored.volumes, stored.conserved, stored.force, record["lag"], record["junction_drag"],
-        stored.boundaries, record.get("input", ""), record.get("mesh_unit"),
-    )  # fmt: skip
+        settings=_resumed_settings(Settings(**record["options"]), given),
+        mesh=stored.mesh,
+        names=record["names"],
+        fractions=stored.state,
+        matrix=stored.interaction,
+        volumes=stored.volumes,
+        conserved=stored.conserved,
+        force=stored.force,
+        lag=record["lag"],
+        junction_drag=record["junction_drag"],
+        boundaries=stored.boundaries,
+        understood=record.get("input", ""),
+        mesh_unit=record.get("mesh_unit"),
+    )
 
 
-def _resumed_settings(stored: Settings, given: dict[str, Any]) -> Settings:
+def _resumed_settings(stored: Settings, given: Options) -> Settings:
     """The stored settings with the given ones on top. The problem itself cannot change."""
     for name in FIXED_ON_RESTART:
         if name in given and recordable(given[name]) != getattr(stored, name):
@@ -29,7 +38,7 @@ def _resumed_settings(stored: Settings, given: dict[str, Any]) -> Settings:
     check_combination(given | {"steady": stored.steady})
     if given.get("stl") and stored.dim != 3:
         raise InputError(f"-stl needs a 3D run, and this one is {stored.dim}D")
-    changes: dict[str, Any] = {"output": given["restart"], "export_systems": None, "overwrite": False}
+    changes: Options = {"output": given["restart"], "export_systems": None, "overwrite": False}
     for group in (LIMITS, ("output_every", "output_interval")):  # a new one replaces all the old ones
         if any(name in given for name in group):
             changes |= dict.fromkeys(group)

@@ -3,14 +3,15 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from math import gamma, pi
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from mpi4py import MPI
 
 from ...errors import InputError
 from ...kernels.layout import Table
 from ...kernels.rows import from_labels, table_of, table_of_labels
+from ...mesh.blockwise import Blockwise
 from ...mesh.box import Block, Box, bricks, indices, lexicographic
 from ...mesh.mesh import Mesh
 from ...parallel.collectives import total
@@ -25,29 +26,30 @@ _DRAWN_AT_ONCE = 2**20
 
 def scenario(
     name: str, mesh: Mesh, phases: int, seed: int, volumes: np.ndarray | None, lloyd: int, draws: int, machines: int
-) -> Any:
-    """The fractions at each site; or for a box, a recipe, whose ``table`` each rank calls for its own block."""
-    recipe: Any = Scenario(name, phases, seed, volumes, mesh.bounds)
+) -> sp.csr_matrix | Blockwise:
+    """The fractions at each site; or for a box, what each rank needs to make its own block."""
     if name == "junction" and (phases != 5 or len(mesh.bounds[1]) < 2):
         raise InputError("-problem junction has 5 phases, in 2 or 3 dimensions")
     if name == "voronoi":
-        recipe = voronoi(np.random.default_rng(seed), mesh, phases, volumes, lloyd, draws)
-    elif name in RANDOM:
+        cells = voronoi(np.random.default_rng(seed), mesh, phases, volumes, lloyd, draws)
+        return cells if isinstance(mesh, Box) else from_labels(cells.labels(mesh.points[mesh.site_node]), phases)
+    shapes = Scenario(name, phases, seed, volumes, mesh.bounds)
+    if name in RANDOM:
         sides, dim = mesh.bounds[1], mesh.dim
         ball = pi ** (dim / 2) / gamma(dim / 2 + 1) * (_RADIUS["sphere"] * sides[sides > 0].min()) ** dim / mesh.measure
         require_mixture_fits(round(mesh.node_count * (1 if name == "grains" else min(ball, 1))), phases, machines)
     if isinstance(mesh, Box):
-        return recipe
+        return shapes
     if name == "grains":
-        return recipe.mixture(np.arange(mesh.site_count), mesh.site_masses, lambda sums: sums)
+        return shapes.mixture(np.arange(mesh.site_count), mesh.site_masses, lambda sums: sums)
     if name == "sphere":
-        inside = recipe.inside(mesh.points)
-        return recipe.filled_ball(inside, np.arange(inside.sum()))[mesh.site_node]
-    return from_labels(recipe.labels(mesh.points[mesh.site_node]), phases)
+        inside = shapes.inside(mesh.points)
+        return shapes.filled_ball(inside, np.arange(inside.sum()))[mesh.site_node]
+    return from_labels(shapes.labels(mesh.points[mesh.site_node]), phases)
 
 
 @dataclass
-class Scenario:
+class Scenario(Blockwise):
     name: str
     phases: int
     seed: int
@@ -95,7 +97,7 @@ class Scenario:
         rows = sp.block_diag([sp.csr_matrix(self._drawn(numbers, self.phases - 1)), np.ones((1, 1))], format="csr")
         return rows[np.where(inside, np.cumsum(inside) - 1, inside.sum())]
 
-    def table(self, box: Box, block: Block, comm: Any) -> Table:
+    def table(self, box: Box, block: Block, comm: MPI.Comm) -> Table:
         if self.name == "grains":
             sites = lexicographic(indices(block), box.site_shape)
             return table_of(self.mixture(sites, box.masses(block), lambda sums: total(comm, sums)))

@@ -1,15 +1,16 @@
 """Voronoi cells, and power diagrams with given volumes."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 from scipy.spatial import cKDTree
 
 from ...errors import InputError
 from ...kernels.layout import Table
 from ...kernels.rows import table_of_labels
 from ...kernels.starts.power import Samples
+from ...mesh.blockwise import Blockwise
 from ...mesh.box import Block, Box, bricks
 from ...mesh.mesh import Mesh
 from .power_diagram import Diagram, lloyd, lloyd_with_volumes, samples_at, spread_seeds
@@ -21,7 +22,7 @@ _SAMPLES_PER_CELL, _FEW_SAMPLES = {1: 50, 2: 64, 3: 125}, 10_000  # from which v
 
 
 @dataclass
-class Voronoi:
+class Voronoi(Blockwise):
     """Lengths are from the lowest corner, in units of the longest side."""
 
     low: np.ndarray
@@ -39,13 +40,13 @@ class Voronoi:
         lifted = np.column_stack([self.seeds % self.periods % self.periods, np.sqrt(self.weights.max() - self.weights)])
         return cKDTree(lifted, boxsize=[*self.periods, 1e3])
 
-    def _query(self, tree: cKDTree, points: np.ndarray, count: Any = 1) -> tuple[np.ndarray, np.ndarray]:
+    def _query(self, tree: cKDTree, points: np.ndarray, count: int | list[int] = 1) -> tuple[np.ndarray, np.ndarray]:
         return tree.query(np.pad((points - self.low) / self.unit, ((0, 0), (0, 1))), count)
 
     def labels(self, points: np.ndarray) -> np.ndarray:
         return self._query(self._tree(), points)[1]
 
-    def table(self, box: Box, block: Block, comm: Any) -> Table:
+    def table(self, box: Box, block: Block, comm: MPI.Comm) -> Table:
         tree, labels = self._tree(), np.empty((block[1] - block[0])[::-1], dtype=np.int32)
         for brick in bricks(block):
             labels[tuple(slice(*ends) for ends in (brick - block[0]).T[::-1])] = self._in_brick(tree, box, brick)

@@ -4,13 +4,13 @@ from math import inf, pi, sqrt
 
 from ..step import Step
 
-_PATIENCE, _PATIENCE_PER_CELL = 60, 10
+_MOST_IDLE, _MOST_IDLE_PER_CELL = 60, 10
 
 
 def over_relaxation(step: Step) -> float:
     """Young's ω, for which errors shrink by ω − 1 in each sweep. The slowest mode is taken to shift a front that is
     one cell wider than it should be."""
-    concavity, squared = step.model.interaction.concavity, (step.model.epsilon / step.space.spacing) ** 2
+    concavity, squared = step.model.concavity, (step.model.epsilon / step.space.spacing) ** 2
     slowest = step.inertia + concavity / (1 + sqrt(concavity / squared) / pi) ** 2
     jacobi = max(1 - slowest / (step.inertia + 4 * squared), 0.0)  # the rate of Jacobi's iteration
     return 2 / (1 + sqrt(1 - jacobi**2))
@@ -21,7 +21,7 @@ class StallCheck:
     with the cells across an interface."""
 
     def __init__(self, step: Step) -> None:
-        self._most = _PATIENCE + _PATIENCE_PER_CELL * step.resolution
+        self._most = _MOST_IDLE + _MOST_IDLE_PER_CELL * step.resolution
         self._best, self._idle, self._layouts = inf, 0, 0
 
     def note_layout(self) -> None:
@@ -31,5 +31,5 @@ class StallCheck:
         self._best, self._idle = (change, 0) if change < self._best / 2 else (self._best, self._idle + 1)
 
     @property
-    def lasts(self) -> bool:
+    def is_gaining(self) -> bool:
         return max(self._idle, self._layouts) < self._most

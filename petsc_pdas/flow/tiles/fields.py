@@ -1,11 +1,11 @@
 """Phase fractions on tiles."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from ...kernels.layout import Table
+from ...kernels.tiles.baseline import Layout
 from ...parallel.collectives import total
 from ..state import State
 from .ghosts import NO_PAIRS, Exchange
@@ -15,16 +15,16 @@ from .lattice import Lattice
 class Tiling:
     """A layout, which says what phases each tile lists, with what the fields on it share."""
 
-    def __init__(self, lattice: Lattice, layout: Any) -> None:
+    def __init__(self, lattice: Lattice, layout: Layout) -> None:
         self.lattice, self.layout = lattice, layout
 
     @classmethod
     def around(cls, field: "Field", also: "Field | None", seeds: tuple[np.ndarray, ...] = NO_PAIRS) -> "Tiling":
         """Room for the field to move in, for the other as it is, and for these addresses and phases. Collective."""
         lattice, extents = field.lattice, field.extents()
-        second = (None, None) if also is None else (also.layout, also.extents())
+        other, other_extents = (None, None) if also is None else (also.layout, also.extents())
         addresses, phases = map(np.concatenate, zip(seeds, *lattice.ghosts.present(field.layout, extents)))
-        return cls(lattice, field.layout.list_near(extents, *second, addresses, phases))
+        return cls(lattice, field.layout.list_near(extents, other, other_extents, addresses, phases))
 
     def holding(self, field: "Field") -> "Field":
         """A copy of the field on this layout, with its ghosts at 0."""
@@ -78,15 +78,16 @@ class TileState(State):
 
     def __init__(self, field: Field, anchor: Field | None = None, anchor_copy: Field | None = None) -> None:
         """The layout was listed around the field and its step's ``anchor``. The next step may use up the copy."""
-        self.space, self.phases = field.lattice.space, field.lattice.phases
+        self.graph = self.space = field.lattice.space
+        self.phases = field.lattice.phases
         self.field, self.anchor, self.anchor_copy = field, anchor, anchor_copy
 
     @cached_property
     def table(self) -> Table:  # type: ignore[override]
         return self.field.table()
 
-    def _moving_volumes(self) -> np.ndarray:
+    def _weighted_sums(self) -> np.ndarray:
         return self.field.volumes()
 
-    def lightened(self) -> State:
+    def without_caches(self) -> State:
         return TileState(self.field)

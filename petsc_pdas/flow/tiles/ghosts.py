@@ -1,11 +1,10 @@
 """Ghost lanes: the copies that tiles hold of nodes on another rank, or at the far end of a periodic axis."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
-from ...kernels.tiles.copies import gather, scatter
+from ...kernels.tiles.baseline import Layout
 from ...parallel.halo import Halo
 
 NO_PAIRS = np.zeros(0, dtype=np.int32), np.zeros(0, dtype=np.int32)
@@ -28,10 +27,10 @@ class Ghosts:
         self.received = {rank: (addresses[k], np.count_nonzero(colour[k] == 0)) for rank, k in of_rank.items()}
         self.sent = {rank: (address_of(a[:, 0]), np.count_nonzero(a[:, 1] == 0)) for rank, a in asked.items()}
 
-    def listed(self, layout: Any, extents: np.ndarray | None = None) -> dict[int, np.ndarray]:
+    def listed(self, layout: Layout, extents: np.ndarray | None = None) -> dict[int, np.ndarray]:
         return {rank: layout.phases_at(addresses, extents) for rank, (addresses, _) in self.sent.items()}
 
-    def present(self, layout: Any, extents: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+    def present(self, layout: Layout, extents: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
         """The addresses of the ghosts, each with every phase that is present on its owner's tile."""
         theirs = self.halo.swapped(self.listed(layout, extents))
         return [(self.received[rank][0][pairs[:, 0]], pairs[:, 1]) for rank, pairs in theirs.items()]
@@ -40,7 +39,7 @@ class Ghosts:
 class Exchange:
     """Keeps the ghosts of the fields on one layout up to date. Every method is collective."""
 
-    def __init__(self, ghosts: Ghosts, layout: Any, dtype: np.dtype) -> None:
+    def __init__(self, ghosts: Ghosts, layout: Layout, dtype: np.dtype) -> None:
         self._halo, ours = ghosts.halo, ghosts.listed(layout)
         # For each colour and neighbour: places in a field, each with the array that their values travel in.
         self._sent: tuple[list, list] = [], []
@@ -60,13 +59,13 @@ class Exchange:
     def update(self, field: np.ndarray, colour: int) -> None:
         flat = field.reshape(-1)
         for places, values in self._sent[colour]:
-            gather(flat, places, values)
+            flat.take(places, out=values, mode="clip")  # with any other mode, NumPy copies ``values``
         if self._messages[colour]:
             self._halo.swap(self._messages[colour])
         for places, values in self._received[colour]:
-            scatter(flat, places, values)
+            flat[places] = values
 
 
-def _by_colour(layout: Any, addresses: np.ndarray, reds: int, pairs: np.ndarray, to_write: bool) -> tuple:
+def _by_colour(layout: Layout, addresses: np.ndarray, reds: int, pairs: np.ndarray, to_write: bool) -> tuple:
     places, split = layout.places(addresses, pairs, to_write), np.searchsorted(pairs[:, 0], np.int32(reds))
     return places[:split], places[split:]

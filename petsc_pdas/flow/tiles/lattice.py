@@ -10,11 +10,11 @@ from ...mesh.box import spread
 from ...mesh.space import Space
 from ...parallel.collectives import largest
 from .ghosts import Ghosts
-from .processor import Machine
+from .processor import Processor
 
 _AT_ONCE = 2**16  # nodes whose links are held together
 _ALIKE = 1e11  # rows that agree to one part in this many differ only by the rounding of coordinates
-_PRESSURE = 0.35  # see Lattice.spreading
+_SPREADING_PUSH = 0.35  # ``advancing`` in solver/sweeps.py defines the push
 
 
 class Links(NamedTuple):
@@ -37,12 +37,12 @@ class Lattice:
     """The tiles cover the rank's nodes and their neighbours. Where such a neighbour belongs to another rank, or lies
     across a periodic side that is not a whole number of tiles long, its lane is a ghost."""
 
-    def __init__(self, space: Space, machine: Machine, epsilon: float, phases: int, single: bool) -> None:
+    def __init__(self, space: Space, processor: Processor, epsilon: float, phases: int, single: bool) -> None:
         """Collective."""
         assert space.grid is not None
         self.space, self.box, self.phases, self.single = space, space.grid, phases, single
         self._ghost_sites = space.halo.fetched(space.sites_of(space.halo.shared))
-        self._sides = np.array(machine.engine.tile_sides(self.box.dim, single))
+        self._sides = np.array(processor.engine.tile_sides(self.box.dim, single))
         place, colour = np.arange(self._sides.prod()), spread([np.arange(side) for side in self._sides]) % 2
         self._within = colour * len(place) // 2 + place // 2  # the address of each node of a tile, with x fastest
 
@@ -67,12 +67,12 @@ class Lattice:
 
         self.unit_mass = float(space.stencil.mass.max(initial=1e-300))
         rows, row_of = self._rows()
-        arrays = self._kinds(rows, row_of, machine, epsilon)
+        arrays = self._kinds(rows, row_of, processor, epsilon)
         # Beside a filled node, L also joins the corners of a cell: their two addresses, and the weight as in a row.
         self.oblique = self._oblique(np.flatnonzero((rows[:, -2] != 0)[row_of][space.stencil.pattern]), epsilon)
-        self.grid = machine.engine.Grid(self._count, self._closed, phases, *arrays)
-        # A fraction above this may well make its phase appear at the next node: see ``room_for`` in ../sweeps.py.
-        self.spreading = _PRESSURE * self.box.steps.min() ** 2 / (2 * epsilon**2)
+        self.grid = processor.engine.Grid(self._count, self._closed, phases, *arrays)
+        # A fraction above this may well make its phase appear at the next node.
+        self.spreading = _SPREADING_PUSH * self.box.steps.min() ** 2 / (2 * epsilon**2)
 
     def addresses(self, nodes: np.ndarray) -> np.ndarray:
         return self._address(self._position(self.space.sites_of(nodes)))
@@ -147,7 +147,9 @@ class Lattice:
         first, row_of = _distinct(np.rint(digits).astype(np.int64))
         return rows[first], row_of
 
-    def _kinds(self, rows: np.ndarray, row_of: np.ndarray, machine: Machine, epsilon: float) -> tuple[np.ndarray, ...]:
+    def _kinds(
+        self, rows: np.ndarray, row_of: np.ndarray, processor: Processor, epsilon: float
+    ) -> tuple[np.ndarray, ...]:
         """The kind of each tile; and for each kind its rows, masses and unknowns."""
         dim, sites = self.box.dim, self.box.site_shape
         # A node's code has its row, counted from 1, and a bit for each axis along which it is on an *odd seam*: a
@@ -171,7 +173,7 @@ class Lattice:
         damping = own / (1 + alike / np.maximum(diagonal, 1e-300))
         columns = np.dstack([weights[..., :-1], np.where(own, diagonal, 1.0), mass / self.unit_mass, damping])
         columns = columns.reshape(len(code), 2, -1, 2 * dim + 3).transpose(0, 1, 3, 2)
-        vectors = machine.engine.aligned(columns.shape, np.float32 if self.single else float)
+        vectors = processor.engine.aligned(columns.shape, np.float32 if self.single else float)
         vectors[:] = columns
         unknowns = own @ (1 << np.arange(own.shape[1]))
         return (kind + (not passive)).astype(np.int32), vectors, mass, unknowns.astype(np.uint32)

@@ -22,22 +22,21 @@ class MultiplierControl:
 
     def __init__(self, step: Step, omega: float) -> None:
         self.step, self.omega, self._lacked = step, omega, [np.zeros(step.model.phases)] * 2
+        self.constraints = step.model.constraints
         self._graph: PhaseGraph | None = None
 
     def _missing(self, u: Field) -> np.ndarray:
-        return (self.step.model.volumes - u.volumes()) * self.step.model.conserved
+        return (self.constraints.volumes - u.volumes()) * self.constraints.conserved
 
     def _responses(self, u: Field, terms: Terms | None) -> PhaseGraph:
-        """Of a sweep with these terms, or of the shift."""
+        """G: how the volumes respond to λ in a sweep with these terms, or without terms to the final shift."""
         model, (first, pairs), joins = self.step.model, u.layout.pairs(ordered=False), PairSums()
-        weights = u.layout.pair_responses(
-            u.values, terms and terms.pull, model.interaction.concavity, first, len(pairs)
-        )
+        weights = u.layout.pair_responses(u.values, terms and terms.pull, model.concavity, first, len(pairs))
         joins.add_all(pairs, weights)
-        if terms is not None and model.tensions is not None:  # a weak interface gives way more easily
+        if terms is not None and model.pairs.tensions is not None:  # a weak interface gives way more easily
             pairs, sums = joins.arrays()
-            sums /= model.tensions.between(*np.ascontiguousarray(pairs.T))
-        return PhaseGraph(self.step.comm, joins, model.conserved)
+            sums /= model.pairs.tensions.between(*np.ascontiguousarray(pairs.T))
+        return PhaseGraph(self.step.comm, joins, self.constraints.conserved)
 
     def forget_the_graph(self) -> None:
         self._graph = None

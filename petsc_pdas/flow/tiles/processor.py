@@ -2,18 +2,17 @@
 
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from importlib import import_module
 from importlib.util import find_spec
-from pathlib import Path
 from time import perf_counter, thread_time
-from typing import Any
 
 from mpi4py import MPI
 
 from ...errors import InputError
 from ...kernels.tiles import baseline
-from ...parallel.collectives import each, on_each
+from ...parallel.collectives import each, on_each, on_this_machine
+from ...parallel.machine import cpu_quota, usable_cores
 
 TITLES = {"baseline": "baseline", "avx2": "AVX2", "avx512": "AVX-512"}  # each has all that the one before has
 _PROCESS = os.getpid()
@@ -28,7 +27,7 @@ def instruction_sets() -> list[str]:
     return [name for name in names if find_spec(f"petsc_pdas.kernels.tiles.{name}")]
 
 
-class Machine:
+class Processor:
     def __init__(self, comm: MPI.Comm) -> None:
         """Collective. All ranks take one instruction set, since it decides the shape of a tile."""
         self.instructions = list(TITLES)[each(comm, on_each(comm, _widest)).min()]
@@ -44,7 +43,7 @@ class Machine:
         return self._share if perf_counter() < self._until else self._most
 
     @contextmanager
-    def working(self, grid: Any) -> Iterator[None]:
+    def working(self, grid: baseline.Grid) -> Iterator[None]:
         """Give a grid's kernels threads for one piece of work.
 
         Threads wait for the slowest, so if other programs take the cores, many are far slower than one. Then this
@@ -78,23 +77,9 @@ def _widest() -> int:
 def _threads(comm: MPI.Comm) -> tuple[int, bool]:
     """Their number, and whether it is only our own choice. A lone process takes all its cores. Ranks take one each,
     or if asked for more, at most their share."""
-    asked, cores = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip(), _cores()
+    asked, cores = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip(), usable_cores()
     wanted = max(int(asked), 1) if asked.isdecimal() else None
     if MPI.COMM_WORLD.size == 1:
-        return wanted or min(len(cores), _quota() or len(cores)), wanted is None
-    here = MPI.Get_processor_name()
-    rivals = sum(name == here and bool(cores & theirs) for name, theirs in comm.allgather((here, cores)))
+        return wanted or min(len(cores), cpu_quota() or len(cores)), wanted is None
+    rivals = sum(bool(cores & theirs) for theirs in on_this_machine(comm, cores))
     return max(min(wanted or 1, len(cores) // rivals), 1), False
-
-
-def _cores() -> set[int]:
-    return os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set(range(os.cpu_count() or 1))
-
-
-def _quota() -> int | None:
-    """The cores' worth of time that a container allows."""
-    for files in (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]):
-        with suppress(OSError, ValueError):
-            time, period = map(int, " ".join(Path("/sys/fs/cgroup", name).read_text() for name in files).split())
-            return max(time // period, 1) if time > 0 else None
-    return None

@@ -11,8 +11,7 @@ from .fields import Field
 def is_plain(step: Step) -> bool:
     """Whether all pairs of phases and all nodes are alike. The tile kernels then need nothing from a table."""
     model = step.model
-    special = model.tensions, model.mobilities, model.walls, model.interaction.remainder, step.space.frozen
-    return model.force.ndim == 1 and all(part is None for part in special)
+    return model.pairs.are_alike and model.force.ndim == 1 and model.walls is None and step.space.frozen is None
 
 
 class Terms:
@@ -20,15 +19,15 @@ class Terms:
 
     def __init__(self, step: Step, anchor: Field) -> None:
         model, layout = step.model, anchor.layout
-        self.anchor, self.concavity = anchor.values, model.interaction.concavity
+        self.anchor, self.concavity = anchor.values, model.concavity
         self.load = self.aside = self.proximal = self.first_pair = self.pairs = None
         self._oblique: list[tuple[np.ndarray, ...]] = []
-        self.pairs_are_tensions = model.tensions is not None
+        self.pairs_are_tensions = model.pairs.tensions is not None
         if is_plain(step):
-            self.pull = layout.pulls(anchor.values, step.pull, model.junction_drag)
+            self.pull = layout.pulls(anchor.values, step.pull, model.pairs.junction_drag)
             return
 
-        tiles = layout.tiles
+        K, b, tiles = step.programme.K, step.programme.b, layout.tiles
         nodes = anchor.lattice.nodes[tiles[:, 0]].reshape(len(tiles), 2, anchor.values.shape[2]).transpose(1, 0, 2)
 
         def by_tile(by_node: np.ndarray | None, plus: float = 0.0) -> np.ndarray:
@@ -36,11 +35,11 @@ class Terms:
             result[:] = plus if by_node is None else plus + np.append(by_node, 0.0)[nodes]
             return result
 
-        self.pull = by_tile(step.drag, step.pull)
-        self.proximal = None if step.proximal is None else by_tile(step.proximal)
-        if model.nodal_force is not None or step.wetting is not None:
+        self.pull = by_tile(K.nodal_shift, step.pull)
+        self.proximal = None if K.proximal is None else by_tile(K.proximal)
+        if b.by_node is not None or b.on_demand is not None:
             self.load = _load(step, anchor, tiles, nodes)
-        if model.tensions is not None or model.interaction.remainder is not None:
+        if K.s is not None or K.R is not None:
             self.first_pair, self.pairs = _couplings(step, anchor)
         if len(anchor.lattice.oblique[0]):
             self.aside, self._oblique = layout.new_field(), _oblique_links(anchor)
@@ -72,8 +71,8 @@ def _load(step: Step, anchor: Field, tiles: np.ndarray, nodes: np.ndarray) -> np
     load[:] = 0
     if model.nodal_force is not None and step.space.size:  # what a lane with no unknown gets is never read
         load[:, FIRST_BLOCK:] = model.nodal_force[np.repeat(nodes, count, axis=1), phases[FIRST_BLOCK:, None]]
-        load /= model.unit
-    if step.wetting is not None:
+        load /= model.pairs.largest_tension
+    if (wetting := step.programme.b.on_demand) is not None:
         assert model.walls is not None
         on_wall = np.zeros(step.space.size + 1, dtype=bool)
         on_wall[model.walls.nodes] = True
@@ -81,17 +80,12 @@ def _load(step: Step, anchor: Field, tiles: np.ndarray, nodes: np.ndarray) -> np
         blocks, counts = spans(first[tile], first[tile] + count[tile]), count[tile]
         at = np.repeat(colour, counts), blocks, np.repeat(lane, counts)
         wall_nodes = np.repeat(nodes[colour, tile, lane], counts)
-        load[at] -= step.wetting.slopes_at(wall_nodes, phases[blocks], anchor.values[at].astype(float))
+        load[at] -= wetting.slopes_at(wall_nodes, phases[blocks], anchor.values[at].astype(float))
     return load
 
 
 def _couplings(step: Step, anchor: Field) -> tuple[np.ndarray, np.ndarray]:
     """Where each tile's P starts, or −1 if all its phases are coupled as with equal tensions; and the entries of P."""
-    model, (first, pairs) = step.model, anchor.layout.pairs(ordered=True)
-    i, j = np.ascontiguousarray(pairs.T)
-    if model.tensions is None:
-        assert model.interaction.remainder is not None
-        values = model.interaction.remainder[i, j]
-    else:
-        values = np.where(i == j, 0.0, 1 - model.tensions.between(i, j))
+    first, pairs = anchor.layout.pairs(ordered=True)
+    values = step.model.pairs.couplings(*np.ascontiguousarray(pairs.T))
     return np.where(np.logical_or.reduceat(values != 0, first), first, -1) if len(first) else first, values

@@ -5,15 +5,34 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+from mpi4py import MPI
 
 from ...kernels.layout import Table
-from ...mesh.box import Box
+from ...mesh.blockwise import Blockwise
+from ...mesh.box import Block, Box
 from ...mesh.mesh import Mesh
+from ...parallel.collectives import on_each
 from ...physics.boundaries import Boundaries
 from .files import read_mesh, reading
 from .logs import read_record
-from .states import StoredState, read_rows, read_state
+from .states import read_block, read_rows, read_state
 from .stored_physics import read_boundaries
+
+
+@dataclass
+class StoredState(Blockwise):
+    """A stored state of a box, from which each rank reads its own block."""
+
+    path: Path
+    name: str
+    phases: int
+
+    def table(self, box: Box, block: Block, comm: MPI.Comm) -> Table:
+        def read() -> Table:
+            with reading(self.path) as store:
+                return read_block(self.path, store, self.name, block, self.phases)
+
+        return on_each(comm, read)
 
 
 @dataclass

@@ -7,16 +7,16 @@ from pathlib import Path
 
 import numpy as np
 
-from ...app.loaded_run import Record
 from ...post.results import grains
 from ...post.sharp_measures import SharpMeasures
 from .files import atomic
+from .record import Record
 
 
 def write_tables(run: Record, measured: list[SharpMeasures], folder: Path) -> None:
     # A spreadsheet would run a name that starts like a formula; the apostrophe keeps it text.
     names = ["'" + name if name[0] in "=+-@\t\r" else name for name in run.names]
-    clocks = [[step, *([np.nan] * 2 if run.options["steady"] else times)] for step, *times in run._frames]
+    clocks = [[step, *([np.nan] * 2 if run.options["steady"] else times)] for step, *times in run.frames]
 
     def of_phases(found: SharpMeasures) -> dict:
         counts = np.bincount(found.phase, minlength=len(names))

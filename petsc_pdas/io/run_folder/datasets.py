@@ -6,7 +6,6 @@ import uuid
 from collections.abc import Callable, Iterable, Iterator
 from itertools import chain
 from pathlib import Path
-from typing import Any
 
 import h5py
 import numpy as np
@@ -19,13 +18,14 @@ from ...kernels.rows import taken
 from ...mesh.box_space import BoxSpace
 from ...mesh.space import Space
 from ...parallel.collectives import each, joined, on_each, on_root
+from ...parallel.messages import broadcast
 from ...physics.boundaries import Boundaries
 from ...post.sharp_measures import SharpMeasures
 from .files import CHECKPOINT_PARTS, cannot_write, writing
 from .stored_physics import boundary_datasets
 from .xdmf import MAX_FIELDS, add_nodal_views, field_shape, is_listed_box, missing_value
 
-Datasets = Iterable[tuple[str, Any]]
+Datasets = Iterable[tuple[str, object]]
 Physics = tuple[np.ndarray | None, Boundaries]  # A, and the boundaries, with their nodal data on rank 0
 _COMPRESSED_FROM = 2000  # values
 _CHUNK = 2**17
@@ -60,14 +60,15 @@ def write_frame(path: Path, state: State, found: SharpMeasures | None) -> None:
 
 def write_checkpoint(path: Path, flow: Flow, physics: Physics, record: dict) -> None:
     model, space, (matrix, boundaries) = flow.model, flow.state.space, physics
-    head = {"record": json.dumps(record), "lambda": flow.lam, "volumes": model.volumes, "conserved": model.conserved}
+    head = {"record": json.dumps(record), "lambda": flow.lam, "volumes": model.constraints.volumes}
+    head |= {"conserved": model.constraints.conserved}
     head |= {} if matrix is None else {"interaction": matrix}
     head |= {"force": model.force} if model.force.ndim == 1 else {}
     head["states"] = json.dumps(
         ["state", *["open_state"] * (space.frozen is not None), *["older_state"] * bool(flow.older)]
     )
 
-    def own() -> Iterator[tuple[str, Any]]:
+    def own() -> Iterator[tuple[str, object]]:
         if model.force.ndim == 2:
             yield from {"nodal_force/site": space.sites, "nodal_force/value": model.force}.items()
         yield from _state("state", space, flow.state.fractions())
@@ -76,7 +77,7 @@ def write_checkpoint(path: Path, flow: Flow, physics: Physics, record: dict) -> 
         if flow.older is not None:
             yield from _state("older_state", space, flow.older.table)
 
-    parts = f"{CHECKPOINT_PARTS}/{space.comm.bcast(uuid.uuid4().hex[:12])}"
+    parts = f"{CHECKPOINT_PARTS}/{broadcast(space.comm, uuid.uuid4().hex[:12])}"
     _write(space, path, parts, own(), chain(head.items(), boundary_datasets(boundaries)))
     if space.comm.rank == 0:
         for old in set(path.parent.glob(f"{CHECKPOINT_PARTS}/*")) - {path.parent / parts}:
@@ -118,14 +119,14 @@ def _write(
 def _put(store: h5py.File, datasets: Datasets) -> None:
     """Doubles hardly compress, and are left as they are."""
     for name, values in datasets:
-        packing: dict[str, Any] = {}
+        packing: dict[str, object] = {}
         if isinstance(values, np.ndarray) and values.size >= _COMPRESSED_FROM and values.dtype != float:
             room = _CHUNK / np.cumprod([1, *values.shape[:0:-1]])[::-1]
             packing = {"compression": 1, "shuffle": True, "chunks": tuple(np.clip(room, 1, values.shape).astype(int))}
         store.create_dataset(name, data=values, **packing)
 
 
-def _state(group: str, space: Space, table: Table) -> Iterator[tuple[str, Any]]:
+def _state(group: str, space: Space, table: Table) -> Iterator[tuple[str, object]]:
     if isinstance(space, BoxSpace):
         table = space.in_block_order(table)
     else:

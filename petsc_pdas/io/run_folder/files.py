@@ -110,7 +110,7 @@ def reading(path: Path) -> Iterator[h5py.File]:
 
 
 def write_mesh(path: Path, mesh: Mesh) -> None:
-    packing: dict[str, Any] = {}
+    packing: dict[str, object] = {}
     with writing(path) as store:
         if isinstance(mesh, Box):
             store.create_group("box").update(

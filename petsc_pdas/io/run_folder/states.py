@@ -1,7 +1,6 @@
 """Read the states of a frame or a checkpoint, however many ranks wrote them."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
 from pathlib import Path
 
 import h5py
@@ -41,7 +40,7 @@ def read_state(path: Path, store: h5py.File, name: str, mesh: Mesh, phases: int)
     """By site."""
     if isinstance(mesh, Box):
         require_numbered(mesh.node_count, f"reading all of {path} in one process")
-        return _in_block(path, store, name, mesh.all_sites, phases)
+        return read_block(path, store, name, mesh.all_sites, phases)
     parts = [{key: values[:] for key, values in group.items()} for group in pieces(path, store, name)]
     whole = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
     if "label" not in whole:  # a site for each value
@@ -49,20 +48,7 @@ def read_state(path: Path, store: h5py.File, name: str, mesh: Mesh, phases: int)
     return taken(Table.unpacked(phases, whole["label"], whole["phase"], whole["value"]), np.argsort(whole["site"]))
 
 
-@dataclass
-class StoredState:
-    """A recipe for a stored state of a box, from which each rank reads its own block."""
-
-    path: Path
-    name: str
-    phases: int
-
-    def read(self, block: Block) -> Table:
-        with reading(self.path) as store:
-            return _in_block(self.path, store, self.name, block, self.phases)
-
-
-def _in_block(path: Path, store: h5py.File, name: str, wanted: Block, phases: int) -> Table:
+def read_block(path: Path, store: h5py.File, name: str, wanted: Block, phases: int) -> Table:
     blocks = store["cuts"][:]
     low, high = np.maximum(blocks[:, 0], wanted[0]), np.minimum(blocks[:, 1], wanted[1])
     ranks, shape = np.flatnonzero((high > low).all(axis=1)), wanted[1] - wanted[0]

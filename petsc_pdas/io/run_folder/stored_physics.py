@@ -13,7 +13,7 @@ from ...physics.boundaries import Boundaries, PairTable
 _GROUP = "boundaries"
 
 
-def boundary_datasets(boundaries: Boundaries) -> Iterator[tuple[str, Any]]:
+def boundary_datasets(boundaries: Boundaries) -> Iterator[tuple[str, object]]:
     """Whatever differs from the default."""
     for field in fields(boundaries):
         name, value = f"{_GROUP}/{field.name}", getattr(boundaries, field.name)
@@ -31,7 +31,7 @@ def read_boundaries(store: h5py.File) -> Boundaries:
     return Boundaries(**{name: _value(item) for name, item in store.get(_GROUP, {}).items()})
 
 
-def _value(item: Any) -> Any:
+def _value(item: h5py.Dataset | h5py.Group) -> Any:
     if isinstance(item, h5py.Dataset):
         value = item[()]
         return value.decode() if isinstance(value, bytes) else value if item.shape else value.item()

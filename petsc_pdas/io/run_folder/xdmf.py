@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Sequence
-from typing import Any
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
 import h5py
@@ -49,7 +48,7 @@ def add_nodal_views(store: h5py.File) -> None:
         store.create_virtual_dataset(f"nodal_fields/{name}", layout, missing_value(field.dtype))
 
 
-def missing_value(kind: Any) -> float:
+def missing_value(kind: np.dtype | str) -> float:
     """What a field shows where a rank's file is lost: no phase, and no fraction."""
     return -1 if np.dtype(kind).kind == "i" else np.nan
 

@@ -2,12 +2,12 @@
 
 import re
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from scipy.spatial.transform import Rotation
 
 from ...errors import InputError, notify
+from ...options import Given
 from ...physics.crystals import from_euler, from_rodrigues, quaternions
 from ..orientations import FULL_TURN, Orientations
 from .arrays import Table, is_number, parsed_table, read_npy, real_array
@@ -32,7 +32,7 @@ _ANGLE_HEADINGS = "phi1, Phi, phi2, with 'deg' or 'rad' after each"
 _QUATERNION_HEADINGS = "w, x, y, z if they turn the sample's axes onto the crystal's, or 'w inverse', x, y, z if back"
 
 
-def given_orientations(given: Any) -> Orientations:
+def given_orientations(given: Given) -> Orientations:
     if isinstance(given, Rotation):
         return Orientations("-orientations", quaternions(given), "rotations")
     if not isinstance(given, str):

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError, notify
-from ...options import items
+from ...options import Given, items
 from ...parallel.limits import require_few_kinds
 from ...physics.boundaries import PairTable
 from .arrays import Table, is_number, read_npy, read_table, real_array
@@ -21,7 +21,7 @@ _ANY = "*"
 _TRIED_BOTH_WAYS = 200  # phases; with more, a function is asked about each pair only once
 
 
-def pair_table(given: Any, names: list[str], option: str) -> PairTable:
+def pair_table(given: Given, names: list[str], option: str) -> PairTable:
     """Pairs that a list leaves out have the value 1."""
     if isinstance(given, PairTable):
         return given
@@ -58,7 +58,7 @@ def pair_table(given: Any, names: list[str], option: str) -> PairTable:
     return PairTable.of_kinds(np.arange(len(names)), matrix)
 
 
-def symmetric_matrix(given: Any, names: list[str], option: str) -> np.ndarray:
+def symmetric_matrix(given: Given, names: list[str], option: str) -> np.ndarray:
     source = given if isinstance(given, str) else option
     if not isinstance(given, str):
         matrix = real_array(given, option)

@@ -1,7 +1,6 @@
 """``-wall_tensions``: the energy of each phase on each facet of the walls."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -9,7 +8,7 @@ import scipy.sparse as sp
 from ...errors import InputError
 from ...mesh.facets import facet_measures, node_keys, wall_facets
 from ...mesh.mesh import Mesh
-from ...options import items, numbers
+from ...options import Given, items, numbers
 from .names import find, folded, places
 
 _OPTION = "-wall_tensions"
@@ -40,7 +39,7 @@ def wall_energies(entries: Entries, mesh: Mesh, phases: int) -> tuple[sp.csr_mat
     return sp.csr_matrix((shares, places_of_shares), (mesh.site_count, len(energy))), energy, kind
 
 
-def wall_entries(given: Any, names: list[str]) -> Entries:
+def wall_entries(given: Given, names: list[str]) -> Entries:
     if isinstance(given, Entries):
         return given
     if isinstance(given, Mapping):

@@ -7,7 +7,7 @@ from xml.etree import ElementTree
 import numpy as np
 
 from ...errors import InputError, notify
-from ...options import numbers
+from ...options import Given, numbers
 from ...parallel.limits import require_memory
 from ...physics.units import METRES, length_unit
 from ..text.decoding import require_file
@@ -19,7 +19,7 @@ _TURNS = {1: (0, 0, 0), 2: (0, 0, 1), 3: (0, 1, 1), 4: (0, 1, 0),
           5: (1, 0, 0), 6: (1, 0, 1), 7: (1, 1, 1), 8: (1, 1, 0)}  # fmt: skip
 
 
-def read_image(path: Path, threshold: Any, channel: str | None) -> Voxels:
+def read_image(path: Path, threshold: Given, channel: str | None) -> Voxels:
     require_file(path)
     try:
         tiff = path.suffix.lower().startswith(".tif")
@@ -55,7 +55,7 @@ def threshold_advice(values: np.ndarray) -> str:
     return f"Choose the phases with -threshold, such as {middle:.4g}; or say -threshold none if every value is one"
 
 
-def thresholded(values: np.ndarray, threshold: Any) -> np.ndarray:
+def thresholded(values: np.ndarray, threshold: Given) -> np.ndarray:
     """0 below the lowest threshold, 1 from there to the next, and so on."""
     return np.digitize(values, sorted(numbers("threshold", threshold)))
 

@@ -7,11 +7,13 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from mpi4py import MPI
 
 from ...errors import InputError, notify
 from ...kernels.layout import Table
 from ...kernels.rows import from_labels
 from ...kernels.starts.voxels import at_nodes
+from ...mesh.blockwise import Blockwise
 from ...mesh.box import Block, Box, cube_cells, indices
 from ...mesh.mesh import Mesh
 from ...parallel.messages import scattered
@@ -58,10 +60,10 @@ class Voxels:
 
 
 @dataclass
-class OnBox:
-    """A recipe for the state on a box that the voxels fill. Only rank 0 has the ``labels``."""
+class OnBox(Blockwise):
+    """The state on a box that the voxels fill. Only rank 0 has the ``labels``."""
 
-    labels: Any
+    labels: np.ndarray
     phases: int
 
     def __getstate__(self) -> dict:
@@ -70,7 +72,7 @@ class OnBox:
     def renumbered(self, order: np.ndarray) -> "OnBox":
         return OnBox(np.argsort(order).astype(np.int32)[self.labels], self.phases)
 
-    def table(self, box: Box, block: Block, comm: Any) -> Table:
+    def table(self, box: Box, block: Block, comm: MPI.Comm) -> Table:
         labels, axes = scattered(comm, lambda _, wanted: self._around(box, wanted), block)
         # A cube has all its simplices at its lowest and highest corners, and fewer at the others.
         share = np.bincount(cube_cells([2] * box.dim).ravel()).astype(float)[::-1].reshape([2] * box.dim).copy()

@@ -1,30 +1,16 @@
-"""A value for each pair of phases: from a table, or from the misorientation of two crystals."""
+"""Tensions and mobilities: from a table, or from the misorientation of two crystals.
+
+A new law of the misorientation is a subclass with an ``at_angle``, and an entry in one of the two dicts at the end.
+"""
 
 from libc.math cimport acos, exp, fabs, isnan, log, pi
+
+from ..solver.terms cimport PairLaw
 
 import numpy as np
 
 cdef double HIGH_ANGLE = 15 * pi / 180
 cdef double LEAST_TENSION = 0.01  # two grains of one orientation still need a boundary with a profile
-
-
-cdef class PairLaw:
-    """The value is 0 between a phase and itself.
-
-    As tensions, at most 1: ``least_to_absent`` bounds what each phase opposes to one that is not near it. Unless
-    the law is ``couples_absent``, that is always 1. ``wetting`` is the most by which the triangle inequality fails.
-    """
-
-    cdef double of(self, int first, int second) except -1:
-        raise NotImplementedError
-
-    def between(self, const int[::1] first, const int[::1] second):
-        result = np.empty(first.shape[0])
-        cdef double[::1] out = result
-        cdef Py_ssize_t k
-        for k in range(first.shape[0]):
-            out[k] = self.of(first[k], second[k])
-        return result
 
 
 cdef class Tabulated(PairLaw):
@@ -33,8 +19,8 @@ cdef class Tabulated(PairLaw):
     cdef const int[::1] kind
     cdef const double[:, ::1] table
 
-    def __init__(self, kind, table, double wetting=0):
-        self.kind, self.table, self.wetting = kind, table, wetting
+    def __init__(self, kind, table, double triangle_excess=0):
+        self.kind, self.table, self.triangle_excess = kind, table, triangle_excess
         self.couples_absent, self.least_to_absent = True, np.nanmin(table, axis=1)[kind]
 
     cdef double of(self, int first, int second) except -1:
@@ -45,7 +31,9 @@ cdef class Misorientation(PairLaw):
     """The least angle that turns one crystal into the other; π if either has no orientation, which is NaN, or if
     they are of different ``materials``.
 
-    Quaternions have the scalar first. The pairs that were asked for last are remembered.
+    Quaternions have the scalar first. A table of all pairs would be too large, so values are computed on demand, and
+    kept in a hash table in which a new pair displaces an old one. Absent phases are not coupled: a distant grain must
+    not appear at a boundary merely because its orientation lies between those of the two sides.
     """
 
     cdef const double[:, ::1] orientations, symmetries
@@ -60,6 +48,7 @@ cdef class Misorientation(PairLaw):
         self.keys, self.values = np.full(size, -1, dtype=np.int64), np.empty(size)
 
     cdef double at_angle(self, double angle) noexcept:
+        """The law's value at this angle in radians. For a tension or a mobility, 1 is that of a high-angle boundary."""
         return angle
 
     cdef double of(self, int first, int second) except -1:
@@ -76,6 +65,7 @@ cdef class Misorientation(PairLaw):
         cdef const double[:, ::1] q = self.orientations, turns = self.symmetries
         cdef double a = q[first, 0], b = q[first, 1], c = q[first, 2], d = q[first, 3]
         cdef double e = q[second, 0], f = q[second, 1], g = q[second, 2], h = q[second, 3]
+        # (w, x, y, z) is the rotation from one to the other. Its scalar product with a symmetry is cos(angle/2).
         cdef double w = a * e + b * f + c * g + d * h, x = a * f - b * e - c * h + d * g
         cdef double y = a * g + b * h - c * e - d * f, z = a * h - b * g + c * f - d * e
         cdef double cosine = 0
@@ -88,12 +78,21 @@ cdef class Misorientation(PairLaw):
 
 
 cdef class ReadShockley(Misorientation):
+    """The tension x·(1 − ln x), where x is the angle over 15°, and at most 1."""
+
     cdef double at_angle(self, double angle) noexcept:
         cdef double x = min(max(angle / HIGH_ANGLE, 1e-9), 1)
         return max(x * (1 - log(x)), LEAST_TENSION)
 
 
 cdef class Humphreys(Misorientation):
+    """The mobility 1 − exp(−5·x⁴), where x is the angle over 15°."""
+
     cdef double at_angle(self, double angle) noexcept:
         cdef double x = angle / HIGH_ANGLE
         return 1 - exp(-5 * x * x * x * x)
+
+
+# The names that -tensions and -mobilities take
+TENSION_LAWS = {"read_shockley": ReadShockley}
+MOBILITY_LAWS = {"humphreys": Humphreys}

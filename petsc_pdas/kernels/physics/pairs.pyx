@@ -1,8 +1,8 @@
-"""What the pairs of phases that meet at a node make of it: its speed, its energy, and whether that is convex."""
+"""Sums over the pairs of phases that meet at a node: its speed, its drag, its energy, and whether that is convex."""
 
 from libc.math cimport fabs
 
-from .laws cimport PairLaw
+from ..solver.terms cimport PairLaw
 
 import numpy as np
 
@@ -73,21 +73,6 @@ def pair_energies(support, const double[::1] product, stencil, PairLaw tensions)
     return gradient, potential
 
 
-def overlapped(table, at, PairLaw tensions):
-    """Σ_j (1 − s_ij)·u_j on the entries of ``at``, for the values u of ``table``."""
-    cdef const int[::1] row = table.row, start = table.start, phase = table.phase
-    cdef const int[::1] nodes = at.nodes, bounds = at.bounds, wanted = at.phase
-    cdef const double[::1] u = table.value
-    result = np.zeros(at.size)
-    cdef double[::1] out = result
-    cdef Py_ssize_t mixed, e, other
-    for mixed in range(nodes.shape[0]):
-        for other in range(start[row[nodes[mixed]]], start[row[nodes[mixed]] + 1]):
-            for e in range(bounds[mixed], bounds[mixed + 1]):
-                out[e] += (1 - tensions.of(wanted[e], phase[other])) * u[other]
-    return result
-
-
 def shortfalls(support, PairLaw tensions):
     """At each node of ``support``, what all tensions would have to gain for the phases there to have a convex gradient
     energy, to within a factor of 2."""
@@ -112,7 +97,7 @@ def shortfalls(support, PairLaw tensions):
 
 
 cdef bint _is_definite(PairLaw tensions, const int[::1] phase, double shift, double[:, ::1] work) except -1:
-    """Eliminate in the basis of the differences from the first phase."""
+    """Whether −(s + shift) is positive on the differences from the first phase: an LDLᵀ factorisation tells."""
     cdef Py_ssize_t i, j, k
     for i in range(1, phase.shape[0]):
         work[i, 0] = tensions.of(phase[i], phase[0])

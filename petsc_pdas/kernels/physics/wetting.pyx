@@ -1,17 +1,24 @@
 """The energy of the phases on a wall."""
 
+from ..solver.terms cimport LinearTerm
+
 import numpy as np
 
 cdef double BARRIER = 5  # times the spread of γ. That keeps a third phase out of a contact line for any tensions
 
 
-cdef class Wetting:
+cdef class Wetting(LinearTerm):
     """W = Σ γ_i·u_i + Σ_{i<j} (γ_i − γ_j)·u_i·u_j·(u_i − u_j) + barrier·Σ_{i<j<k} u_i·u_j·u_k at a state.
 
     Between two phases this is the cubic that is level at both ends, so a pure phase feels no force. A wall node has
     the row ``place[node]`` of ``energy``, with γ for each kind of phase, the least of them 0; others have −1.
     ``values`` has W at the wall's ``nodes``.
     """
+
+    cdef const int[::1] place, kind
+    cdef const double[:, ::1] energy
+    cdef double[::1] mixing, mean, barrier  # 1 − Σu², Σγ·u and the barrier's height, at each node of the wall
+    cdef readonly object values
 
     def __init__(self, const int[::1] nodes, place, kind, energy, table):
         self.place, self.kind, self.energy = place, kind, energy
@@ -47,12 +54,3 @@ cdef class Wetting:
         if k < 0:
             return 0
         return self.barrier[k] * (0.5 * self.mixing[k] + min(self.mixing[k], 0) / BARRIER)
-
-    def slopes_at(self, const int[::1] nodes, const int[::1] phases, const double[::1] u):
-        """For pairs of a node and a phase, at which the state is u."""
-        result = np.empty(u.shape[0])
-        cdef double[::1] out = result
-        cdef Py_ssize_t k
-        for k in range(u.shape[0]):
-            out[k] = self.slope(nodes[k], phases[k], u[k])
-        return result

@@ -1,180 +1,242 @@
-"""The KKT conditions of a step, at every node and phase."""
+"""The KKT conditions of a programme, at every node and phase. ``solver/programme.py`` defines the symbols.
 
+With g = (H·u − b)/m − λ, the point u is the minimiser if each node has a number Λ, its *level*, such that
+
+    Σ_i u_i = 1,    μ_i = g_i − Λ,    min(u_i, μ_i) = 0 for every phase i.
+
+Λ is taken as the mean of g over the phases that are present. μ is divided by H's diagonal over m, which makes it a
+change of u. The volumes, which are the remaining conditions, are checked by the caller.
+"""
+
+cimport cython
 from libc.math cimport INFINITY, fabs
 
-from ..physics.laws cimport PairLaw
-from ..physics.wetting cimport Wetting
+from .terms cimport LinearTerm, PairLaw
 
 import numpy as np
 
 
-def check(step, support, const double[::1] product, const double[::1] multiplier, double tolerance):
-    """The residual; the largest change from the anchor; and the nodes and phases at which u = 0 and μ < −tolerance.
-
-    ``support`` and ``product`` are the state's, and ``multiplier`` is λ plus the force that is the same everywhere. A phase
-    that is absent at and next to a node, in the anchor too, depends on the node only through R·u, the tensions, the
-    walls and the force. So those are tried by falling multiplier until a bound clears the rest, and the one that most
-    wants to appear is reported.
-    """
-    model, stencil, anchor = step.model, step.space.stencil, step.anchor.table
-    cdef const int[::1] row = support.row, start = support.start, phase = support.phase
-    cdef const int[::1] anchor_row = anchor.row, anchor_start = anchor.start, anchor_phase = anchor.phase
-    cdef const double[::1] u = support.value, anchor_value = anchor.value
-    cdef const int[::1] pattern = stencil.pattern
-    cdef const double[::1] masses = stencil.mass, diagonal = stencil.diagonal
-    cdef const double[:, ::1] remainder = model.interaction.remainder, force = model.nodal_force
-    cdef const double[::1] drag = step.drag, proximal = step.proximal
-    cdef PairLaw tensions = model.tensions
-    cdef Wetting wetting = step.wetting
-    cdef double force_factor = 1 / model.unit
-    cdef double inertia = step.inertia, pull = step.pull, squared = model.epsilon**2
-    cdef double scale_of_mass = step.scale_of_mass, scale_of_stiffness = step.scale_of_stiffness
-    cdef Py_ssize_t phases = support.phases
-
-    far_wishes = model.far_wishes(multiplier)
-    cdef const double[::1] far_wish = far_wishes
-    cdef const Py_ssize_t[::1] by_wish = np.argsort(-far_wishes)
-    cdef const double[::1] lowest_coupling = None if remainder is None else np.min(remainder, axis=1)
-    cdef bint plain = remainder is None and force is None
-    resistance = pull - inertia if tensions is None else np.asarray(tensions.least_to_absent)
-    cdef const unsigned char[::1] safe = plain & (resistance + np.asarray(multiplier) >= far_wishes.max()) | model.fixed
-
-    cdef int[::1] seen_at = np.full(phases, -1, dtype=np.int32), here = np.empty(phases, dtype=np.int32)
-    cdef double[::1] before = np.zeros(phases), value = np.empty(phases), slope = np.empty(phases)
-    cdef double[::1] own = np.empty(phases)
-    cdef double residual = 0, moved = 0, level, total, unit, mu, worst, most, bound, excess, suspect = 0
-    cdef double mass, extra, overlap
-    cdef Py_ssize_t node, r, e, i, p, count, present, best
-    cdef _Pairs wanted = _Pairs()
-    for node in range(pattern.shape[0]):
-        r = row[node]
-        if r < phases and anchor_row[node] == r and safe[r]:
+def check(programme, support, const double[::1] product, lam, scale, double tolerance):
+    """The largest violation on this rank; the largest |u − anchor|; and the nodes and phases at which u = 0 and
+    μ < −tolerance. ``support`` and ``product`` are the point's. H's diagonal is scale[0]·m + scale[1]·L_jj."""
+    cdef _Node node = _Node(programme, support, product, lam, scale)
+    cdef _Entries violated = _Entries()
+    cdef double residual = 0, not_finite = 0, level, unit, mu, worst
+    cdef Py_ssize_t j, i, absent
+    for j in range(node.pattern.shape[0]):
+        if node.is_surely_optimal(j):
             continue
+        node.gather(j)
+        node.find_gradient()
+        level, unit = node.level(), node.inverse_diagonal()
+        not_finite += 0 * level  # this is NaN if any value was not finite
 
-        mass = masses[pattern[node]]
-        # The slope over m, without Λ, of the phases that are near or in the anchor.
-        for e in range(anchor_start[anchor_row[node]], anchor_start[anchor_row[node] + 1]):
-            before[anchor_phase[e]] = anchor_value[e]
-        count, unit = 0, squared / mass
-        for e in range(start[r], start[r + 1]):
-            here[count], value[count], seen_at[phase[e]] = phase[e], u[e], node
-            slope[count] = unit * product[e] if r > phases else 0
-            count += 1
-        for e in range(anchor_start[anchor_row[node]], anchor_start[anchor_row[node] + 1]):
-            p = anchor_phase[e]
-            if seen_at[p] != node:
-                here[count], value[count], slope[count], seen_at[p] = p, 0, 0, node
-                count += 1
-        extra = 0 if drag is None else drag[node]
-        for i in range(count):
-            slope[i] += (inertia + extra) * value[i] - (pull + extra) * before[here[i]]
-        if tensions is not None:
-            for i in range(count):
-                own[i] = slope[i]
-            for i in range(count):
-                for e in range(i):
-                    overlap = 1 - tensions.of(here[i], here[e])
-                    slope[i] += overlap * own[e]
-                    slope[e] += overlap * own[i]
-            if proximal is not None:
-                extra += proximal[node]
-                for i in range(count):
-                    slope[i] += proximal[node] * (value[i] - before[here[i]])
-        level, total, present = 0, 0, 0
-        for i in range(count):
-            p = here[i]
-            slope[i] -= multiplier[p]
-            if not plain:
-                slope[i] += _resistance(remainder, force, force_factor, node, p, here, value, count)
-            if wetting is not None:
-                slope[i] += wetting.slope(node, p, before[p])
-            moved = max(moved, fabs(value[i] - before[p]))
-            before[p] = 0
-            level += (value[i] != 0) * slope[i]
-            present += value[i] != 0
-            total += value[i]
-        level /= present
-        suspect += 0 * level  # NaN if anything was not finite
+        worst = fabs(node.total() - 1)
+        for i in range(node.count):
+            mu = unit * (node.g[i] - level)
+            worst = max(worst, fabs(min(node.u[i], mu)))
+            if node.u[i] == 0 and mu < -tolerance:
+                violated.append(j, node.phase[i])
 
-        unit = mass / ((scale_of_mass + extra) * mass + scale_of_stiffness * diagonal[pattern[node]])
-        worst = fabs(total - 1)
-        for i in range(count):
-            mu = unit * (slope[i] - level)
-            worst = max(worst, fabs(min(value[i], mu)))
-            if mu < -tolerance and value[i] == 0:
-                wanted.append(node, here[i])
-
-        bound = level
-        if force is not None:
-            most = -INFINITY
-            for p in range(phases):
-                most = max(most, force[node, p])
-            bound += most * force_factor
-        if remainder is not None:
-            for i in range(count):
-                bound -= value[i] * lowest_coupling[here[i]]
-        if wetting is not None:
-            bound -= wetting.least_slope(node)
-        if tensions is not None and tensions.couples_absent:
-            # With the triangle inequality this bound is met exactly, up to the node's own residual.
-            bound += _most_overlap(tensions, here, own, count) - min(1.01 * worst + 1e-15, tolerance) / unit
-        most, best = 0, -1
-        for i in range(phases):
-            p = by_wish[i]
-            if bound + far_wish[p] <= most:
-                break
-            if seen_at[p] != node:
-                excess = level + far_wish[p] - _resistance(remainder, force, force_factor, node, p, here, value, count)
-                if wetting is not None:
-                    excess -= wetting.slope(node, p, 0)
-                if tensions is not None:
-                    overlap = 0
-                    for e in range(count):
-                        overlap += (1 - tensions.of(p, here[e])) * own[e]
-                    # A distant grain gains nothing from a like orientation. It can lose by it, as next to a wall:
-                    # the step would then keep it out, so it must not be asked for.
-                    excess -= overlap if tensions.couples_absent else max(overlap, 0)
-                if excess > most:
-                    most, best = excess, p
-        if unit * most > tolerance:
-            wanted.append(node, best)
-        residual = max(residual, max(worst, unit * most))
-    return residual + suspect, moved, wanted.arrays()
+        # Every other phase has u = 0 here, so only the lowest of their μ matters.
+        mu, absent = node.lowest_absent(level, min(1.01 * worst + 1e-15, tolerance) / unit)
+        if unit * mu < -tolerance:
+            violated.append(j, absent)
+        residual = max(residual, worst, -unit * mu)
+    return residual + not_finite, node.largest_change, violated.arrays()
 
 
-cdef inline double _resistance(
-    const double[:, ::1] remainder, const double[:, ::1] force, double force_factor, Py_ssize_t node,
-    Py_ssize_t phase, const int[::1] here, const double[::1] value, Py_ssize_t count,
-) except? -1:
-    """R·u − force for one phase at one node."""
-    cdef double total = 0 if force is None else -force_factor * force[node, phase]
-    cdef Py_ssize_t i
-    if remainder is not None:
-        for i in range(count):
-            total += value[i] * remainder[phase, here[i]]
-    return total
+@cython.final
+cdef class _Node:
+    """One node at a time. Its *local* phases are those at or next to it, and those of the anchor there. Every other
+    phase is *absent*."""
 
+    # The programme
+    cdef const int[::1] pattern, row, start, entry_phase, anchor_row, anchor_start, anchor_phase
+    cdef const double[::1] mass, diagonal, entry_value, product, anchor_value, nodal_shift, proximal
+    cdef const double[:, ::1] R, by_node
+    cdef double shift, stiffness, pull, node_factor, mass_scale, stiffness_scale
+    cdef PairLaw s
+    cdef LinearTerm on_demand
+    cdef Py_ssize_t phases
+    # For each phase. Its *drive* is λ plus the part of b/m that is the same at every node.
+    cdef const double[::1] drive, absent_drive, least_R
+    cdef const Py_ssize_t[::1] by_falling_drive
+    cdef const unsigned char[::1] is_stable
+    cdef int[::1] local_at  # the last node at which the phase was local
+    cdef double[::1] anchor_of
+    # For the node, and each of its local phases: u, the anchor v, the gradient g, and q = (K·u)/m − pull·v.
+    cdef Py_ssize_t j, count
+    cdef int[::1] phase
+    cdef double[::1] u, v, g, q
+    cdef double largest_change
 
-cdef double _most_overlap(PairLaw tensions, const int[::1] here, const double[::1] own, Py_ssize_t count) except? -1:
-    """A bound on −Σ (1 − s_kj)·own_j, over every phase k that is not here. No k can be close to both of the two
-    phases that count most, unless they are close to each other."""
-    cdef Py_ssize_t i, first = -1, second = -1
-    cdef double total = 0, spare
-    for i in range(count):
-        if own[i] < 0:
-            total -= own[i] * (1 - tensions.least_to_absent[here[i]])
-            if first < 0 or own[i] < own[first]:
-                first, second = i, first
-            elif second < 0 or own[i] < own[second]:
-                second = i
-    if second < 0:
+    def __init__(self, programme, support, product, lam, scale):
+        stencil, K, b, anchor = programme.graph.stencil, programme.K, programme.b, programme.b.anchor.table
+        self.pattern, self.mass, self.diagonal, self.product = stencil.pattern, stencil.mass, stencil.diagonal, product
+        self.row, self.start, self.phases = support.row, support.start, support.phases
+        self.entry_phase, self.entry_value = support.phase, support.value
+        self.anchor_row, self.anchor_start = anchor.row, anchor.start
+        self.anchor_phase, self.anchor_value = anchor.phase, anchor.value
+        self.shift, self.stiffness, self.nodal_shift, self.proximal = K.shift, K.stiffness, K.nodal_shift, K.proximal
+        self.s, self.R, self.least_R = K.s, K.R and K.R.matrix, K.R and K.R.matrix.min(axis=1)
+        self.pull, self.by_node, self.node_factor, self.on_demand = b.pull, b.by_node, b.node_factor, b.on_demand
+        self.mass_scale, self.stiffness_scale = scale
+
+        drive = lam + b.by_phase
+        absent_drive = programme.constraints.of_those_that_may_appear(drive)
+        self.drive, self.absent_drive, self.by_falling_drive = drive, absent_drive, np.argsort(-absent_drive)
+        # Inside a phase i, an absent phase k has μ ≥ margin_i + drive_i − drive_k, unless R or b say more.
+        margin = b.pull - K.shift if K.s is None else np.asarray(K.s.least_to_absent)
+        stable = (K.R is None and b.by_node is None) & (margin + drive >= absent_drive.max())
+        self.is_stable = stable | programme.constraints.fixed
+
+        self.local_at, self.phase = np.full((2, self.phases), -1, dtype=np.int32)
+        self.anchor_of, self.u, self.v, self.g, self.q = np.zeros((5, self.phases))
+
+    cdef inline bint is_surely_optimal(self, Py_ssize_t j) except -1:
+        """Whether the node, its neighbours and its anchor all hold one phase, which no other can displace."""
+        cdef Py_ssize_t r = self.row[j]
+        return r < self.phases and self.anchor_row[j] == r and self.is_stable[r]
+
+    cdef inline int gather(self, Py_ssize_t j) except -1:
+        """List the local phases, with u, v and q."""
+        cdef Py_ssize_t e, p, i = 0, r = self.row[j], anchor = self.anchor_row[j]
+        cdef double extra = 0 if self.nodal_shift is None else self.nodal_shift[j]
+        cdef double diffusion = self.stiffness / self.mass[self.pattern[j]]
+        for e in range(self.start[r], self.start[r + 1]):
+            p = self.entry_phase[e]
+            self.phase[i], self.u[i], self.local_at[p] = p, self.entry_value[e], j
+            self.q[i] = diffusion * self.product[e] if r > self.phases else 0  # L·u is 0 inside a phase
+            i += 1
+        for e in range(self.anchor_start[anchor], self.anchor_start[anchor + 1]):
+            p = self.anchor_phase[e]
+            self.anchor_of[p] = self.anchor_value[e]
+            if self.local_at[p] != j:
+                self.phase[i], self.u[i], self.q[i], self.local_at[p] = p, 0, 0, j
+                i += 1
+        self.j, self.count = j, i
+        for i in range(self.count):
+            self.v[i], self.anchor_of[self.phase[i]] = self.anchor_of[self.phase[i]], 0
+            self.q[i] += (self.shift + extra) * self.u[i] - (self.pull + extra) * self.v[i]
+            self.largest_change = max(self.largest_change, fabs(self.u[i] - self.v[i]))
+        return 0
+
+    cdef inline int find_gradient(self) except -1:
+        """g_i = q_i + Σ_{k≠i} (1 − s_ik)·q_k + proximal·(u_i − v_i) − drive_i + the terms that vary by node."""
+        cdef Py_ssize_t i, k
+        cdef double overlap
+        for i in range(self.count):
+            self.g[i] = self.q[i]
+            for k in range(0 if self.s is None else i):
+                overlap = 1 - self.s.of(self.phase[i], self.phase[k])
+                self.g[i] += overlap * self.q[k]
+                self.g[k] += overlap * self.q[i]
+        for i in range(self.count):
+            if self.proximal is not None:
+                self.g[i] += self.proximal[self.j] * (self.u[i] - self.v[i])
+            self.g[i] = self.g[i] - self.drive[self.phase[i]] + self.nodal_terms(self.phase[i], self.v[i])
+        return 0
+
+    cdef inline double nodal_terms(self, Py_ssize_t p, double anchor) except? -1:
+        """(R·u)_p − by_node_p + w_p."""
+        cdef double total = 0 if self.by_node is None else -self.node_factor * self.by_node[self.j, p]
+        cdef Py_ssize_t i
+        for i in range(0 if self.R is None else self.count):
+            total += self.u[i] * self.R[p, self.phase[i]]
+        return total if self.on_demand is None else total + self.on_demand.slope(self.j, p, anchor)
+
+    cdef inline double level(self) except? -1:
+        cdef double total = 0
+        cdef Py_ssize_t i, present = 0
+        for i in range(self.count):
+            total += (self.u[i] != 0) * self.g[i]
+            present += self.u[i] != 0
+        return total / present
+
+    cdef inline double total(self) except? -1:
+        cdef double total = 0
+        cdef Py_ssize_t i
+        for i in range(self.count):
+            total += self.u[i]
         return total
-    spare = tensions.of(here[first], here[second]) - tensions.wetting
-    spare -= tensions.least_to_absent[here[first]] + tensions.least_to_absent[here[second]]
-    return total + own[second] * max(spare, 0)
+
+    cdef inline double inverse_diagonal(self) except? -1:
+        """m over H's diagonal."""
+        cdef double mass = self.mass[self.pattern[self.j]], diagonal = self.diagonal[self.pattern[self.j]]
+        cdef double extra = 0 if self.nodal_shift is None else self.nodal_shift[self.j]
+        extra += 0 if self.proximal is None else self.proximal[self.j]
+        return mass / ((self.mass_scale + extra) * mass + self.stiffness_scale * diagonal)
+
+    cdef inline (double, Py_ssize_t) lowest_absent(self, double level, double slack) except *:
+        """The lowest μ of an absent phase, and that phase; or 0 and −1 if none is negative.
+
+        Such a phase has μ_k = −level − drive_k + terms that have a common lower bound. So the phases are tried by
+        falling drive, until that bound shows that none of the rest can be lower. Mostly, none need be tried.
+        """
+        cdef double bound = self.least_absent_terms(slack) - level, lowest = 0, mu
+        cdef Py_ssize_t rank, k, found = -1
+        for rank in range(self.phases):
+            k = self.by_falling_drive[rank]
+            if bound - self.absent_drive[k] >= lowest:
+                break
+            if self.local_at[k] != self.j:
+                mu = self.nodal_terms(k, 0) - (level + self.absent_drive[k]) + self.overlap_of_absent(k)
+                if mu < lowest:
+                    lowest, found = mu, k
+        return lowest, found
+
+    cdef inline double overlap_of_absent(self, Py_ssize_t k) except? -1:
+        """Σ_i (1 − s_ki)·q_i. If the law does not couple absent phases, that cannot help k. It can still hinder it, as
+        next to a wall: the solver would then keep k out, so it must not be asked for."""
+        cdef double total = 0
+        cdef Py_ssize_t i
+        if self.s is None:
+            return 0
+        for i in range(self.count):
+            total += (1 - self.s.of(k, self.phase[i])) * self.q[i]
+        return total if self.s.couples_absent else max(total, 0)
+
+    cdef inline double least_absent_terms(self, double slack) except? -1:
+        """A lower bound on ``nodal_terms`` plus ``overlap_of_absent``, over the absent phases.
+
+        Under the triangle inequality the overlap's bound is met exactly, so the node's own small residual would make
+        every phase a candidate. ``slack``, which is at most the tolerance, is allowed for that.
+        """
+        cdef double bound = 0, largest = -INFINITY
+        cdef Py_ssize_t i
+        if self.by_node is not None:
+            for i in range(self.phases):
+                largest = max(largest, self.by_node[self.j, i])
+            bound -= largest * self.node_factor
+        for i in range(0 if self.R is None else self.count):
+            bound += self.u[i] * self.least_R[self.phase[i]]
+        if self.on_demand is not None:
+            bound += self.on_demand.least_slope(self.j)
+        if self.s is not None and self.s.couples_absent:
+            bound += self.least_overlap() + slack
+        return bound
+
+    cdef double least_overlap(self) except? -1:
+        """Only a negative q_i lowers the overlap, and by most if s_ki is the least possible. But by the triangle
+        inequality, no k is close to both of the two phases with the lowest q, unless they are close to each other."""
+        cdef Py_ssize_t i, first = -1, second = -1
+        cdef double total = 0, spare
+        for i in range(self.count):
+            if self.q[i] < 0:
+                total += self.q[i] * (1 - self.s.least_to_absent[self.phase[i]])
+                if first < 0 or self.q[i] < self.q[first]:
+                    first, second = i, first
+                elif second < 0 or self.q[i] < self.q[second]:
+                    second = i
+        if second < 0:
+            return total
+        spare = self.s.of(self.phase[first], self.phase[second]) - self.s.triangle_excess
+        spare -= self.s.least_to_absent[self.phase[first]] + self.s.least_to_absent[self.phase[second]]
+        return total - self.q[second] * max(spare, 0)
 
 
-cdef class _Pairs:
+cdef class _Entries:
     """A growing list of nodes and phases."""
 
     cdef int[:, ::1] pairs

@@ -1,6 +1,6 @@
 """A basis of a face's null space that suits unequal tensions."""
 
-from ..physics.laws cimport PairLaw
+from .terms cimport PairLaw
 
 import numpy as np
 
@@ -13,21 +13,21 @@ cdef class Exchanges:
     """
 
     cdef readonly object owners, partners, mixed_ids, diagonal, partner_phase
-    cdef object plain
+    cdef object hessian
     cdef PairLaw tensions
     cdef const double[::1] proximal
 
-    def __init__(self, plain, unknowns, PairLaw tensions, const double[::1] proximal):
-        self.plain, self.tensions, self.proximal = plain, tensions, proximal
+    def __init__(self, hessian, unknowns, PairLaw tensions, const double[::1] proximal):
+        self.hessian, self.tensions, self.proximal = hessian, tensions, proximal
         cdef const int[::1] bounds = unknowns.bounds, entries = unknowns.entries, node_ids = unknowns.mixed_ids
-        cdef const int[::1] phase = plain.table.phase
-        cdef const double[::1] node_diagonal = plain.diagonal
+        cdef const int[::1] phase = hessian.table.phase
+        cdef const double[::1] node_diagonal = hessian.diagonal
         self.owners, self.partners, self.mixed_ids = np.empty((3, entries.shape[0] - node_ids.shape[0]), dtype=np.int32)
         self.diagonal, self.partner_phase = np.empty(len(self.owners)), np.full(phase.shape[0], -1, dtype=np.int32)
         cdef int[::1] owners = self.owners, partners = self.partners, mixed_ids = self.mixed_ids
         cdef int[::1] partner_phase = self.partner_phase
         cdef double[::1] diagonal = self.diagonal
-        cdef unsigned char[::1] joined = np.empty(plain.table.phases, dtype=np.uint8)
+        cdef unsigned char[::1] joined = np.empty(hessian.table.phases, dtype=np.uint8)
         cdef Py_ssize_t k, i, first, count, latest, nearest, _
         cdef double tension
         for k in range(node_ids.shape[0]):  # Prim's algorithm, with the tensions in ``diagonal``
@@ -52,16 +52,16 @@ cdef class Exchanges:
     def lower_rows(self):
         """The Hessian in this basis, in CSR form on the entries, without this rank's upper triangle. It needs the
         ghosts' ``partner_phase``."""
-        table, stencil = self.plain.table, self.plain.stencil
+        table, stencil = self.hessian.table, self.hessian.stencil
         cdef const int[::1] owners = self.owners, mixed_ids = self.mixed_ids, partner = self.partner_phase
         cdef const int[::1] phase = table.phase, row = table.row, start = table.start, nodes = table.nodes
-        cdef const int[::1] first = self.plain.weight_first, degree = self.plain.degree
+        cdef const int[::1] first = self.hessian.weight_first, degree = self.hessian.degree
         cdef const int[::1] offset = stencil.offset, bounds = table.bounds
-        cdef const double[::1] weight = stencil.weight, node_diagonal = self.plain.diagonal, diagonal = self.diagonal
+        cdef const double[::1] weight = stencil.weight, node_diagonal = self.hessian.diagonal, diagonal = self.diagonal
         counts = np.zeros(table.size + 1, dtype=np.int32)
         cdef int[::1] count = counts, column = np.empty(6 * owners.shape[0] + 1, dtype=np.int32)
         cdef double[::1] value = np.empty(column.shape[0])
-        cdef double squared = self.plain.squared, own, same
+        cdef double stiffness = self.hessian.stiffness, own, same
         cdef Py_ssize_t k, n, e, other, node, begun, size = 0, own_nodes = stencil.size, room = table.phases + 1
         cdef int i, j
         for k in range(owners.shape[0]):
@@ -78,7 +78,7 @@ cdef class Exchanges:
                         same = own if phase[other] == i and partner[other] == j else self._form(
                             i, j, phase[other], partner[other]
                         )
-                        column[size], value[size] = other, squared * weight[n] * same
+                        column[size], value[size] = other, stiffness * weight[n] * same
                         size += same != 0
             for other in range(bounds[mixed_ids[k]], e):
                 if partner[other] >= 0:

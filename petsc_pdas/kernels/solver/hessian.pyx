@@ -1,46 +1,40 @@
-"""The step's Hessian on a band, and projected over-relaxation with it."""
+"""A programme's Hessian on a band, and projected over-relaxation with it. ``solver/programme.py`` has the symbols."""
 
-from libc.math cimport INFINITY, fabs, sqrt
+from libc.math cimport INFINITY, fabs
 
-from .nodal cimport _gather, _positive, _threshold, _threshold_of_six
+from .nodal cimport _positive, _threshold, _threshold_of_six
 
 import numpy as np
 
 
 cdef class Hessian:
-    """K = inertia·M + ε²·L for each phase, and m·R for each node, on the entries of a table with its ghosts.
+    """H = K for each phase, plus m·R for each node, on the entries of a table with its ghosts.
 
-    No matrix is stored. Each entry has one link for each neighbour of its node, which is the place of the same
-    phase there, or of the table's zero. A vector that is read through links is as long as ``table.value``.
+    No matrix is stored. Each entry has one *link* for each neighbour of its node: the place of the same phase there,
+    or of the table's zero. A vector that is read through links is as long as ``table.value``.
+
+    ``PairHessian`` couples the phases in another way, and shares the loops over the nodes.
     """
 
-    cdef readonly object stencil, table
-    cdef readonly double squared  # ε²
-    cdef readonly const double[:, ::1] remainder
-    cdef readonly int[::1] links, weight_first, degree
-    cdef readonly Py_ssize_t[::1] link_first
-    cdef readonly double[::1] mass, diagonal  # at each mixed node
-    cdef readonly object rim  # the entries whose phase is missing at a neighbour
-    cdef const int[::1] bounds, phase
-    cdef const double[::1] weight
-
-    def __init__(self, stencil, table, double squared, double inertia, remainder, const double[::1] drag=None):
-        """``drag`` adds to the inertia at each node."""
-        self.stencil, self.table, self.squared, self.remainder = stencil, table, squared, remainder
+    def __init__(self, stencil, table, K):
+        self.stencil, self.table, self.stiffness, self.R = stencil, table, K.stiffness, K.R and K.R.matrix
+        self.room = np.empty(max(table.phases, 6))
+        cdef const double[::1] nodal_shift = K.nodal_shift
+        cdef double shift = K.shift
         self.bounds, self.phase, self.weight = table.bounds, table.phase, stencil.weight
         cdef const int[::1] nodes = table.nodes, bounds = table.bounds, first = stencil.first, pattern = stencil.pattern
         cdef const double[::1] node_mass = stencil.mass, node_diagonal = stencil.diagonal
-        cdef Py_ssize_t mixed, p, size = 0, mixed_ids = nodes.shape[0]
-        cdef int[::1] weight_first = np.empty(mixed_ids, dtype=np.int32), degree = np.empty(mixed_ids, dtype=np.int32)
-        cdef Py_ssize_t[::1] link_first = np.empty(mixed_ids, dtype=np.intp)
-        cdef double[::1] mass = np.empty(mixed_ids), diagonal = np.empty(mixed_ids)
-        for mixed in range(mixed_ids):
+        cdef Py_ssize_t mixed, p, size = 0, count = nodes.shape[0]
+        cdef int[::1] weight_first = np.empty(count, dtype=np.int32), degree = np.empty(count, dtype=np.int32)
+        cdef Py_ssize_t[::1] link_first = np.empty(count, dtype=np.intp)
+        cdef double[::1] mass = np.empty(count), diagonal = np.empty(count)
+        for mixed in range(count):
             p = pattern[nodes[mixed]]
             weight_first[mixed], degree[mixed], link_first[mixed] = first[p], first[p + 1] - first[p], size
             size += degree[mixed] * (bounds[mixed + 1] - bounds[mixed])
-            mass[mixed], diagonal[mixed] = node_mass[p], inertia * node_mass[p] + squared * node_diagonal[p]
-            if drag is not None:
-                diagonal[mixed] += drag[nodes[mixed]] * node_mass[p]
+            mass[mixed], diagonal[mixed] = node_mass[p], shift * node_mass[p] + self.stiffness * node_diagonal[p]
+            if nodal_shift is not None:
+                diagonal[mixed] += nodal_shift[nodes[mixed]] * node_mass[p]
         self.weight_first, self.degree, self.link_first = weight_first, degree, link_first
         self.mass, self.diagonal = mass, diagonal
         self._link(size, np.max(degree, initial=0))
@@ -72,91 +66,94 @@ cdef class Hessian:
                 at += degree
         self.links, self.rim = links, rim_entries[:rims]
 
-    cdef inline double _coupling(self, const double[::1] u, Py_ssize_t mixed, Py_ssize_t e) except? -1:
-        """m·R·u at one entry."""
-        cdef double total = 0
-        cdef Py_ssize_t other
-        for other in range(self.bounds[mixed], self.bounds[mixed + 1]):
-            total += self.remainder[self.phase[e], self.phase[other]] * u[other]
-        return self.mass[mixed] * total
-
     def gradient(self, const double[::1] u, const double[::1] load):
         """H·u − load."""
-        cdef const int[::1] bounds = self.bounds, links = self.links
-        cdef const int[::1] weight_first = self.weight_first, degrees = self.degree
-        cdef const double[::1] weight = self.weight, diagonal = self.diagonal
+        cdef const int[::1] bounds = self.bounds, weight_first = self.weight_first, degrees = self.degree
+        cdef const double[::1] diagonal = self.diagonal
         result = np.empty(load.shape[0])
         cdef double[::1] out = result
-        cdef double squared = self.squared
+        cdef double stiffness = self.stiffness
         cdef Py_ssize_t mixed, e, degree, w, at = 0
-        for mixed in range(diagonal.shape[0]):
+        self.u, self.load = u, load
+        for mixed in range(diagonal.shape[0]):  # K·u − load
             degree, w = degrees[mixed], weight_first[mixed]
             for e in range(bounds[mixed], bounds[mixed + 1]):
-                out[e] = squared * _gather(u, links, at, weight, w, degree) + (diagonal[mixed] * u[e] - load[e])
+                out[e] = stiffness * _neighbours(self, at, w, degree) + (diagonal[mixed] * u[e] - load[e])
                 at += degree
-        if self.remainder is not None:
-            for mixed in range(diagonal.shape[0]):
-                for e in range(bounds[mixed], bounds[mixed + 1]):
-                    out[e] += self._coupling(u, mixed, e)
+        self._add_couplings(out)
+        self.u = self.load = None
         return result
 
+    cdef _add_couplings(self, double[::1] gradient):
+        """From K·u − load to H·u − load."""
+        cdef Py_ssize_t mixed, e
+        for mixed in range(0 if self.R is None else self.diagonal.shape[0]):
+            for e in range(self.bounds[mixed], self.bounds[mixed + 1]):
+                gradient[e] += _local_coupling(self, mixed, e)
+
     def sweep(
-        self, double[::1] u, const double[::1] load, const double[::1] stride, const int[::1] mixed_ids, double small,
+        self, double[::1] u, const double[::1] load, const double[::1] steps, const int[::1] mixed_ids, double small,
         double[::1] into=None,
     ):
-        """At each of ``mixed_ids`` in turn, move u by ``stride`` times the gradient, and project it onto the simplex.
+        """At each of these mixed nodes in turn, replace u by the projection of u − step·(H·u − load) onto the simplex.
 
-        Returns the largest change, and the mixed nodes that changed by more than ``small``. With ``into``, the new values
-        go there, so that no node sees another's.
+        Returns the largest change, and the nodes that changed by more than ``small``. With ``into``, the new values
+        go there, so that no node sees another's: that is Jacobi's iteration in place of Gauss and Seidel's.
         """
-        cdef const int[::1] bounds = self.bounds, links = self.links
-        cdef const int[::1] weight_first = self.weight_first, degrees = self.degree
-        cdef const Py_ssize_t[::1] link_first = self.link_first
-        cdef const double[::1] weight = self.weight, diagonal = self.diagonal
-        cdef double[::1] new = u if into is None else into, v = np.empty(max(self.table.phases, 6))
         result = np.empty(mixed_ids.shape[0] + 1, dtype=np.int32)
-        cdef int[::1] restless = result
-        cdef bint coupled = self.remainder is not None
-        cdef double squared = self.squared, largest = 0, change, a, b, c, keep, pace, theta
-        cdef Py_ssize_t k, mixed, e, i, count, degree, w, at, restless_count = 0
+        cdef int[::1] changed = result
+        cdef double largest = 0, change
+        cdef Py_ssize_t k, count = 0
+        self.u, self.load, self.new = u, load, u if into is None else into
         for k in range(mixed_ids.shape[0]):
-            mixed = mixed_ids[k]
-            e, count = bounds[mixed], bounds[mixed + 1] - bounds[mixed]
-            degree, w, at = degrees[mixed], weight_first[mixed], link_first[mixed]
-            pace = stride[mixed]
-            keep = 1 - pace * diagonal[mixed]
-            a = keep * u[e] + pace * (load[e] - squared * _gather(u, links, at, weight, w, degree))
-            b = keep * u[e + 1] + pace * (load[e + 1] - squared * _gather(u, links, at + degree, weight, w, degree))
-            if count == 2 and not coupled:
-                a = _positive(0.5 + 0.5 * (a - b))
-                b = _positive(1 - a)
-                change = fabs(1 - b - u[e])
-                new[e], new[e + 1] = 1 - b, b
-            elif count == 3 and not coupled:
-                at += 2 * degree
-                c = keep * u[e + 2] + pace * (load[e + 2] - squared * _gather(u, links, at, weight, w, degree))
-                theta = a + b + c - 1
-                theta = max(max(a, b, c) - 1, (theta - min(a, b, c)) * 0.5, theta * (1.0 / 3))
-                a, b, c = _positive(a - theta), _positive(b - theta), _positive(c - theta)
-                change = max(fabs(a - u[e]), fabs(b - u[e + 1]), fabs(c - u[e + 2]))
-                new[e], new[e + 1], new[e + 2] = a, b, c
-            else:
-                v[0], v[1], v[2], v[3], v[4], v[5] = a, b, -INFINITY, -INFINITY, -INFINITY, -INFINITY
-                for i in range(2, count):
-                    c = _gather(u, links, at + i * degree, weight, w, degree)
-                    v[i] = keep * u[e + i] + pace * (load[e + i] - squared * c)
-                if coupled:
-                    for i in range(count):
-                        v[i] -= pace * self._coupling(u, mixed, e + i)
-                theta, change = _threshold_of_six(v) if count <= 6 else _threshold(v, count), 0
-                for i in range(count):
-                    c = _positive(v[i] - theta)
-                    change = max(change, fabs(c - u[e + i]))
-                    new[e + i] = c
+            change = self._relax(mixed_ids[k], steps[mixed_ids[k]])
             largest = max(largest, change)
-            restless[restless_count] = mixed
-            restless_count += change > small
-        return largest, result[:restless_count]
+            changed[count] = mixed_ids[k]
+            count += change > small
+        self.u = self.load = self.new = None
+        return largest, result[:count]
+
+    cdef double _relax(self, Py_ssize_t mixed, double step) except -1:
+        """One node of a sweep; it returns the largest change. Most nodes have two or three phases, for which the
+        projection max(y − θ, 0) has a closed form."""
+        cdef Py_ssize_t i, e = self.bounds[mixed], count = self.bounds[mixed + 1] - e
+        cdef double a = _moved(self, mixed, 0, step), b = _moved(self, mixed, 1, step), c, theta, change = 0
+        if count == 2 and self.R is None:
+            b = _positive(1 - _positive(0.5 + 0.5 * (a - b)))
+            change = fabs(1 - b - self.u[e])
+            self.new[e], self.new[e + 1] = 1 - b, b
+            return change
+        if count == 3 and self.R is None:
+            c = _moved(self, mixed, 2, step)
+            theta = a + b + c - 1
+            theta = max(max(a, b, c) - 1, (theta - min(a, b, c)) * 0.5, theta * (1.0 / 3))
+            a, b, c = _positive(a - theta), _positive(b - theta), _positive(c - theta)
+            change = max(fabs(a - self.u[e]), fabs(b - self.u[e + 1]), fabs(c - self.u[e + 2]))
+            self.new[e], self.new[e + 1], self.new[e + 2] = a, b, c
+            return change
+        self.room[0], self.room[1] = a, b
+        for i in range(2, max(count, 6)):
+            self.room[i] = _moved(self, mixed, i, step) if i < count else -INFINITY
+        for i in range(0 if self.R is None else count):
+            self.room[i] -= step * _local_coupling(self, mixed, e + i)
+        theta = _threshold_of_six(self.room) if count <= 6 else _threshold(self.room, count)
+        for i in range(count):
+            c = _positive(self.room[i] - theta)
+            change = max(change, fabs(c - self.u[e + i]))
+            self.new[e + i] = c
+        return change
+
+    cdef double _overlap(self, int first, int second) except? -1:
+        """D for two phases."""
+        return first == second
+
+    cdef double _proximal(self, Py_ssize_t mixed) except? -1:
+        """m times the proximal weight."""
+        return 0
+
+    def widest_row(self):
+        """A bound on the row sums of D, over the phases at and next to a node."""
+        return 1.0
 
     def touched_rim(self, const double[::1] u):
         """The entries of the rim at which u is positive."""
@@ -184,94 +181,48 @@ cdef class Hessian:
             marked[first_row + also[k]] = True
         return np.flatnonzero(marks[first_row:first_row + nodes.shape[0]]).astype(np.int32)
 
-    def rows(self, const int[::1] entries, const long long[::1] number, const double[:, ::1] coupling):
-        """The rows of some entries, in CSR form. ``number`` has the column of every entry, or −1 to leave it out."""
-        cdef const int[::1] bounds = self.bounds, links = self.links, phase = self.phase
-        counts = np.diff(self.table.bounds)
-        room = int(counts @ (np.asarray(self.degree) + (1 if coupling is None else counts)).astype(np.int64)) + 1
-        starts, columns = np.zeros(entries.shape[0] + 1, dtype=np.int64), np.empty(room, dtype=np.int64)
-        values = np.empty(room)
-        cdef long long[::1] start = starts, column = columns
-        cdef double[::1] value = values
-        cdef Py_ssize_t k, e, n, other, at, mixed = 0, size = 0
+    def rows(self, const int[::1] entries, const long long[::1] number, const double[:, ::1] R):
+        """H's rows for some entries, in CSR form, with the given R in place of its own. ``number`` has the column of
+        every entry, or −1 to leave it out."""
+        cdef const int[::1] phase = self.phase, row = self.table.row, start = self.table.start
+        cdef const int[::1] offset = self.stencil.offset, nodes = self.table.nodes
+        starts = np.zeros(entries.shape[0] + 1, dtype=np.int64)
+        cdef long long[::1] first = starts, column = np.empty(8 * entries.shape[0] + 1, dtype=np.int64)
+        cdef double[::1] value = np.empty(column.shape[0])
+        cdef Py_ssize_t k, e, n, w, r, other, mixed = 0, size = 0
+        cdef double entry_of_k
         for k in range(entries.shape[0]):
             e = entries[k]
-            while bounds[mixed + 1] <= e:
+            while self.bounds[mixed + 1] <= e:
                 mixed += 1
-            column[size], value[size] = number[e], self.diagonal[mixed]
-            if coupling is not None:
-                value[size] += self.mass[mixed] * coupling[phase[e], phase[e]]
-            size += 1
-            at = self.link_first[mixed] + (e - bounds[mixed]) * self.degree[mixed]
-            for n in range(self.degree[mixed]):
-                column[size] = number[links[at + n]]
-                value[size] = self.squared * self.weight[self.weight_first[mixed] + n]
-                size += column[size] >= 0
-            if coupling is not None:
-                for other in range(bounds[mixed], bounds[mixed + 1]):
-                    column[size], value[size] = number[other], self.mass[mixed] * coupling[phase[e], phase[other]]
-                    size += column[size] >= 0 and other != e
-            start[k + 1] = size
-        return values[:size], columns[:size], starts
+            w = self.weight_first[mixed]
+            for n in range(-1, self.degree[mixed]):  # the node itself, and then its neighbours
+                r = row[nodes[mixed] + (0 if n < 0 else offset[w + n])]
+                entry_of_k = self.diagonal[mixed] if n < 0 else self.stiffness * self.weight[w + n]
+                for other in range(start[r], start[r + 1]):
+                    if size == value.shape[0]:
+                        column, value = np.tile(column, 2), np.tile(value, 2)
+                    column[size], value[size] = number[other], entry_of_k * self._overlap(phase[e], phase[other])
+                    if other == e:
+                        value[size] += self._proximal(mixed)
+                    if n < 0 and R is not None:
+                        value[size] += self.mass[mixed] * R[phase[e], phase[other]]
+                    size += column[size] >= 0 and value[size] != 0
+            first[k + 1] = size
+        return np.asarray(value)[:size], np.asarray(column)[:size], starts
 
 
-def over_relaxation(const double[::1] mass, const double[::1] scale, double pull):
-    """Young's ω over the scale. It takes pull·m for the lowest eigenvalue of K, as it is across an interface."""
-    result = np.empty(mass.shape[0])
-    cdef double[::1] stride = result
-    cdef double gap  # 1 less the rate of Jacobi's method
-    cdef Py_ssize_t mixed
-    for mixed in range(mass.shape[0]):
-        gap = min(pull * mass[mixed] / scale[mixed], 1)
-        stride[mixed] = 2 / ((1 + sqrt(gap * (2 - gap))) * scale[mixed])
-    return result
+cdef inline double _moved(Hessian H, Py_ssize_t mixed, Py_ssize_t i, double step) except? -1:
+    """u − step·(K·u − load), for a node's i-th phase."""
+    cdef Py_ssize_t e = H.bounds[mixed] + i, degree = H.degree[mixed], at = H.link_first[mixed] + i * degree
+    cdef double neighbours = _neighbours(H, at, H.weight_first[mixed], degree)
+    return (1 - step * H.diagonal[mixed]) * H.u[e] + step * (H.load[e] - H.stiffness * neighbours)
 
 
-def onto_simplex(const int[::1] bounds, double[::1] u):
-    """Replace the values at each node by the nearest ones that are not negative and sum to 1."""
-    cdef Py_ssize_t mixed, e
-    cdef double theta
-    for mixed in range(bounds.shape[0] - 1):
-        theta = _threshold(u[bounds[mixed]:bounds[mixed + 1]], bounds[mixed + 1] - bounds[mixed])
-        for e in range(bounds[mixed], bounds[mixed + 1]):
-            u[e] = _positive(u[e] - theta)
-
-
-def load(table, const double[::1] mass, const double[::1] anchor, double pull, const double[::1] per_phase, force,
-         double force_factor):
-    """m·(pull·anchor + per_phase + force_factor·force) on the entries. ``force`` is per node and phase, or None."""
-    cdef const int[::1] nodes = table.nodes, bounds = table.bounds, phase = table.phase
-    cdef const double[:, ::1] nodal = force
-    result = np.empty(table.size)
-    cdef double[::1] out = result
-    cdef Py_ssize_t mixed, e
-    for mixed in range(nodes.shape[0]):
-        for e in range(bounds[mixed], bounds[mixed + 1]):
-            out[e] = mass[mixed] * (pull * anchor[e] + per_phase[phase[e]])
-            if nodal is not None:
-                out[e] += mass[mixed] * force_factor * nodal[nodes[mixed], phase[e]]
-    return result
-
-
-def plus_multipliers(table, const double[::1] mass, const double[::1] values, const double[::1] lam):
-    """values + m·λ on the entries."""
-    cdef const int[::1] bounds = table.bounds, phase = table.phase
-    result = np.empty(table.size)
-    cdef double[::1] out = result
-    cdef Py_ssize_t mixed, e
-    for mixed in range(mass.shape[0]):
-        for e in range(bounds[mixed], bounds[mixed + 1]):
-            out[e] = values[e] + mass[mixed] * lam[phase[e]]
-    return result
-
-
-def phase_sums(table, const double[::1] per_node, const double[::1] u, const double[::1] origin):
-    """Σ per_node·(u − origin) for each phase."""
-    cdef const int[::1] bounds = table.bounds, phase = table.phase
-    result = np.zeros(table.phases)
-    cdef double[::1] sums = result
-    cdef Py_ssize_t mixed, e
-    for mixed in range(per_node.shape[0]):
-        for e in range(bounds[mixed], bounds[mixed + 1]):
-            sums[phase[e]] += per_node[mixed] * (u[e] - origin[e])
-    return result
+cdef inline double _local_coupling(Hessian H, Py_ssize_t mixed, Py_ssize_t e) except? -1:
+    """m·R·u at one entry."""
+    cdef double total = 0
+    cdef Py_ssize_t other
+    for other in range(H.bounds[mixed], H.bounds[mixed + 1]):
+        total += H.R[H.phase[e], H.phase[other]] * H.u[other]
+    return H.mass[mixed] * total

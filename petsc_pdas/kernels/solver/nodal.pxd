@@ -1,4 +1,4 @@
-"""What the Hessians do at one node: a sum over its neighbours, and the projection onto its simplex."""
+"""The projection of one node's values v onto the simplex, which is max(v − θ, 0) for a threshold θ."""
 
 from libc.math cimport fabs
 
@@ -6,24 +6,6 @@ from libc.math cimport fabs
 cdef inline double _positive(double x) noexcept:
     """max(x, 0), in a form that no compiler turns into a branch."""
     return 0.5 * (x + fabs(x))
-
-
-cdef inline double _gather(
-    const double[::1] u, const int[::1] links, Py_ssize_t at, const double[::1] weight, Py_ssize_t w, Py_ssize_t degree
-) except? -1:
-    """Σ weight·u over the neighbours of one entry. The usual degrees are written out."""
-    cdef double total = 0
-    cdef Py_ssize_t n
-    if degree == 6 or degree == 4:
-        total = (weight[w] * u[links[at]] + weight[w + 1] * u[links[at + 1]]) + (
-            weight[w + 2] * u[links[at + 2]] + weight[w + 3] * u[links[at + 3]]
-        )
-        if degree == 6:
-            total += weight[w + 4] * u[links[at + 4]] + weight[w + 5] * u[links[at + 5]]
-        return total
-    for n in range(degree):
-        total += weight[w + n] * u[links[at + n]]
-    return total
 
 
 cdef inline (double, double) _falling(double a, double b) noexcept:

@@ -21,8 +21,8 @@ cdef class Volumes:
     cdef double[::1] lanes
     cdef Py_ssize_t phases
 
-    def __init__(self, reduced, unknowns, table, const double[::1] mass, const double[::1] flow):
-        """``mass`` is for each mixed node, and ``flow``, for each node of ``unknowns``, is the change of u for a unit λ."""
+    def __init__(self, reduced, unknowns, table, const double[::1] mass, const double[::1] per_lambda):
+        """``mass`` is for each mixed node, and ``per_lambda``, for each node of ``unknowns``, is the change of u for a unit λ."""
         cdef const int[::1] bounds = unknowns.bounds, entries = unknowns.entries, mixed_ids = unknowns.mixed_ids
         cdef const int[::1] place = reduced.place, entry_phase = table.phase
         cdef const double[::1] weight = reduced.weight
@@ -37,11 +37,11 @@ cdef class Volumes:
             if count == 2:
                 pairs[pair, 0], pairs[pair, 1] = place[e], entry_phase[e]
                 pairs[pair, 2] = entry_phase[entries[bounds[k] + 1]]
-                volume[pair], response[pair] = mass[mixed_ids[k]] * weight[e], 0.5 * flow[k] / weight[e]
+                volume[pair], response[pair] = mass[mixed_ids[k]] * weight[e], 0.5 * per_lambda[k] / weight[e]
                 pair += 1
                 continue
             wide[wides, 0], wide[wides, 1] = place[e], place[e] + count
-            volume[pair_count + wides], response[pair_count + wides] = mass[mixed_ids[k]] * weight[e], flow[k] / weight[e]
+            volume[pair_count + wides], response[pair_count + wides] = mass[mixed_ids[k]] * weight[e], per_lambda[k] / weight[e]
             wides += 1
             for i in range(bounds[k], bounds[k + 1]):
                 phase[size] = entry_phase[entries[i]]

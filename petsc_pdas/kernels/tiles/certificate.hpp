@@ -1,7 +1,7 @@
 // The KKT conditions of a step with equal tensions and uniform forces, from the state, the anchor and λ alone.
 //
 // The layout must have been listed from this state and the anchor. Then every phase that is at or next to a node has a
-// block there, and any other phase has the multiplier μ = −multiplier − level, for which the caller gets the highest level.
+// block there, and any other phase has the multiplier μ = −drive − level, for which the caller gets the highest level.
 #pragma once
 
 #include <cmath>
@@ -23,7 +23,7 @@ struct Findings {
 
 struct Programme {
     Array anchor;
-    Span<const double> multiplier;
+    Span<const double> drive;
     double pull = 1, concavity = 1, junction_drag = 0;
 };
 
@@ -42,12 +42,12 @@ template <class S, int COLOUR> void check_colour(const Layout &layout, const Pro
         const V pull = V(step.pull) * junction_factor(v, tile.first, tile.count, step.junction_drag);
         const V inertia = pull - V(step.concavity);
 
-        // slope = (K·u)/m − pull·v − multiplier, and the level is its mean over the phases that are present.
+        // slope = (K·u)/m − pull·v − drive, and the level is its mean over the phases that are present.
         V sum = 0, present = 0, level = 0, moved = 0;
         for (int i = 0, b = tile.first; i < tile.count; i++, b++) {
             const V diffusion =
                 rows.diagonal * u[b] - S::template around<COLOUR>(rows, other, b, &layout.next[Index(b) * S::FACES]);
-            slope[i] = inertia * u[b] + diffusion - pull * v[b] - V(step.multiplier[layout.phase[b]]);
+            slope[i] = inertia * u[b] + diffusion - pull * v[b] - V(step.drive[layout.phase[b]]);
             sum += u[b], present += if_above(u[b], 0, 1, 0), level += if_above(u[b], 0, slope[i], 0);
             moved = larger(moved, magnitude(u[b] - v[b]));
             gradient += rows.mass * u[b] * diffusion, mixing += rows.mass * u[b] * (1 - u[b]);

@@ -178,19 +178,19 @@ cdef class Layout:
         kernels.find_pull(self.layout, self.grid.vectors(anchor), pull, junction_drag, _bytes(result))
         return result
 
-    def sweep(self, given, multiplier, double omega, field, int colour):
+    def sweep(self, given, drive, double omega, field, int colour):
         cdef kernels.Terms terms
         terms.anchor, terms.pull = self.grid.vectors(given.anchor), self.grid.vectors(given.pull)
         terms.load, terms.proximal = self.grid.vectors(given.load), self.grid.vectors(given.proximal)
         terms.aside = self.grid.vectors(given.aside)
         terms.first_pair, terms.pairs = _of(given.first_pair, INDEX), _of(given.pairs, DOUBLE)
-        terms.multiplier, terms.concavity, terms.omega = _of(multiplier, DOUBLE), given.concavity, omega
+        terms.drive, terms.concavity, terms.omega = _of(drive, DOUBLE), given.concavity, omega
         terms.pairs_are_tensions = given.pairs_are_tensions
         return kernels.sweep(self.layout, terms, self.grid.vectors(field), colour)
 
-    def check(self, field, anchor, multiplier, double pull, double concavity, double junction_drag):
+    def check(self, field, anchor, drive, double pull, double concavity, double junction_drag):
         cdef kernels.Programme step
-        step.anchor, step.multiplier = self.grid.vectors(anchor), _of(multiplier, DOUBLE)
+        step.anchor, step.drive = self.grid.vectors(anchor), _of(drive, DOUBLE)
         step.pull, step.concavity, step.junction_drag = pull, concavity, junction_drag
         return kernels.check(self.layout, step, self.grid.vectors(field))
 

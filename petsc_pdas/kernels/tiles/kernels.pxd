@@ -33,12 +33,12 @@ cdef extern from "engine.hpp" namespace "tiles":
         Array node, row, start, phase, value
 
     cdef cppclass Terms:
-        Array anchor, pull, multiplier, load, aside, proximal, first_pair, pairs
+        Array anchor, pull, drive, load, aside, proximal, first_pair, pairs
         double concavity, omega
         bint pairs_are_tensions
 
     cdef cppclass Programme:
-        Array anchor, multiplier
+        Array anchor, drive
         double pull, concavity, junction_drag
 
     cdef struct Findings:

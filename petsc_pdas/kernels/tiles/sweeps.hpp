@@ -3,7 +3,7 @@
 //     own_i   = (pull − concavity)·u_i + ε²·(L·u)_i/m − pull·v_i
 //     slope_i = own_i + Σ_j P_ij·own_j + proximal term·(u_i − v_i) − wish_i − load_i
 //
-// The pull is ε²/τ + concavity, times the node's factors for junctions and mobilities. The multiplier is λ plus the uniform
+// The pull is ε²/τ + concavity, times the node's factors for junctions and mobilities. The drive is λ plus the uniform
 // force, and the load has the forces by node and the walls. P_ij is 1 − s_ij for unequal tensions. For a general
 // interaction it is R_ij, and multiplies u_j in place of own_j.
 #pragma once
@@ -15,7 +15,7 @@ namespace tiles {
 struct Terms {
     Array anchor;             // a field
     Array pull;               // by colour and tile
-    Span<const double> multiplier;  // by phase
+    Span<const double> drive;  // by phase
     double concavity = 1, omega = 1;
     // Each of the rest may be empty.
     Array load;                    // a field
@@ -46,7 +46,7 @@ template <class S, int COLOUR, bool PLAIN> struct Sweep {
     using V = typename S::V;
     using Rows = typename S::Rows;
     Span<const int> phase, next;
-    Span<const double> multiplier;
+    Span<const double> drive;
     Span<V> u;
     Span<const V> other, v, pulls, load, aside, proximals;
     V concavity, omega;
@@ -54,7 +54,7 @@ template <class S, int COLOUR, bool PLAIN> struct Sweep {
     Sweep(const Layout &layout, const Terms &terms, Array field)
         : phase(layout.phase_store),
           next(layout.next_store),
-          multiplier(terms.multiplier),
+          drive(terms.drive),
           u(field.as<V>().of_colour(COLOUR)),
           other(field.as<const V>().of_colour(1 - COLOUR)),
           v(terms.anchor.as<const V>().of_colour(COLOUR)),
@@ -69,7 +69,7 @@ template <class S, int COLOUR, bool PLAIN> struct Sweep {
         const V sum = S::template around<COLOUR>(rows, other, b, &next[Index(b) * S::FACES]);
         return !PLAIN && aside.size ? sum + aside[b] : sum;
     }
-    INLINE V drive(int b) const { return !PLAIN && load.size ? V(multiplier[phase[b]]) + load[b] : V(multiplier[phase[b]]); }
+    INLINE V drive_at(int b) const { return !PLAIN && load.size ? V(drive[phase[b]]) + load[b] : V(drive[phase[b]]); }
     INLINE V proximal_at(Index place) const { return !PLAIN && proximals.size ? proximals[place] : V(0); }
 
     // Store a tile's new values, and return each lane's largest change.
@@ -95,7 +95,7 @@ template <class S, int COLOUR, bool PLAIN> struct Sweep {
 #pragma GCC unroll 8
         for (int i = 0; i < count; i++) {
             const int b = tile.first + i;
-            y[i] = kept * u[b] + stride * (around(rows, b) + (pull * v[b] + drive(b)));
+            y[i] = kept * u[b] + stride * (around(rows, b) + (pull * v[b] + drive_at(b)));
         }
         project<N>(y, count);
         return store(rows, tile.first, count, y);
@@ -112,7 +112,7 @@ template <class S, int COLOUR, bool PLAIN> struct Sweep {
         const V inverse = 1 / (plain + proximal), c = tensions ? plain * inverse : inverse;
         for (int i = 0, b = tile.first; i < count; i++, b++) {
             const V own = plain * u[b] - around(rows, b) - pull * v[b];
-            slope[i] = own + proximal * (u[b] - v[b]) - drive(b);
+            slope[i] = own + proximal * (u[b] - v[b]) - drive_at(b);
             y[i] = tensions ? own : u[b];
         }
         for (int i = 0; i < count; i++) {

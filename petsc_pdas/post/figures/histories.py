@@ -1,6 +1,7 @@
 """Plots of a run's history and of its frames' sharp measures."""
 
 from textwrap import fill
+from typing import Protocol
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -8,12 +9,22 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, NullLocator, StrMethodFormatter
 
-from ...app.loaded_run import Record
+from ...physics.boundaries import Boundaries
 from ...physics.units import Units
 from ..results import growth_law
 from ..sharp_measures import SharpMeasures
 from .colours import palette
 from .phases import MAX_LEGEND, literal, new_figure
+
+
+class Record(Protocol):
+    """What the plots need of a run."""
+
+    names: list[str]
+    options: dict
+    boundaries: Boundaries
+    history: dict[str, np.ndarray]
+    frames: list[list]  # rows of step, time and physical time
 
 
 def _whole_numbers(*axes: Axis) -> None:
@@ -57,7 +68,7 @@ def iterations(run: Record) -> Figure:
 
 def statistics(run: Record, measured: list[SharpMeasures]) -> Figure:
     steady, dim = run.options["steady"], run.options["dim"]
-    units, frames = Units(run.options), np.array([frame[0 if steady else 2] for frame in run._frames])
+    units, frames = Units(run.options), np.array([frame[0 if steady else 2] for frame in run.frames])
     figure = _with_margins(13, 6.6)
     (energy, size, volume, count), (mean, sizes, sides, spare) = figure.subplots(2, 4)
     radii, last = [found.radius(dim) for found in measured], measured[-1]
@@ -97,12 +108,12 @@ def statistics(run: Record, measured: list[SharpMeasures]) -> Figure:
 
 def _volumes(axes: Axes, run: Record, frames: np.ndarray, volumes: np.ndarray) -> None:
     if len(run.names) <= MAX_LEGEND:
-        axes.set_prop_cycle(color=palette(len(run.names), run._boundaries))
+        axes.set_prop_cycle(color=palette(len(run.names), run.boundaries))
         lines = axes.plot(frames, volumes, marker="." * (len(frames) == 1))
         axes.legend(lines, [" " + literal(name) for name in run.names], frameon=False, fontsize="x-small", ncols=3)
         axes.set_ylim(0, 1.45 * volumes.max())
         return
-    moving = volumes if run._boundaries.fixed is None else volumes[:, ~run._boundaries.fixed]
+    moving = volumes if run.boundaries.fixed is None else volumes[:, ~run.boundaries.fixed]
     least, low, median, high, most = np.nanpercentile(
         np.where(moving > 0, moving, np.nan), [0, 10, 50, 90, 100], axis=1
     )

@@ -1,0 +1,46 @@
+"""The history, which has a row for each step. A new column goes at the end of ``COLUMNS``, and into ``step_row``."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from ..solver.iterate import Work
+from .energy import DiffuseMeasures
+from .model import Model
+from .step import Outcome
+
+Row = dict[str, float]
+
+COLUMNS = (
+    "step", "time", "physical_time", "dt", "energy", "pdas_its", "ksp_its_max", "ksp_its_mean",
+    "interface_fraction", "mass_error", "kkt_residual", "stationarity", "interface_measure", "phases_present",
+    "unknowns", "linear_solves", "rejections", "safeguarded", "imbalance", "seconds",
+)  # fmt: skip
+COUNTS = frozenset(  # the columns of whole numbers
+    ("step", "pdas_its", "ksp_its_max", "phases_present", "unknowns", "linear_solves", "rejections", "safeguarded")
+)
+
+
+def step_row(model: Model, outcome: Outcome, measures: DiffuseMeasures, work: Work) -> Row:
+    """The columns that describe a step's result and its cost. The flow adds the clocks, and the runner the seconds."""
+    return {
+        "pdas_its": work.sets,
+        "ksp_its_max": max(work.krylov, default=0),
+        "ksp_its_mean": sum(work.krylov) / max(len(work.krylov), 1),
+        "mass_error": model.constraints.volume_error(outcome.state.volumes),
+        "kkt_residual": outcome.certificate.residual,
+        "phases_present": int(np.count_nonzero(outcome.state.volumes)),
+        "linear_solves": work.solves,
+        "safeguarded": int(work.safeguarded),
+        **vars(measures),
+    }
+
+
+def as_rows(columns: Mapping[str, np.ndarray]) -> list[tuple[float, ...]]:
+    """From a stored history. A column that its release did not have is NaN."""
+    return list(zip(*(columns.get(name, np.full(len(columns["step"]), np.nan)) for name in COLUMNS)))
+
+
+def as_columns(rows: Sequence[tuple[float, ...]]) -> dict[str, np.ndarray]:
+    table = np.array(rows, dtype=float).reshape(-1, len(COLUMNS))
+    return {name: column.astype(int if name in COUNTS else float) for name, column in zip(COLUMNS, table.T)}

@@ -1,0 +1,32 @@
+"""Move the cuts between the ranks, so that they follow the interfaces."""
+
+import numpy as np
+
+from ..parallel.collectives import each
+from ..parallel.petsc_tools import logged
+from ..physics.walls import Walls
+from .flow import Flow
+from .state import State
+
+_FIRST, _EVERY, _EVERY_ON_TILES = 5, 5, 25  # steps. Moving costs several steps on tiles, which are so much quicker
+_TOLERATED = 1.05  # the most work on a rank, over the mean
+_UNKNOWN_COST = 12  # the work on one interface unknown, over that on one node
+
+
+@logged("PDASRebalance")
+def rebalance(flow: Flow) -> None:
+    """If that is due, and worth it. Collective."""
+    space, model = flow.state.space, flow.model
+    if space.comm.size == 1 or (flow.progress.steps - _FIRST) % (_EVERY if flow.tiles is None else _EVERY_ON_TILES):
+        return
+    table = flow.state.table
+    work = each(space.comm, space.size + _UNKNOWN_COST * table.size)
+    if work.max() <= _TOLERATED * work.mean():
+        return
+    if better := space.rebalanced(table.nodes, _UNKNOWN_COST * np.diff(table.bounds)):
+        new, move = better
+        force = move(model.force) if model.force.ndim == 2 else model.force
+        state, older = State(new, move(table)), flow.older and State(new, move(flow.older.table))
+        walls = model.walls and Walls(move(model.walls.rows), model.walls.kind)
+        flow.state, flow.older, model.force, model.walls = state, older, force, walls  # all at once, or none
+        space.destroy()

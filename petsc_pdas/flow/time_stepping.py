@@ -1,0 +1,52 @@
+"""A time step, under the paper's step control."""
+
+import numpy as np
+
+from ..errors import NotConvex, SolveError
+from ..parallel.petsc_tools import logged
+from ..solver.iterate import Work
+from .energy import measure
+from .flow import Flow
+from .history import Row
+from .regularisation import next_level
+from .step import Step
+
+# The paper's rule: τ grows by a tenth after a step of fewer than 5 active sets, and is halved for one of more than 10.
+_GROW_BELOW, _GROWTH, _REJECT_ABOVE = 5, 1.1, 10
+_MOST_HALVINGS = 12  # after that the count is not τ's fault, and the step is left to converge
+_SAME = 1 - 1e-9  # a ratio of two steps that differ only by rounding
+
+
+@logged("PDASStep")
+def advance(flow: Flow, longest: float, controlled: bool = False, adapt: bool = False, tau_max: float = np.inf) -> Row:
+    """A step of ``longest``, or if ``controlled`` of the current τ where that is shorter. With ``adapt``, τ follows the
+    paper's rule. Collective."""
+    model, progress, work = flow.model, flow.progress, Work()
+    halvings = level = 0
+    flow.approach_volumes()
+    while True:  # each turn but the last halves τ or raises the regularisation level, and both have a bound
+        tau = progress.tau if controlled and progress.tau < longest * _SAME else longest
+        step, physical = Step(model, flow.state, tau, level), model.physical_step(tau)
+        limit = _REJECT_ABOVE if adapt and flow.is_feasible and halvings < _MOST_HALVINGS else None
+        trend = min(physical / progress.last_physical_step, 2.0) if progress.last_physical_step else 0.0
+        try:
+            outcome = flow.solve(step, flow.controls, trend, work, limit)
+        except NotConvex as error:
+            level = next_level(model, level, error)
+            continue
+        if outcome is None:
+            progress.tau, halvings = tau / 2, halvings + 1
+            continue
+        measures = measure(outcome.state, model, outcome.integrals)
+        if not flow.would_rise_to(measures.energy):
+            break
+        level = next_level(model, level, SolveError("the energy rises, however much the step is damped"))
+
+    if adapt and work.sets < _GROW_BELOW and tau >= progress.tau * _SAME:
+        progress.tau = min(_GROWTH * progress.tau, tau_max)
+    progress.time += tau
+    progress.physical_time += physical
+    progress.last_physical_step = physical
+    progress.stationarity = step.pull * outcome.certificate.change  # the energy's gradient balances pull·(u − v)
+    row = {"time": progress.time, "physical_time": progress.physical_time, "dt": tau, "rejections": halvings + level}
+    return flow.accept(outcome, measures, work) | row

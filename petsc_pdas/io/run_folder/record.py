@@ -1,0 +1,107 @@
+"""Read a run folder as of its last checkpoint, in one process."""
+
+import json
+from contextlib import suppress
+from functools import cached_property
+from pathlib import Path
+
+import h5py
+import numpy as np
+import scipy.sparse as sp
+
+from ...errors import InputError
+from ...kernels.layout import Table
+from ...kernels.rows import rows_of, taken
+from ...mesh.parts import BoxPart, MeshPart, whole_part
+from ...post.sharp_measures import SharpMeasures, sharp_measures
+from ...post.view import View
+from .files import frame_name, read_mesh, reading
+from .logs import read_record
+from .states import read_state
+from .stored_physics import read_boundaries
+
+_ATTEMPTS = 5  # a run that is going on may replace its checkpoint's parts while they are read
+
+
+class Record:
+    """What a run folder holds, without anything on the nodes."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        with reading(folder / "checkpoint.h5") as store:
+            self._read(store)
+
+    def _read(self, store: h5py.File) -> None:
+        record, self.history = read_record(store, self.folder)
+        self.names: list[str] = record["names"]
+        self.options: dict = record["options"]
+        self.tries: list[dict] = record.get("tries", [])
+        self.status: str = "failed" if record["status"] == "running" and self._is_marked_failed() else record["status"]
+        self.frames: list[list] = record["frames"]  # rows of step, time and physical time
+        self.frame_steps: list[int] = [frame[0] for frame in self.frames]
+        self.boundaries = read_boundaries(store)
+        self.mesh_unit: str | None = record.get("mesh_unit")
+
+    def _is_marked_failed(self) -> bool:
+        """A run that could not write another checkpoint says so in its description."""
+        try:
+            return json.loads((self.folder / "run.json").read_bytes())["status"] == "failed"
+        except (OSError, ValueError, KeyError):
+            return False
+
+    def row(self, step: int | None = None) -> dict | None:
+        """Of the history, for this step or the last. None for the initial state."""
+        step = len(self.history["step"]) if step is None else step
+        return {name: values[step - 1] for name, values in self.history.items()} if step else None
+
+    def stored_measures(self, step: int) -> SharpMeasures | None:
+        """None if the frame has none, or has those of format 2, which count fixed phases as grains."""
+        with reading(self.folder / frame_name(step)) as store:
+            stored = {name: values[()] for name, values in store.get("survey", {}).items()}
+        if stored and "fixed" not in stored and self.boundaries.fixed is None:
+            stored |= {"fixed": np.zeros(len(self.names), dtype=bool), "contact": np.zeros(len(stored["phase"]))}
+        return SharpMeasures(**stored) if "fixed" in stored else None
+
+
+class StoredRun(Record):
+    """With the mesh, the last state and the frames."""
+
+    def _read(self, store: h5py.File) -> None:
+        super()._read(store)
+        self.mesh = read_mesh(self.folder / "mesh.h5")
+        self._last = read_state(self.folder / "checkpoint.h5", store, "state", self.mesh, len(self.names))
+        self.physics = {
+            name: store[name][:] for name in ("lambda", "conserved", "force", "interaction") if name in store
+        }
+
+    def _table(self, step: int | None) -> Table:
+        """By site, for a frame or the last state."""
+        if step is None:
+            return self._last
+        if step not in self.frame_steps:
+            raise KeyError(f"step {step} has no frame; frame_steps lists those that do")
+        with reading(path := self.folder / frame_name(step)) as store:
+            return read_state(path, store, "state", self.mesh, len(self.names))
+
+    def fractions(self, step: int | None = None) -> sp.csr_matrix:
+        """Nodes × phases."""
+        return rows_of(self._table(step), self.mesh.site)
+
+    def view(self, step: int | None = None) -> View:
+        return View(self.mesh.outline, self._part, taken(self._table(step), self.mesh.site), self.boundaries.fixed)
+
+    @cached_property
+    def _part(self) -> MeshPart | BoxPart:
+        return whole_part(self.mesh)
+
+    @cached_property
+    def measures(self) -> SharpMeasures:
+        """Of the last state."""
+        return sharp_measures(self.view())
+
+
+def open_run(folder: Path) -> StoredRun:
+    for _ in range(_ATTEMPTS - 1):
+        with suppress(InputError):
+            return StoredRun(folder)
+    return StoredRun(folder)

@@ -1,0 +1,11 @@
+cdef class PairLaw:
+    cdef readonly bint couples_absent
+    cdef readonly const double[::1] least_to_absent
+    cdef readonly double triangle_excess
+
+    cdef double of(self, int first, int second) except -1
+
+
+cdef class LinearTerm:
+    cdef double slope(self, Py_ssize_t node, Py_ssize_t phase, double anchor) except? -1
+    cdef double least_slope(self, Py_ssize_t node) except? -1

@@ -1,0 +1,47 @@
+"""Parts of a programme that are too large to store, and so are evaluated on demand. ``physics`` has the subclasses."""
+
+import numpy as np
+
+
+cdef class PairLaw:
+    """A symmetric matrix s with a row for each phase, and 0 on its diagonal.
+
+    If it couples the phases of a programme, its values are at most 1, and three attributes let the certificate bound
+    what it does to a phase k that is absent at and next to a node, without trying each k:
+
+    ``couples_absent``    whether s_ik counts for such a phase. If not, a value below 1 gains it nothing.
+    ``least_to_absent``   for each phase i, a lower bound on the s_ik that count
+    ``triangle_excess``   the largest s_ij − s_ik − s_kj, or 0 if s obeys the triangle inequality
+    """
+
+    cdef double of(self, int first, int second) except -1:
+        raise NotImplementedError
+
+    def between(self, const int[::1] first, const int[::1] second):
+        """The values for these pairs of phases."""
+        result = np.empty(first.shape[0])
+        cdef double[::1] out = result
+        cdef Py_ssize_t k
+        for k in range(first.shape[0]):
+            out[k] = self.of(first[k], second[k])
+        return result
+
+
+cdef class LinearTerm:
+    """A term Σ m_j·w_ji·u_ji of the objective, over nodes j and phases i, where w may depend on the anchor."""
+
+    cdef double slope(self, Py_ssize_t node, Py_ssize_t phase, double anchor) except? -1:
+        """w, for a phase that has this fraction in the anchor."""
+        raise NotImplementedError
+
+    cdef double least_slope(self, Py_ssize_t node) except? -1:
+        """A lower bound on w over the phases that the anchor lacks at this node."""
+        raise NotImplementedError
+
+    def slopes_at(self, const int[::1] nodes, const int[::1] phases, const double[::1] anchor):
+        result = np.empty(anchor.shape[0])
+        cdef double[::1] out = result
+        cdef Py_ssize_t k
+        for k in range(anchor.shape[0]):
+            out[k] = self.slope(nodes[k], phases[k], anchor[k])
+        return result

@@ -1,0 +1,52 @@
+"""The memory and the cores that this process may use."""
+
+import os
+import resource
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+
+def _control_groups(root: Path, controller: str) -> Iterator[tuple[Path, int]]:
+    """The folders of this process's control groups and of the groups around them, each with its version, 1 or 2."""
+    groups = ["0::/", f"0:{controller}:/"]  # a container sees its own group as the top one, whatever it is called
+    with suppress(OSError):
+        groups += (root / "proc/self/cgroup").read_text().splitlines()
+    for _, controllers, group in (line.split(":", 2) for line in groups):
+        if not controllers or controller in controllers.split(","):
+            inner = Path(group.lstrip("/"))
+            for folder in (inner, *inner.parents):
+                yield root / "sys/fs/cgroup" / controllers / folder, 1 if controllers else 2
+
+
+def memory_size(root: Path = Path("/")) -> tuple[float, str]:
+    """The most memory that this process can have, and what sets that."""
+    page = os.sysconf("SC_PAGE_SIZE")
+    limits = [(page * os.sysconf("SC_PHYS_PAGES"), "this machine has")]
+    for folder, version in _control_groups(root, "memory"):
+        with suppress(OSError, ValueError):
+            size = int((folder / ("memory.max" if version == 2 else "memory.limit_in_bytes")).read_text())
+            limits.append((size, "the job's control group allows"))
+    used = [0] * 6
+    with suppress(OSError):
+        used = [page * int(pages) for pages in Path("/proc/self/statm").read_text().split()]
+    for kind, taken, name in ((resource.RLIMIT_AS, used[0], "-v"), (resource.RLIMIT_DATA, used[5], "-d")):
+        limit = resource.getrlimit(kind)[0]
+        if limit != resource.RLIM_INFINITY:
+            limits.append((max(limit - taken, 0), f"ulimit {name} leaves"))
+    return min(limits)
+
+
+def usable_cores() -> set[int]:
+    return os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set(range(os.cpu_count() or 1))
+
+
+def cpu_quota(root: Path = Path("/")) -> int | None:
+    """The cores' worth of time that a container or a batch job allows, if it has a limit."""
+    quotas = []
+    for folder, version in _control_groups(root, "cpu"):
+        files = ["cpu.max"] if version == 2 else ["cpu.cfs_quota_us", "cpu.cfs_period_us"]
+        with suppress(OSError, ValueError):
+            time, period = map(int, " ".join((folder / name).read_text() for name in files).split())
+            quotas += [max(time // period, 1)] * (time > 0)
+    return min(quotas, default=None)

@@ -1,0 +1,105 @@
+"""The quadratic programme. With j for nodes and i, k for phases, it is
+
+    minimise    ½ uᵀ H u − bᵀ u
+    such that   u_ji ≥ 0,    Σ_i u_ji = 1,    Σ_j m_j u_ji = volumes_i for the conserved phases.
+
+In the plain case H applies one matrix K to each phase, and b/m is a multiple of a sparse point v, the *anchor*:
+
+    H u = K u,                          K = (shift + nodal_shift)·m + stiffness·L,
+    b   = m·(pull + nodal_shift)·v.
+
+m and L are those of a ``Graph``. Neither b nor u is ever stored for all nodes and phases. The optional terms are
+
+    H u = D K u + m·R u + m·proximal·u,                                      D_ik = 1 − s_ik,
+    b   = m·((pull + nodal_shift)·D v + proximal·v + by_phase + by_node − w).
+
+The multipliers are λ_i for the volumes, Λ_j for the nodal sums and μ_ji ≥ 0 for the bounds, all over m.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..kernels.solver.terms import LinearTerm, PairLaw
+from ..parallel.graph import Graph
+from .point import Point
+
+
+@dataclass(frozen=True)
+class LocalCoupling:
+    """R, which couples the phases within each node, and is convex on the simplex."""
+
+    matrix: np.ndarray
+    centred: np.ndarray  # the same form on the simplex, and positive semidefinite everywhere
+    norm: float  # its largest eigenvalue
+
+    @classmethod
+    def of(cls, matrix: np.ndarray) -> "LocalCoupling":
+        centring = np.eye(len(matrix)) - 1 / len(matrix)
+        centred = centring @ matrix @ centring
+        return cls(np.ascontiguousarray(matrix), centred, float(np.linalg.eigvalsh(centred)[-1]))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Matrix:
+    """K, and the rest of H. It has ``s`` or ``R``, but not both, and ``proximal`` only with ``s``."""
+
+    shift: float
+    stiffness: float
+    nodal_shift: np.ndarray | None = None
+    s: PairLaw | None = None
+    proximal: np.ndarray | None = None  # for each node
+    R: LocalCoupling | None = None
+
+    @property
+    def scale(self) -> tuple[float, float]:
+        """The factors of m and of L_jj in a bound on H's diagonal, without the parts that vary by node."""
+        return self.shift + (self.R.norm if self.R else 0.0), self.stiffness
+
+
+@dataclass(frozen=True, kw_only=True)
+class Load:
+    """b."""
+
+    anchor: Point
+    pull: float
+    by_phase: np.ndarray
+    by_node: np.ndarray | None = None  # nodes × phases; it counts times ``node_factor``, which spares a copy
+    node_factor: float = 1.0
+    on_demand: LinearTerm | None = None  # w
+
+
+@dataclass(frozen=True, kw_only=True)
+class Constraints:
+    """Each array has a value for each phase."""
+
+    volumes: np.ndarray  # the targets, as fractions of Σ m
+    conserved: np.ndarray  # whether it must meet its target
+    fixed: np.ndarray  # whether it is alone at the nodes that it has, which have no neighbours, and gains no other
+
+    def volume_error(self, volumes: np.ndarray) -> float:
+        return float(np.abs(volumes - self.volumes)[self.conserved].max(initial=0.0))
+
+    def are_met_by(self, point: Point) -> bool:
+        return self.volume_error(point.volumes) < 1e-11
+
+    def of_those_that_may_appear(self, multipliers: np.ndarray) -> np.ndarray:
+        """−∞ for a phase that must have no volume, or may gain none: its λ is free to be as low as it likes."""
+        return np.where(self.conserved & (self.volumes == 0) | self.fixed, -np.inf, multipliers)
+
+
+@dataclass(frozen=True)
+class Programme:
+    graph: Graph
+    K: Matrix
+    b: Load
+    constraints: Constraints
+
+    @property
+    def resolution(self) -> float:
+        return resolution(self.graph, self.K.stiffness, self.b.pull)
+
+
+def resolution(graph: Graph, stiffness: float, pull: float) -> float:
+    """About how many nodes lie across an interface of the minimiser. That decides how ill-conditioned K is on it."""
+    return float(np.pi * np.sqrt(stiffness / pull) / graph.spacing)
