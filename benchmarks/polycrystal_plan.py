@@ -24,11 +24,11 @@ class Polycrystals:
     def __init__(self, quick: bool) -> None:
         self.problems = {2: {"dim": 2, "grains": 40, "until": 0.003}, 3: {"dim": 3, "grains": 200, "until": 0.01}}
         self.search = {  # for both codes
-            2: [*product((64, 96, 128, 192, 256, 384), (4, 5, 6, 8, 10)), (512, 8)],
-            3: [*product((32, 48, 64), (3, 4, 5))],
+            2: [*product((96, 128, 192, 256), (4, 5, 6, 8)), (384, 6), (384, 8)],
+            3: [*product((32, 48), (3, 4, 5)), (64, 4)],
         }
-        self.with_drag = {2: [(128, 8), (256, 8), (384, 8)], 3: [(32, 4), (48, 4)]}  # OpenPhase's further tries
-        self.finer = {2: [(512, 6), (768, 7), (1024, 8)], 3: [(96, 4), (128, 4), (128, 5)]}  # not in the comparison
+        self.with_drag = {2: [(128, 4), (192, 6), (256, 8)], 3: [(32, 4)]}  # OpenPhase's further tries
+        self.finer = {2: [(64, 4), (512, 8), (1024, 8)], 3: [(96, 4), (128, 4)]}  # not in the comparison
         self.tolerances = {(128, 4): (1e-2, 1e-5, STRICT), (384, 6): (1e-2, 1e-5, STRICT)}
         self.explicit = [(32 * across, across) for across in ((4, 6) if quick else (4, 6, 8, 12, 16))]
         if quick:

@@ -12,8 +12,8 @@ def _box(dim: int, cells: int, grains: int, steps: int, **more: object) -> dict:
     return options | {"interface_cells": 4, "conserve_mass": False, "max_steps": steps} | more
 
 
-def _run(name: str, options: dict, ranks: int = 1, tree: str = "checkout", **more: object) -> Case:
-    return Case(f"study-{name}", "stepping.whole_run", {"options": options, **more}, ranks, tree=tree)
+def _run(name: str, options: dict, ranks: int = 1, **more: object) -> Case:
+    return Case(f"study-{name}", "stepping.whole_run", {"options": options, **more}, ranks)
 
 
 def counted_studies(quick: bool) -> Iterator[Case]:
@@ -29,9 +29,8 @@ def timed_studies(quick: bool) -> Iterator[Case]:
     def box(dim: int, cells: int, grains: int, steps: int, **more: object) -> dict:
         return _box(dim, cells // less, max(grains // less**dim, 4), steps, **more)
 
-    for tree, suffix in (("checkout", ""), ("release", "-release")):
-        yield _run(f"129{suffix}", box(3, 128, 200, 5), tree=tree, write=True)
-        yield _run(f"129-kept{suffix}", box(3, 128, 200, 5, conserve_mass=True), tree=tree, write=True)
+    yield _run("129", box(3, 128, 200, 5), write=True)
+    yield _run("129-kept", box(3, 128, 200, 5, conserve_mass=True), write=True)
     yield _run("256", box(3, 256, 1000, 20), write=True)
     yield _run("512", box(3, 512, 1000, 3), 2, write=True)
     grains = box(2, 4608, 100_000, 10**6, pdas_kkt_tol=1e-3, output_every=20, **_LONGEST)

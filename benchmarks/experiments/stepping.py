@@ -1,4 +1,4 @@
-"""Plain runs. These use only the public interface, so they also measure earlier releases."""
+"""Plain runs. ``given_steps`` and ``command`` use only the public interface, so they also measure earlier releases."""
 
 import os
 import resource
@@ -54,6 +54,9 @@ def _peak_gigabytes() -> float:
 def whole_run(options: dict, skip: int = 0, write: bool = False, until_left: int = 0) -> Results:
     """A run as a user would make it. The first ``skip`` steps are left out of the figures per step. With
     ``until_left``, it ends once only so many phases are left."""
+    from petsc_pdas.app.cli.heap import map_large_arrays
+
+    map_large_arrays()  # as the command line does
     idle, result = _peak_gigabytes(), {}
     with tempfile.TemporaryDirectory() as folder:
         began = perf_counter()

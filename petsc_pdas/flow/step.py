@@ -26,7 +26,10 @@ class Step:
         self.comm = self.space.comm
         self.inertia = model.epsilon**2 / tau
         self.pull = self.inertia + model.concavity
-        self.resolution = resolution(self.space, model.epsilon**2, self.pull)
+
+    @property
+    def resolution(self) -> float:
+        return resolution(self.space, self.model.epsilon**2, self.pull)
 
     @cached_property
     def programme(self) -> Programme:

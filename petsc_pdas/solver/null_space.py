@@ -8,7 +8,6 @@ from ..kernels.pc.reduced import Reduced
 from ..kernels.solver.volumes import Volumes
 from ..parallel.collectives import total
 from ..parallel.petsc_tools import Owner, checked_solve, logged
-from ..pc.inner import InnerSolver
 from ..pc.projected_cg import (
     OMEGA,
     SSOR,
@@ -22,13 +21,6 @@ from .exchange_space import ExchangeSpace
 from .face import Face
 from .iterate import FaceSolve
 from .phase_graph import PhaseGraph
-
-_AMG_ABOVE = 120  # cells across an interface; below that, AMG does not earn back its set-up
-_LIGHT_AMG = {
-    "pc_hypre_boomeramg_coarsen_type": "HMIS",
-    "pc_hypre_boomeramg_interp_type": "ext+i",
-    "pc_hypre_boomeramg_P_max": 4,
-}
 
 
 class _KeptVolumes:
@@ -73,10 +65,7 @@ class NullSpaceSolver:
             graph = face.graph
             projection = SymmetricProjection(reduced.centre) if graph is None else _KeptVolumes(face, graph, reduced)
         operator = ReducedOperator(reduced, band.halo)
-        if band.programme.resolution > _AMG_ABOVE and basis is reduced:
-            smoother = self._amg(face, reduced, projection, own)
-        else:
-            smoother = ProjectedSmoother(projection, operator.ssor, SSOR)
+        smoother = ProjectedSmoother(projection, operator.ssor, SSOR)
         mat = own(operator.mat())
         change, rhs = map(own, mat.createVecs())
         ksp = own(projected_cg(mat, self.prefix, smoother, 1e-2, 10_000))
@@ -89,17 +78,3 @@ class NullSpaceSolver:
             return u, iterations
 
         return solve
-
-    def _amg(self, face: Face, reduced: Reduced, projection: Projection, own: Owner) -> ProjectedSmoother:
-        """Z⁺·K⁻¹·Z⁺ᵀ, with one cycle for K⁻¹ on the unknowns. Z⁺ is Zᵀ over the squares of its columns."""
-        entries, size = face.unknowns.entries, face.band.table.size
-        cycle = own(InnerSolver(own(face.band.matrix(entries)), self.prefix + "pdas_k_", 1, extra=_LIGHT_AMG))
-        squares = reduced.restricted(reduced.weight)
-
-        def smooth(x: np.ndarray) -> None:
-            values = np.zeros(size)
-            reduced.add_prolonged(x / squares, values)
-            values[entries] = cycle(values[entries])
-            x[:] = reduced.restricted(values) / squares
-
-        return ProjectedSmoother(projection, smooth, "this:", cycle.ksp)

@@ -78,9 +78,12 @@ def test_a_notebook_can_run_its_cell_again(tmp_path):
     assert load(tmp_path).history["step"].tolist() == [1, 2, 3, 4]
 
 
+WATCHED = ("app", "flow/flow", "flow/time_stepping", "io/run_folder")
+
+
 def interrupted_at(line, work):
-    """Raise KeyboardInterrupt before that line of the package's driver, flow or output. False if there are fewer."""
-    left, watched = [line], tuple(os.path.join("petsc_pdas", part) for part in ("driver", "solver/flow", "output"))
+    """Raise KeyboardInterrupt before that line of the watched parts of the package. False if there are fewer."""
+    left, watched = [line], tuple(os.path.join("petsc_pdas", part) for part in WATCHED)
 
     def trace(frame, event, _):
         left[0] -= event == "line"

@@ -7,7 +7,7 @@ from reference import dense_energy, dense_step, p1_matrices
 
 from benchmarks.plan import ON_A_BAND
 from petsc_pdas import Simulation, SolveError
-from petsc_pdas.solver import fast, null_space
+from petsc_pdas.solver import fast
 
 pytestmark = pytest.mark.any_ranks
 
@@ -128,11 +128,6 @@ def test_the_safeguard_alone_finds_the_minimiser(seed, monkeypatch):
     monkeypatch.setattr(fast, "sweep", lambda *_, **__: False)
     options, tau, reference = random_problem(seed)
     assert check_steps(options | ON_A_BAND, tau, **reference).history["safeguarded"].all()
-
-
-def test_amg_for_fine_interfaces_gives_the_same_step(monkeypatch):
-    monkeypatch.setattr(null_space, "_AMG_ABOVE", 0)
-    check_steps({"problem": "bubbles", "mesh_nodes": 7, "epsilon": 0.08, **ON_A_BAND}, 0.01)
 
 
 @pytest.mark.parametrize("conserve_mass", [True, False])

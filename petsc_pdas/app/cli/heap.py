@@ -4,7 +4,7 @@ import ctypes
 from contextlib import suppress
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_MMAP_MAX = -1, -3, -4  # from glibc's malloc.h
-_MAPPED_FROM = 2**24  # bytes. Smaller arrays are short-lived, and much quicker to reuse than to map anew
+_MAPPED_FROM = 2**22  # bytes. Smaller arrays are short-lived, and much quicker to reuse than to map anew
 
 
 def map_large_arrays() -> None:
