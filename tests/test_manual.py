@@ -8,10 +8,7 @@ import shlex
 import h5py
 import numpy as np
 import pytest
-import tifffile
 from launch import ROOT, python
-from PIL import Image
-from scipy.spatial import cKDTree
 
 from petsc_pdas import load
 
@@ -22,11 +19,6 @@ def small(text, at_most):
     for name, most in at_most.items():
         text = re.sub(rf"(\b{name}[ =])(\d+)", lambda found, most=most: f"{found[1]}{min(int(found[2]), most)}", text)
     return re.sub(r"-steady\b", "-steady -steady_tol 1e-3", re.sub(r"-steady_tol \S+", "", text))
-
-
-def cells(count, *shape):
-    seeds = np.random.default_rng(0).random((count, len(shape))) * shape
-    return cKDTree(seeds).query(np.moveaxis(np.indices(shape), 0, -1))[1]
 
 
 def printed_by(page, folder, resized=small):
@@ -48,7 +40,11 @@ def printed_by(page, folder, resized=small):
     for each in done:
         assert not re.search(r"warning: |Notice|Warning", each.stderr), each.stderr
         assert not re.search(r"\bnan\b|DIVERGED|not converged", each.stdout), each.stdout
-    return [each.stdout for each in done]
+    printed = [each.stdout for each in done]
+    for shown in re.findall(r"(?s)```text\n(.*?)```", (ROOT / page).read_text()):  # at this size, the numbers differ
+        for words in re.findall(r"[A-Za-z]+(?: [a-z]+)+", shown):
+            assert any(words in text for text in printed), f"{page} shows '{words}', which nothing prints"
+    return printed
 
 
 def number(pattern, text):
@@ -63,7 +59,7 @@ def test_readme(tmp_path):
     def resized(line, at_most):  # periodic cells must be many, or they touch their own images
         return small(line, at_most | ({"phases": 27} if "-dim 3" in line else {"phases": 60, "mesh_nodes": 129}))
 
-    growth, foam, partition, preconditioner, bubbles = printed_by("README.md", tmp_path, resized)
+    preconditioner, growth, foam, partition, bubbles = printed_by("README.md", tmp_path, resized)
     assert number("and # neighbours", growth) == pytest.approx(6, abs=0.05)  # by Euler's formula
     assert 1 < 2 * number("area #", foam) / 3 / 5.288 < 1.05  # a little more than Weaire and Phelan's
     assert number("interface length #", partition) == pytest.approx(6, rel=1e-3)
@@ -71,8 +67,6 @@ def test_readme(tmp_path):
 
 
 def test_grain_growth(tmp_path):
-    labels = cells(1500, 512, 512)
-    Image.fromarray(np.dstack([labels % 256, labels // 256, 0 * labels]).astype("u1")).save(tmp_path / "grains.png")
     text, result = printed_by("docs/how-to/grain-growth.md", tmp_path)[-1], load(tmp_path / "anneal")
     times = np.r_[0, result.history["physical_time"]][result.frame_steps]
     frames = (h5py.File(tmp_path / f"anneal/frames/{step:06d}.h5") for step in result.frame_steps)
@@ -90,8 +84,7 @@ def test_grain_growth(tmp_path):
 
 
 def test_foam(tmp_path):
-    tifffile.imwrite(tmp_path / "scan.tif", cells(3, 24, 24, 24).astype("u1"))
-    _, _, program, finer = printed_by("docs/how-to/foam.md", tmp_path)
+    *_, program, finer = printed_by("docs/how-to/foam.md", tmp_path)
     for area in (number("local minimum #", program), number("area #", finer)):
         assert area == pytest.approx(5.288, rel=3e-3)  # by Surface Evolver
 
@@ -106,6 +99,14 @@ def test_preconditioner(tmp_path):
     null_space, p3 = printed_by("docs/how-to/preconditioner.md", tmp_path)
     assert number("# iterations,", null_space) <= 2 and number("# iterations,", p3) <= 10  # the paper's counts for P3
     assert max(number("error #", text) for text in (null_space, p3)) < 1e-7  # from a direct solve
+
+
+def test_the_files_that_the_developers_page_names_exist():
+    page = (ROOT / "docs/development.md").read_text().partition("## Layout")[2]
+    for name in re.findall(r"`([\w/]+(?:/|\.py|\.pyx|\.hpp))`", page):
+        assert any((folder / name).exists() for folder in (ROOT, ROOT / "petsc_pdas", ROOT / "petsc_pdas/kernels")), (
+            name
+        )
 
 
 def test_links_lead_somewhere():

@@ -63,6 +63,7 @@ class Recorder:
 
     @contextmanager
     def _writing(self) -> Iterator[None]:
+        """Around every write. The first one takes the folder over."""
         self._on_root(lambda: self._lock.hold())
         try:
             if self._start is not None:
@@ -74,6 +75,8 @@ class Recorder:
             raise
 
     def _begin(self, state: State, progress: Progress) -> None:
+        """Take the folder over. A new run empties it and writes its initial state; a restart drops what was written
+        after its checkpoint."""
         restart, record = self._about["options"]["restart"], self._record("running")
         if restart is None or Path(restart).resolve() != self.path.resolve():
             mesh = cast(Mesh, self._inspection.mesh(keep=False))

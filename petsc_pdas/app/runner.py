@@ -71,6 +71,7 @@ class Runner:
             raise
 
     def _search(self, given: dict, petsc_options: PetscOptions, tell: Callable[[dict], None]) -> tuple[dict, Attempt]:
+        """Make all the tries, and return what repeats the best of them."""
         options, first = with_common_volumes(given), Attempt()
 
         def attempt(number: int) -> Attempt:
@@ -130,6 +131,7 @@ class Runner:
         vars(self.settings).update(given)
 
     def step(self, dt: float | None = None) -> Row:
+        """One step, with whatever is then due: its row of the table, a frame, a checkpoint."""
         if self._closed:
             raise InputError("this simulation is closed")
         try:
@@ -212,10 +214,12 @@ class Runner:
         self._end(None)
 
     def _poll(self) -> None:
+        """Raise on all ranks if a signal has reached any."""
         if largest(self.comm, self.stop_wanted):
             raise Interrupted
 
     def _save(self, status: str = "") -> None:
+        """Write the last frame, the checkpoint and the pictures, unless this step is already saved with this status."""
         finished = self.schedule.finished and not self.settings.steady
         status = status or ("local minimum" if self.schedule.converged else "finished" if finished else "stopped")
         if self._recorder is None or self._saved_at == (self.flow.progress.steps, status):
@@ -229,7 +233,11 @@ class Runner:
             self._recorder.draw(settings.animate, settings.stl)
 
     def _end(self, error: BaseException | None, if_unsaved: bool = False) -> None:
-        """Keep the last good step. A run that failed before its first step replaces no other."""
+        """Save as the ending calls for, and let other runs have the folder.
+
+        After an error, the last good step is kept, with a status that says so. A run that failed before its first
+        step replaces no other. With ``if_unsaved``, a step that is already saved is not saved again.
+        """
         failed, recorder = self._barrier.wait(error), self._recorder
         if recorder is None:
             return

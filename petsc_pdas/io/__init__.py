@@ -1,1 +1,1 @@
-"""Readers of what users bring: initial data, tables and physical parameters. They run on rank 0."""
+"""Files: a module for each outside format, and the run folder. Users' files are read on rank 0."""

@@ -1,1 +1,2 @@
-"""The compiled loops. They see one rank's arrays, and neither communicate nor decide anything."""
+"""The compiled loops, in a folder for each package that calls them. They see one rank's arrays, and neither communicate
+nor decide anything. ``layout.py`` describes those arrays; the modules beside it serve all packages."""

@@ -40,14 +40,19 @@ class Stencil:
 
 
 class Table:
-    """Values at some (node, phase) pairs, the *entries*. A node with a single phase costs four bytes.
+    """A sparse array of nodes × phases, in which a node with a single phase costs four bytes. Its stored (node, phase)
+    pairs are its *entries*. A node is *pure* if it has one, and *mixed* if it has several.
 
-    A node has the entries ``start[r]:start[r + 1]`` of ``phase`` and ``value``, by ascending phase, where
-    r is ``row[node]``. The first rows, one for each phase, hold that phase alone with the value 1, and all nodes
-    that have no other share them. After one unused row come those of ``nodes``, the rank's mixed nodes; a
-    node's place in that list is its *mixed node*. Last come the rows of mixed ghosts, if they were fetched.
+    It is CSR with shared rows. A node has the entries ``start[r]:start[r + 1]`` of ``phase`` and ``value``, by
+    ascending phase, where r is ``row[node]``:
 
-    The arrays of entries hold the ``size`` entries of ``nodes``, then the ghosts', the single phases, and a zero.
+        r < phases         that phase alone, with the value 1. All its pure nodes share this row
+        r = phases         unused
+        r = phases + 1 + k the k-th of the rank's mixed nodes, which is ``nodes[k]``
+        after those        mixed ghosts, if they were fetched
+
+    The kernels call k ``mixed``, and an array of such numbers ``mixed_ids``. ``phase`` and ``value`` hold first the
+    ``size`` entries of the mixed nodes, then those of the ghosts, then the single phases, and last a zero.
     """
 
     def __init__(self, phases: int, row: np.ndarray, mixed_count: int, entries: int) -> None:
@@ -57,9 +62,7 @@ class Table:
         self.phases, self.row = phases, row
         self.nodes = np.empty(mixed_count, dtype=np.int32)
         self.start = np.empty(phases + 2 + mixed_count, dtype=np.int32)
-        self.bounds = self.start[
-            phases + 1 :
-        ]  # the entries of a mixed node are bounds[mixed node]:bounds[mixed node + 1]
+        self.bounds = self.start[phases + 1 :]  # the k-th mixed node has the entries bounds[k]:bounds[k + 1]
         self.bounds[0] = self.size = 0
         self.phase = np.empty(entries + phases + 1, dtype=np.int32)
         self.value = np.empty(entries + phases + 1)
@@ -107,6 +110,7 @@ class Table:
         return self.value[: self.size]
 
     def mixed_ids(self, entries: np.ndarray) -> np.ndarray:
+        """The mixed node that each of these entries belongs to."""
         return np.searchsorted(self.bounds, entries.astype(np.int32), "right").astype(np.int32) - 1
 
     def pairs(self, entries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -114,4 +118,5 @@ class Table:
         return self.nodes[self.mixed_ids(entries)], self.phase[entries]
 
     def on_entries(self, per_node: np.ndarray) -> np.ndarray:
+        """Repeat a value of each mixed node for each of its entries."""
         return np.repeat(per_node, np.diff(self.bounds))

@@ -1,4 +1,4 @@
-"""Helpers for rows of phase fractions, as CSR matrices and as tables."""
+"""Rows of phase fractions: between SciPy's CSR matrices and tables, and selecting and stacking either."""
 
 from typing import TypeVar, cast
 
@@ -13,6 +13,7 @@ Rows = TypeVar("Rows", bound=np.ndarray | sp.csr_matrix | Table)
 
 
 def from_labels(labels: np.ndarray, phases: int) -> sp.csr_matrix:
+    """One row for each label, with the fraction 1 for that phase."""
     return sp.csr_matrix((np.ones(len(labels)), labels, np.arange(len(labels) + 1)), shape=(len(labels), phases))
 
 
@@ -33,6 +34,7 @@ def openness(frozen: sp.csr_matrix) -> np.ndarray:
 
 
 def table_of(fractions: sp.csr_matrix) -> Table:
+    """The table of these rows, each of which sums to 1. It drops the matrix's stored zeros, in place."""
     fractions.eliminate_zeros()
     fractions.sort_indices()
     counts = np.diff(fractions.indptr)
@@ -46,6 +48,7 @@ def table_of_labels(labels: np.ndarray, phases: int) -> Table:
 
 
 def rows_of(table: Table, nodes: np.ndarray | slice = slice(None)) -> sp.csr_matrix:
+    """The inverse of ``table_of``, for these nodes."""
     row = table.row[nodes]
     first, stop = table.start[row], table.start[row + 1]
     entries = spans(first, stop)
@@ -59,6 +62,7 @@ def taken(rows: Rows, index: np.ndarray) -> Rows:
 
 
 def stacked(parts: list[Rows]) -> Rows:
+    """The rows of all the parts, one after the other."""
     if len(parts) == 1:
         return parts[0]
     if isinstance(parts[0], Table):

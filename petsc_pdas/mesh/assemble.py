@@ -26,8 +26,9 @@ def gradient_products(corners: np.ndarray, measure: np.ndarray) -> dict[tuple[in
 
 
 def _in_the_open(values: np.ndarray, room: np.ndarray) -> np.ndarray:
-    """The products for the room that fixed phases leave at each corner. A corner that has none takes the value that
-    costs least, so that no flux goes into it."""
+    """The gradient products of cells that fixed phases partly fill. ``room`` has the share of each corner that they
+    leave. A corner with none is eliminated by a Schur complement on its cell, which lets no flux into it. The rest
+    are weighted by their mean room."""
     corners = len(room)
     upper = np.triu_indices(corners, 1)
     cut = np.flatnonzero((room == 0).any(axis=0))

@@ -21,7 +21,7 @@ def bisected(block: Block, ranks: int, profile: Profile | None = None) -> np.nda
     return np.concatenate([bisected(first, lower, profile), bisected(second, ranks - lower, profile)])
 
 
-def meeting(blocks: np.ndarray, wanted: np.ndarray, periods: np.ndarray) -> np.ndarray:
+def overlapping(blocks: np.ndarray, wanted: np.ndarray, periods: np.ndarray) -> np.ndarray:
     """Whether blocks share a site with wanted ones, which may stick out by a layer and then wrap around."""
     first, stop = blocks[..., 0, :], blocks[..., 1, :]
     overlaps = [
@@ -34,9 +34,9 @@ def meeting(blocks: np.ndarray, wanted: np.ndarray, periods: np.ndarray) -> np.n
 def numbers(block: Block, along: list[np.ndarray]) -> np.ndarray:
     """A rank's numbers for the sites with these indices, which are broadcast against each other.
 
-    The order is by layers, but within a layer along its diagonals. So each node has as many neighbours before it as
-    after it, which is what makes over-relaxation work, and is no neighbour of the last one, for whose result a sweep
-    would have to wait.
+    The order is by layers, and within a layer along its diagonals. Each node then has as many neighbours before it
+    as after it, which is the consistent ordering that over-relaxation needs. And no node is a neighbour of the one
+    just before it, so the processor need not wait for that one's result.
     """
     shape = (block[1] - block[0]).tolist()
     x, *rest = ((index - first).astype(np.int32) for index, first in zip(along, block[0]))

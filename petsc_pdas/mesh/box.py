@@ -42,7 +42,8 @@ def bricks(block: Block) -> Iterator[Block]:
 
 
 def cube_cells(shape: Sequence[int]) -> np.ndarray:
-    """The simplices of the first cube of a lattice of nodes. Each goes from its lowest corner to its highest."""
+    """The simplices of the first cube of a lattice of nodes, in Kuhn's triangulation: one for each path along the edges
+    from its lowest corner to its highest."""
     paths = [np.cumsum([0, *order]) for order in permutations(np.cumprod([1, *shape[:-1]]))]
     return np.array(paths, dtype=np.int32)
 
@@ -105,7 +106,8 @@ class Box(Mesh):
         return self.sample.spacing
 
     def sorts(self, along: Sequence[np.ndarray]) -> list[np.ndarray]:
-        """For sites with these indices along each axis, the index in ``sample`` that stands for each."""
+        """For sites with these indices along each axis, the index in ``sample`` that has the same cells around it: 0 on
+        a low wall, 2 on a high one, and otherwise 1."""
         return [1 + ~wraps * ((x == n - 1) * 1 - (x == 0)) for x, n, wraps in zip(along, self.shape, self.wraps)]
 
     def masses(self, block: Block) -> np.ndarray:
@@ -122,6 +124,7 @@ class Box(Mesh):
         return np.column_stack([x[i] for x, i in zip(self.axes, np.unravel_index(sites, self.site_shape, "F"))])
 
     def explicit(self) -> Mesh:
+        """The same mesh with its points and cells listed."""
         return Mesh(self.points, self.cells, twins=self.twins)
 
     @property

@@ -9,7 +9,7 @@ from ..parallel.collectives import total
 from ..parallel.halo import Halo
 from ..parallel.messages import Route
 from .assemble import stiffness_rows
-from .blocks import bisected, lattice_numbers, meeting, numbers, positions
+from .blocks import bisected, lattice_numbers, numbers, overlapping, positions
 from .box import Block, Box, indices, lexicographic, spread
 from .parts import BoxPart
 from .space import Space
@@ -51,7 +51,8 @@ class BoxSpace(Space):
         return taken(rows, order)
 
     def _route(self, wanted: np.ndarray, as_nodes: bool = False) -> Route:
-        """To each rank's wanted block: with x fastest, or ``as_nodes`` of a space."""
+        """The route that gives each rank the rows of its ``wanted`` block: with x fastest, or ``as_nodes`` in the order
+        of a space on that block."""
         periods, target = self.box.site_shape, wanted[self.comm.rank]
 
         def common(block: Block, asked: Block) -> list[np.ndarray]:
@@ -65,9 +66,9 @@ class BoxSpace(Space):
 
         sends = {
             int(rank): lattice_numbers(self.block, [x % n for x, n in zip(common(self.block, wanted[rank]), periods)])
-            for rank in np.flatnonzero(meeting(self.block, wanted, periods))
+            for rank in np.flatnonzero(overlapping(self.block, wanted, periods))
         }
-        sources = np.flatnonzero(meeting(self.blocks, target, periods))
+        sources = np.flatnonzero(overlapping(self.blocks, target, periods))
         return Route(self.comm, sends, {int(rank): places(common(self.blocks[rank], target)) for rank in sources})
 
     def on_part(self, rows: Rows) -> Rows:
@@ -96,7 +97,9 @@ class BoxSpace(Space):
 def _stencil(box: Box, blocks: np.ndarray, rank: int) -> tuple[Stencil, np.ndarray, np.ndarray]:
     """A rank's stencil, and the owner and place of each of its ghosts.
 
-    Rows are worked out for the nodes on the block's faces and at the seam of its numbering, and for one of the rest.
+    All nodes inside the block have the same row, as offsets and weights. So rows are worked out only for the nodes
+    on its faces, for those where the diagonal numbering wraps around, and for one of the rest. The weights come from
+    assembling ``Box.sample``, which makes them exactly those of P1.
     """
     block, dim = blocks[rank], box.dim
     shape = block[1] - block[0]
@@ -107,13 +110,14 @@ def _stencil(box: Box, blocks: np.ndarray, rank: int) -> tuple[Stencil, np.ndarr
     nodes = np.r_[np.array(plain, dtype=int), np.flatnonzero(marked)]
     at = positions(block, nodes)
 
+    # Each neighbour gets a key: its number if it is this rank's, or else its owner + 1 in the upper 32 bits.
     sample, strides = box.sample, 3 ** np.arange(dim)
     matrix = (
         stiffness_rows(sample.points, sample.cells, np.arange(3**dim), range(3**dim), 3**dim).toarray() / box.measure
     )
     sort = strides @ np.array(box.sorts(at))
     weights, keys = np.zeros((len(nodes), 2 * dim)), np.full((len(nodes), 2 * dim), -1)
-    near = np.flatnonzero(meeting(blocks, block + [[-1], [1]], box.site_shape))
+    near = np.flatnonzero(overlapping(blocks, block + [[-1], [1]], box.site_shape))
     for column, (axis, step) in enumerate((axis, step) for axis in range(dim) for step in (-1, 1)):
         there = [x + step * (k == axis) for k, x in enumerate(at)]
         there[axis] = there[axis] % box.site_shape[axis] if box.wraps[axis] else there[axis]
@@ -124,6 +128,7 @@ def _stencil(box: Box, blocks: np.ndarray, rank: int) -> tuple[Stencil, np.ndarr
             ).astype(np.int64)
             weights[has, column] = matrix[sort[has], sort[has] + step * strides[axis]]
 
+    # Number the ghosts, and find the distinct rows.
     foreign = keys >= 2**32
     ghosts, ghost = np.unique(keys[foreign], return_inverse=True)
     keys[foreign] = len(marked) + ghost

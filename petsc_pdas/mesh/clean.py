@@ -1,7 +1,6 @@
 """From cells as a file lists them to a checked mesh of simplices."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
@@ -23,7 +22,7 @@ class Block:
     shape: str
     dim: int
     tags: np.ndarray
-    groups: dict[str, Any] = field(default_factory=dict)  # name -> the rows that are in it, as an index
+    groups: dict[str, np.ndarray | slice] = field(default_factory=dict)  # name -> the rows that are in it, as an index
 
 
 def clean_mesh(source: str, tags: np.ndarray, points: np.ndarray, blocks: list[Block], twins: np.ndarray) -> Mesh:

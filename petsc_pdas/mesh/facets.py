@@ -1,4 +1,7 @@
-"""The facets on a mesh's boundary. A facet is known by the sum of its nodes' random keys."""
+"""The facets on a mesh's boundary, which are those that only one cell has.
+
+To compare facets without sorting their corners, each node gets a random 60-bit key, and a facet the sum of its nodes'.
+"""
 
 import numpy as np
 

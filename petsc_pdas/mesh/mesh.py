@@ -62,6 +62,8 @@ class Outline:
 
 @dataclass(eq=False)
 class Mesh:
+    """Segments, triangles or tetrahedra. ``mesh/__init__.py`` says what a site is."""
+
     points: np.ndarray
     cells: np.ndarray
     groups: dict[str, np.ndarray] = field(default_factory=dict)  # physical group name -> its cells

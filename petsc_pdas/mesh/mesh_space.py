@@ -90,6 +90,7 @@ class MeshSpace(Space):
         return self.cuts
 
     def rebalanced(self, mixed: np.ndarray, work: np.ndarray) -> tuple[Space, Route]:
+        """Cut the line of nodes where the running sum of their work passes each multiple of the mean."""
         comm, cost = self.comm, np.ones(self.size, dtype=np.int64)
         cost[mixed] += work
         before = offset(comm, cost.sum()) + np.cumsum(cost) - cost

@@ -22,7 +22,7 @@ class Patch:
     mass: np.ndarray  # each node's share of these cells
     rim: np.ndarray  # the nodes whose sites may come again, here or in another patch
     rim_sites: np.ndarray
-    rim_offsets: np.ndarray  # from the first node of the site
+    rim_offsets: np.ndarray  # the position of each, less that of its site's first node: 0, or some periods
     outer_cells: Callable[[], np.ndarray]  # facets on the domain's boundary, periodic or not, and a node inside
 
 
@@ -32,7 +32,8 @@ def _in_3d(points: np.ndarray) -> np.ndarray:
 
 @dataclass
 class MeshPart:
-    """The cells around a rank's first nodes. It is in charge of the first ``own`` of them."""
+    """The cells around the nodes that a rank was given at the start. Several ranks may have a cell, but only one counts
+    it: each has its ``own`` cells first."""
 
     points: np.ndarray
     cells: np.ndarray

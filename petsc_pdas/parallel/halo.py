@@ -73,8 +73,8 @@ class Halo:
         return np.flatnonzero(self._forest.computeDegree() > 0)
 
     def to_owners(self, ghosts: np.ndarray, labels: np.ndarray) -> np.ndarray:
-        """Send a label for some of the ghosts to their owners. Returns the places and labels that came here. It is
-        for halos in which those who have ghosts of a rank are the owners of its own."""
+        """Send a label for some of the ghosts to their owners, and return the places and labels that came here.
+        Neighbours must be mutual, as they are for a symmetric matrix."""
         pairs = np.column_stack([self.place[ghosts], labels]).astype(np.int32)
         received = self.swapped({rank: pairs[self.owner[ghosts] == rank] for rank in self.neighbours})
         return np.ascontiguousarray(np.concatenate([pairs[:0], *received.values()]).T)

@@ -1,4 +1,8 @@
-"""Messages of any size between two ranks, in bounded pieces, and the routes by which nodal data changes hands."""
+"""Objects of any size from rank to rank. They go in pieces, since MPI counts bytes in 32 bits.
+
+``broadcast`` and ``scattered`` go from rank 0, ``gathered`` and ``Ranks.stream`` to it, and ``delivered`` between any
+ranks. A ``Route`` moves rows of nodal data from one distribution to another.
+"""
 
 import pickle
 from collections.abc import Callable, Iterable, Iterator
@@ -33,8 +37,9 @@ def _pieces(buffer: bytes | memoryview) -> Iterator[memoryview]:
 
 
 def _packed(item: object) -> tuple[tuple[bytes, list[int]], list[bytes | memoryview]]:
-    """A small head, and the buffers whose sizes it gives. Arrays go as they lie in memory, and only what holds them
-    together is pickled. If that is large, as it is with arrays that are not contiguous, it is the first buffer."""
+    """An item as a small head, and the buffers whose sizes that gives. Arrays go as they lie in memory, and only the
+    objects around them are pickled. A large pickle, as of arrays that are not contiguous, becomes the first buffer,
+    so that it too goes in pieces."""
     buffers: list[pickle.PickleBuffer] = []
     frame = pickle.dumps(item, 5, buffer_callback=buffers.append)
     raw: list[bytes | memoryview] = [buffer.raw() for buffer in buffers]

@@ -96,6 +96,7 @@ class SaddlePC:
             view[:] = np.inf if self.failure else result
 
     def _mark(self, pc: PETSc.PC, failure: str) -> None:
+        """Record whether the last application failed, and tell PETSc and the user when that changes."""
         if failure and not self.failure:
             self._tell(pc, failure)
         if failure or self.failure:

@@ -56,6 +56,9 @@ def scaled_rows(factors: np.ndarray, columns: Columns) -> Columns:
 
 
 class Blocks:
+    """K, B and C as operators on NumPy arrays, without the rows that ``solve`` eliminates exactly. *Sparse* rows are
+    the nodal constraints, and *dense* rows those of the volumes; ``Role`` has the others."""
+
     def __init__(self, structure: Structure, own: Owner) -> None:
         self.comm, self.general = structure.comm, structure.general
         self.counts = {role: structure.count(role) for role in Role}
@@ -120,17 +123,22 @@ class Blocks:
             return local_rows(own(left.matMult(wide)))
 
     def solve(self, r: np.ndarray, core: CoreSolve, transpose: bool) -> np.ndarray:
-        """Solve exactly for the fixed and pinned unknowns, and with ``core`` for the saddle point left."""
+        """Solve exactly for the fixed and pinned unknowns, and with ``core`` for the saddle point that is left.
+
+        In the order fixed, pinned, core, pinning, the matrix is block triangular, so this is a substitution. For the
+        transpose, the fixed rows come last.
+        """
         x = np.zeros(len(r))
         dense = np.zeros(self.counts[Role.DENSE])
         dense[self._dense_numbers] = r[self.dense]
 
         def rest() -> np.ndarray:
+            """r, less what the eliminated unknowns and the others do to each other so far."""
             if not self._reduced:
                 return r
             return r - (self._coupling.transposed(x) if transpose else self._coupling(x))
 
-        if self._reduced:
+        if self._reduced:  # the unknowns that their own rows decide
             columns, rows = self._all_dense[::-1] if transpose else self._all_dense
             if not transpose:
                 x[self._fixed] = r[self._fixed] / self._fixed_diagonal
@@ -143,7 +151,7 @@ class Blocks:
             x[self._primal_span], y = core(left[self._primal_span], g)
             x[self._sparse_span], dense = y[: len(self.sparse)], y[len(self.sparse) :]
             x[self.dense] = dense[self._dense_numbers]
-        if self._reduced:
+        if self._reduced:  # the multipliers that hold the pinned unknowns in place
             push = columns @ dense
             gather = self._pin_B.transposed if transpose else self._pin_C
             x[self._pinning] = gather((rest() - push)[self._pinned]) / self._pin_product

@@ -51,6 +51,7 @@ class NodalGram:
         self.inverse = pseudo_inverse(schur, left, right)
 
     def solve(self, y: np.ndarray, transpose: bool) -> np.ndarray:
+        """D⁻¹·y, or D⁻ᵀ·y, by block elimination."""
         result = np.empty(len(y))
         nodal = np.divide(y[: self.split], self.diagonal, out=result[: self.split])
         if self.size:

@@ -30,6 +30,8 @@ class Projection(Protocol):
 
 
 class SymmetricProjection:
+    """For an orthogonal Π, which is its own transpose."""
+
     def __init__(self, project: InPlace) -> None:
         self.project = project
 
@@ -54,6 +56,7 @@ class ReducedOperator:
             self._factors[self._rows] = -damping
 
     def _at_ghosts(self, weights: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """The unknowns Z·x that other ranks own. Collective."""
         self._unknowns[self._shared] = weights * x[self._rows]
         self.halo.update(self._unknowns)
         return self._unknowns

@@ -122,6 +122,8 @@ class Structure:
             )
 
     def _elect(self, primal: np.ndarray, length: np.ndarray) -> np.ndarray:
+        """The nodal rows. A constraint's ticket orders it by length and then by number. Each unknown takes the least
+        ticket of its constraints, and a constraint wins if all its unknowns have taken its own."""
         constraint, ticket = length > 0, np.full(len(length), NOBODY)
         rows = np.flatnonzero(constraint)
         ticket[rows] = length[rows] * self.mat.getSize()[0] + self.start + rows

@@ -1,1 +1,4 @@
-"""Sharp interfaces, and what is measured and drawn from them. This needs neither PETSc nor MPI."""
+"""What is made of a state: its sharp interfaces, its grains and its pictures.
+
+All of it works through a ``View``, in patches of bounded size, on the ranks of a run or in one process without MPI.
+"""

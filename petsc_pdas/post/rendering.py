@@ -1,4 +1,4 @@
-"""A state reduced to pixels. Each rank draws its own patches, and the nearest pixel of all is kept."""
+"""A state reduced to pixels, with a depth buffer. Each rank draws its own patches, and the nearest pixel is kept."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -16,19 +16,22 @@ _PIXELS = (600, 3000)  # across a panel, at least and at most
 _PIXELS_PER_GRAIN = {2: 16, 3: 70}
 _OVERSAMPLED_UP_TO = 1300
 _SURROUNDS_ABOVE = 0.8  # of the outside; such a phase is made transparent
+_MARGIN = 0.02
 _NO_SHIFT = np.zeros(1, dtype=np.int32)
 
 
 @dataclass
 class Panel:
     title: str
-    raster: np.ndarray  # see kernels/raster.pyx; the first row is the lowest
+    raster: np.ndarray  # see kernels/post/raster.pyx; the first row is the lowest
     pixel: float  # its side, in the mesh's unit
-    is_flat: bool  # whether it lies in the plane of x and y
+    facet: float  # the size of the films' facets in pixels, or 0 if it has no film
 
 
 @dataclass
 class Scene:
+    """All that a figure of the state needs. Its size does not grow with the mesh."""
+
     panels: list[Panel]
     pixels: int  # across a finished panel
     oversampling: int
@@ -59,9 +62,11 @@ class _Frame:
         low, sides = (np.pad(x, (0, 3 - len(x))) for x in (view.outline.low, view.outline.sides))
         self.view, self._centre = view, low + sides / 2
         extent = np.ptp(np.array(list(product((0, 1), repeat=3))) * sides @ camera, axis=0)[:2]
+        if camera is not _ABOVE:  # a solid needs some background all around it, against which its outline is drawn
+            extent += 2 * _MARGIN * extent.max()
         pixel = extent.max() / pixels
         self._shape, self._camera = np.maximum(np.round(extent / pixel), 1).astype(int), camera / pixel
-        self.panel = Panel(title, np.zeros(self._shape[::-1], dtype=np.int64), pixel, camera is _ABOVE)
+        self.panel = Panel(title, np.zeros(self._shape[::-1], dtype=np.int64), pixel, 0.0)
 
     def seen(self, points: np.ndarray) -> np.ndarray:
         return points @ self._camera + (np.r_[(self._shape - 1) / 2, 1e-6] - self._centre @ self._camera)
@@ -73,6 +78,7 @@ class _Frame:
             paint_cells(self.panel.raster, self.seen(patch.points), cells, shifts, self.view.table, row, label)
 
     def films(self, clear: int, shown: Callable[[np.ndarray], np.ndarray]) -> None:
+        self.panel.facet = self.view.outline.spacing / self.panel.pixel
         for points, triangles, phases in self.view.interfaces:
             paint_films(self.panel.raster, self.seen(points), triangles, phases, shown(points - self._centre), clear)
 
@@ -100,6 +106,8 @@ def scene(view: View, grains: int, pixels: int | None = None) -> Scene:
 
 
 def _of_a_volume(view: View, size: int) -> list[Panel]:
+    """The outside, the films and a cut. A phase that covers most of the outside, as around a cluster of bubbles, would
+    hide all else, so it is made transparent."""
     cells, films = _Frame(view, _FRONT, size, "cells"), _Frame(view, _FRONT, size, "films")
     cut = _Frame(view, _ABOVE, size, "cut through the middle of z")
     middle = view.outline.low[2] + view.outline.sides[2] / 2 - 1e-6 * cut.panel.pixel

@@ -1,7 +1,7 @@
 """Sharp measures in the form in which users get them."""
 
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -26,10 +26,10 @@ class Interfaces(dict):
                 return self[key]
         raise KeyError(pair)
 
-    def __contains__(self, pair: Any) -> bool:
+    def __contains__(self, pair: object) -> bool:
         return self.get(pair) is not None
 
-    def get(self, pair: Any, default: Any = None) -> Any:
+    def get(self, pair: object, default: object = None) -> object:
         try:
             return self[pair]
         except (KeyError, TypeError):

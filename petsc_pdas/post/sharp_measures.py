@@ -2,7 +2,7 @@
 
 A grain is a connected region in which one phase leads, if that phase can move. Fixed phases, such as particles, are
 no grains and no neighbours, and an interface with one is *contact*, and no grain boundary. Each patch finds its own
-*pieces* of the regions, which the leader joins at the sites that patches share.
+*pieces* of the regions, which rank 0 joins at the sites that patches share.
 """
 
 from collections.abc import Iterator
@@ -24,8 +24,10 @@ _SLIVER = 1e-6  # of a cell's side or face; phases that share less only meet at 
 
 @dataclass
 class SharpMeasures:
+    """A frame stores these fields under their names, so the names must stay."""
+
     volumes: np.ndarray  # ∫ u of each phase
-    fixed: np.ndarray  # whether each phase is
+    fixed: np.ndarray  # whether each phase is fixed
     pairs: np.ndarray  # of phases that touch, in order
     measures: np.ndarray  # the length or area between them
     phase: np.ndarray  # this and the rest are for each grain
@@ -54,11 +56,12 @@ class SharpMeasures:
 
 
 def sharp_measures(view: View) -> SharpMeasures:
-    """Collective. Only the leader gets it."""
+    """Collective. Only the leader of the view's team gets them."""
     return view.team.stream(_of_patches(view), lambda parts: _joined(parts, view.outline, view.fixed))
 
 
 def _of_patches(view: View) -> Iterator[tuple]:
+    """For each patch: the phases' volumes, the interfaces by phase and by piece, its pieces, and its shared sites."""
     for patch, row, label in view.patches():
         piece, first = pieces(patch.cells, patch.shifts, label)
         cutter = Cutter(patch.points, view.table, row, label, piece)
@@ -69,6 +72,7 @@ def _of_patches(view: View) -> Iterator[tuple]:
 
 
 def _joined(parts: Iterator[tuple], outline: Outline, fixed: np.ndarray) -> SharpMeasures:
+    """Add up the patches, and join their pieces into grains."""
     volumes, by_phase, count, found = np.zeros(len(fixed)), PairSums(), 0, []
     for integral, touching, (meeting, shared), (phase, sums), (sites, piece, offsets) in parts:
         volumes += integral
@@ -106,7 +110,12 @@ def _joined(parts: Iterator[tuple], outline: Outline, fixed: np.ndarray) -> Shar
 def _unwrapped(
     count: int, spacing: float, sites: np.ndarray, piece: np.ndarray, offsets: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The grain of each piece; the shift that puts the piece beside the rest of it; and whether each grain wraps."""
+    """The grain of each piece; the shift that puts the piece beside the rest of it; and whether each grain wraps.
+
+    Two pieces are linked where they share a site. Across a periodic side, the link has a step of one period. Adding
+    the steps along a spanning tree of each grain lays it out in one piece, which its centroid needs. If a link
+    outside the tree then does not fit, the grain goes all the way around the box.
+    """
     order = np.argsort(sites, kind="stable")
     again = np.flatnonzero(np.diff(sites[order]) == 0)
     before, after = order[again], order[again + 1]

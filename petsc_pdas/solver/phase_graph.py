@@ -20,8 +20,8 @@ _DENSE_UP_TO = 150  # phases; a sparse factorisation has a higher fixed cost
 class PhaseGraph:
     """The response of the volumes to λ: a weighted graph Laplacian, in which phases that share a node are joined.
 
-    A connected group of conserved phases cannot change its total volume, so one of its constraints is redundant
-    and one λ keeps the value it had. Every rank has the whole graph.
+    A connected group in which every phase is conserved is *closed*. It cannot change its total volume, so one of its
+    constraints is redundant, and one λ keeps the value it had. Every rank has the whole graph.
     """
 
     def __init__(self, comm: MPI.Comm, joins: PairSums, conserved: np.ndarray) -> None:
@@ -69,7 +69,8 @@ class PhaseGraph:
         return solve
 
     def without_idle_part(self, lam: np.ndarray, missing: np.ndarray) -> np.ndarray:
-        """λ less its mean over each closed group that lacks nothing but rounding. That part would move no volume."""
+        """λ less its mean over each closed group that lacks nothing but rounding. Raising λ alike for all phases of
+        such a group moves no volume, so that part would only make λ drift."""
         idle = self.closed & (np.abs(np.bincount(self.reference, missing)) <= VOLUME_TOLERANCE)[self.reference]
         sums, counts = np.bincount(self.reference, lam), np.bincount(self.reference)
         return lam - idle * sums[self.reference] / counts[self.reference]

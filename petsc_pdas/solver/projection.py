@@ -58,7 +58,8 @@ def project(band: Band, point: np.ndarray, poll: Callable[[], None] = lambda: No
 
 
 def _line_search(slope_at: Callable[[float], float], first_slope: float) -> float:
-    """A length at which a concave function's slope has lost most of its first value."""
+    """A length at which a concave function's slope has lost most of its first value, and has hardly become negative. It
+    is found by expanding and then bisecting."""
     low, high, length = 0.0, np.inf, 1.0
     for _ in range(60):
         slope = slope_at(length)

@@ -35,6 +35,8 @@ def descend(iterate: Iterate) -> Solution:
 
 
 def _search_face(iterate: Iterate) -> None:
+    """Solve roughly on the face, and go from u towards that solution by ever shorter projected steps, until the
+    objective, which changes by dᵀ·slope + ½·dᵀ·H·d, falls."""
     band, origin, lam = iterate.band, iterate.u, iterate.lam
     face = Face(band, iterate.free)
     if iterate.measure(face) > _SOLVED * iterate.goal:

@@ -112,3 +112,14 @@ def test_a_terminal_gets_a_bar(tmp_path):
     subprocess.run(command(*words), stdout=theirs, env=ENVIRONMENT, cwd=tmp_path, check=True)
     text = os.read(ours, 100_000).decode()
     assert "100%|" in text and "Finished 3 steps" in text
+
+
+@pytest.mark.parametrize("flag, shown", [("", False), ("-pdas_monitor", True)])
+def test_the_summary_has_units_and_files_and_the_solvers_counts_only_on_request(flag, shown, tmp_path):
+    np.save(tmp_path / "halves.npy", np.repeat([[0] * 8 + [1] * 8], 8, axis=0))
+    line = "-initial halves.npy -box 32e-6,16e-6 -interface_cells 4 -boundary_energy 0.5 -boundary_mobility 1e-12"
+    result = cli(f"{line} -max_steps 3 -pictures false -ksp_max_it 100 {flag}", cwd=tmp_path)
+    assert float(re.search(r"interface length (\S+) m\n", result.stdout)[1]) == pytest.approx(16e-6, rel=1e-3)
+    assert "4 cells wide, and a mean grain 8;" in result.stdout and "tables: history.csv\n" in result.stdout
+    assert all((words in result.stdout) == shown for words in ("Krylov", "active sets", "step 3 of 3"))
+    assert not result.stderr and load(tmp_path / "run").history["pdas_its"].all()

@@ -49,5 +49,8 @@ def test_messages_go_in_pieces_whatever_they_hold(monkeypatch):
     monkeypatch.setattr(messages, "_PIECE", 100)
     comm, numbers = MPI.COMM_WORLD, np.arange(999.0).reshape(-1, 3)
     item = [numbers, numbers[::2, 1:], numbers[:0], "text" * 99]
-    for found in (messages.broadcast(comm, None if comm.rank else item), messages.scattered(comm, lambda *_: item, None)):
+    for found in (
+        messages.broadcast(comm, None if comm.rank else item),
+        messages.scattered(comm, lambda *_: item, None),
+    ):
         assert all(map(np.array_equal, found, item))

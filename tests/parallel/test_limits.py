@@ -3,7 +3,7 @@
 import pytest
 from launch import python
 
-from petsc_pdas.parallel.machine import memory_size
+from petsc_pdas.parallel.machine import cpu_quota, memory_size
 
 JOB = "slurm/uid_1/job_7"
 
@@ -42,3 +42,20 @@ except petsc_pdas.InputError as error:
 
 def test_ulimit_counts():
     assert "ulimit -v leaves" in python("-c", LIMITED).stdout
+
+
+@pytest.mark.parametrize(
+    "files, cores",
+    [
+        ({"cpu.max": "max 100000"}, None),
+        ({"cpu.max": "800000 100000", "job/cpu.max": "250000 100000"}, 2),
+        ({"cpu/cpu.cfs_quota_us": "50000", "cpu/cpu.cfs_period_us": "100000"}, 1),
+        ({"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, None),
+    ],
+)
+def test_the_tightest_cpu_quota_counts(files, cores, tmp_path):
+    files = {f"sys/fs/cgroup/{name}": text for name, text in files.items()} | {"proc/self/cgroup": "0::/job/step"}
+    for name, text in files.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+    assert cpu_quota(tmp_path) == cores

@@ -87,6 +87,7 @@ def _simulate(given: Options, with_counts: bool) -> int:
         if _COMM.rank == 0:
             print(try_line(row), flush=True)
 
+    began = perf_counter()
     # The spelling is checked once the solver has read its options, and before anything is written.
     runner, received = Runner(given, _COMM, None, True, lambda: check_spelling(_unread()), tell), [0]
 
@@ -96,7 +97,7 @@ def _simulate(given: Options, with_counts: bool) -> int:
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, stop)
     print_start(runner)
-    display, has_checked, began = Display(runner, with_counts=with_counts), False, perf_counter()
+    display, has_checked = Display(runner, with_counts=with_counts), False
     try:
         with runner:
             try:

@@ -12,7 +12,7 @@ from ...physics.units import Units
 from ...post.sharp_measures import SharpMeasures
 from ..runner import Runner
 
-_MOST_VOLUMES, _MOST_RESULTS = 30, 12  # that are listed by name
+_MOST_NAMES, _MOST_RESULTS = 30, 12  # that are listed one by one
 _FILES = {
     "pictures": ("phases.png", "boundaries.png", "statistics.png", "animation.gif"),
     "tables": ("history.csv", "grains.csv", "phases.csv", "tries.csv"),
@@ -43,13 +43,21 @@ def print_start(runner: Runner) -> None:
     model, outline, volumes = runner.flow.model, runner.flow.state.space.outline, runner.flow.state.volumes
     if runner.comm.rank:
         return
-    conserved, units = model.constraints.conserved, Units(vars(runner.settings))
-    kept = "none is" if not conserved.any() else "all are" if np.all(conserved | model.constraints.fixed) else ""
-    kept = kept or f"{np.count_nonzero(conserved)} of them"
+    names, units = runner.names, Units(vars(runner.settings))
     lines = [f"input: {runner.problem.understood}"] if runner.problem.understood else []
-    lines += [f"volumes: {_listed(runner.names, volumes, _MOST_VOLUMES)}; as shares of the domain, and {kept} kept"]
+    most = _MOST_RESULTS if all(name.isdecimal() for name in names) else _MOST_NAMES
+    lines += [f"volumes: {_listed(names, volumes, most)}", f"those are shares of the domain; {_what_is_kept(runner)}"]
     size = f"{len(runner.names):,} phases on {outline.sites:,} nodes in {outline.dim}D"
     _print(f"{size}, epsilon {model.epsilon:.4g} {units.power(1)}", lines)
+
+
+def _what_is_kept(runner: Runner) -> str:
+    constraints, kept = runner.flow.model.constraints, runner.flow.model.constraints.conserved
+    if not kept.any():
+        return "they are free to change"
+    which = "all" if np.all(kept | constraints.fixed) else f"{np.count_nonzero(kept)} of them"
+    is_met = constraints.volume_error(runner.flow.state.volumes) < 1e-9
+    return f"{which} are kept" if is_met else f"{which} are brought to -volumes, and then kept"
 
 
 def print_summary(runner: Runner, seconds: float, with_counts: bool) -> None:
@@ -115,10 +123,10 @@ def _accuracy(runner: Runner, found: SharpMeasures) -> list[str]:
     cells = f"an interface is {settings.interface_cells or pi * model.epsilon / outline.spacing:.3g} cells wide"
     if len(found.phase):
         cells += f", and a mean grain {found.volume.mean() ** (1 / outline.dim) / outline.spacing:.3g}"
-    lines.append(f"{cells}. To see the mesh's error, run again on a finer one")
+    lines.append(f"{cells}; a finer mesh shows the error that this leaves")
     if settings.steady:
-        best = [f"it is the best of {len(runner.tries)} tries, try {row['try']}" for row in runner.tries if row["best"]]
-        lines.append(": ".join([*best, "another start may find a lower minimum"]))
+        lines += [f"it is try {row['try']}, the best of {len(runner.tries)}" for row in runner.tries if row["best"]]
+        lines.append("the iterations have no time axis, and another start may find a lower minimum")
     elif settings.interface_cells is None:
         lines.append("speeds are those of the paper's model: on a grid, -interface_cells corrects them")
     return lines

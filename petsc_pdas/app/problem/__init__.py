@@ -1,1 +1,1 @@
-"""From the settings to a whole problem, on rank 0, and the built-in scenarios."""
+"""From the options and the user's data to a whole problem, on rank 0. Start with ``build.py``."""

@@ -50,8 +50,8 @@ def with_fixed_phases(
 
 
 def split_off(fractions: sp.csr_matrix, fixed: np.ndarray) -> tuple[sp.csr_matrix, sp.csr_matrix]:
-    """How the moving phases share the room that the fixed ones leave, and the fractions of those. Where they leave
-    none, the leading one stands for them all."""
+    """Split the fractions in two: how the moving phases share the room that the fixed ones leave, and the fractions of
+    the fixed ones. A site with no room is given to its leading phase, since every site needs one."""
     moving, frozen = (fractions @ sp.diags(chosen.astype(float), format="csr") for chosen in (~fixed, fixed))
     room, filled = (part @ np.ones(len(fixed)) for part in (moving, frozen))
     full = room < _LEAST_ROOM

@@ -1,4 +1,4 @@
-"""Round the cells of a power diagram off, and give them wanted volumes. kernels/power.pyx defines the diagram."""
+"""Round off the cells of a power diagram, and give them wanted volumes. See also kernels/starts/power.pyx."""
 
 from dataclasses import dataclass
 from itertools import product

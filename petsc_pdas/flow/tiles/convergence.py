@@ -8,8 +8,9 @@ _MOST_IDLE, _MOST_IDLE_PER_CELL = 60, 10
 
 
 def over_relaxation(step: Step) -> float:
-    """Young's ω, for which errors shrink by ω − 1 in each sweep. The slowest mode is taken to shift a front that is
-    one cell wider than it should be."""
+    """Young's ω = 2/(1 + √(1 − ρ²)), for which errors shrink by ω − 1 in each sweep. ρ is the rate of Jacobi's
+    iteration, 1 − (K's lowest eigenvalue on an interface)/(its diagonal). That eigenvalue belongs to a shift of the
+    interface, which is taken to be one cell wider than its true width."""
     concavity, squared = step.model.concavity, (step.model.epsilon / step.space.spacing) ** 2
     slowest = step.inertia + concavity / (1 + sqrt(concavity / squared) / pi) ** 2
     jacobi = max(1 - slowest / (step.inertia + 4 * squared), 0.0)  # the rate of Jacobi's iteration

@@ -41,6 +41,8 @@ class Tiling:
 
 
 class Field:
+    """Values for each phase that a layout lists, on all its tiles."""
+
     def __init__(self, tiling: Tiling, values: np.ndarray) -> None:
         self.tiling, self.lattice, self.layout, self.values = tiling, tiling.lattice, tiling.layout, values
 
@@ -53,6 +55,7 @@ class Field:
         return cls(Tiling(lattice, layout), layout.read_table(lattice.nodes, state.table))
 
     def extents(self) -> np.ndarray:
+        """For each phase on each tile: whether it is present, and which of the tile's faces it is near."""
         return self.layout.extents(self.values, self.lattice.spreading)
 
     def update_ghosts(self) -> None:

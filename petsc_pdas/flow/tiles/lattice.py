@@ -46,6 +46,8 @@ class Lattice:
         place, colour = np.arange(self._sides.prod()), spread([np.arange(side) for side in self._sides]) % 2
         self._within = colour * len(place) // 2 + place // 2  # the address of each node of a tile, with x fastest
 
+        # The tiles cover the rank's block and one layer around it. An axis is *closed* if the rank has all of it, and
+        # it is periodic and a whole number of tiles long: the last tile is then simply next to the first.
         corner, nodes = space.nodes_on_grid()
         stop, sites, wraps = corner + nodes.shape[::-1], self.box.site_shape, self.box.wraps
         self._closed = wraps & (stop - corner == sites) & (sites % self._sides == 0)
@@ -81,6 +83,7 @@ class Lattice:
         return np.column_stack(np.unravel_index(sites, self.box.site_shape, "F"))
 
     def _address(self, position: np.ndarray) -> np.ndarray:
+        """From a node's indices in the box to its place among the tiles' lanes."""
         inside = np.where(self._closed, position % self.box.site_shape, position - self._origin)
         tile, place = np.divmod(inside, self._sides)
         tile, place = (
@@ -97,6 +100,7 @@ class Lattice:
         return np.take(by_tile, np.argsort(self._within), axis=1)
 
     def _links(self, nodes: np.ndarray) -> Links:
+        """These nodes' neighbours, with the step to each."""
         if not len(nodes):  # as on most boxes, where the set-up below would be much of a short run
             return Links(nodes, nodes, np.zeros((0, self.box.dim), dtype=int), np.zeros(0))
         space, sites, entries = self.space, self.box.site_shape, self.space.couplings(nodes).tocoo()
@@ -116,6 +120,7 @@ class Lattice:
         return self.addresses(nodes)[links.row], self._address(self._ends(nodes, links)), weight
 
     def _find_ghosts(self, on_grid: np.ndarray) -> Ghosts:
+        """The lanes next to this rank's nodes that hold none of its unknowns, and the node that each copies."""
         space, halo, dim = self.space, self.space.halo, self.box.dim
         seams = np.flatnonzero(self.box.wraps & ~self._closed) if on_grid.size else []
         rim = np.concatenate([space.cut_nodes, *(on_grid.take([0, -1], dim - 1 - axis).ravel() for axis in seams)])
@@ -150,7 +155,11 @@ class Lattice:
     def _kinds(
         self, rows: np.ndarray, row_of: np.ndarray, processor: Processor, epsilon: float
     ) -> tuple[np.ndarray, ...]:
-        """The kind of each tile; and for each kind its rows, masses and unknowns."""
+        """The kind of each tile; and for each kind its rows, masses and unknowns, as the vectors that the kernels read.
+
+        Tiles whose nodes have the same rows of M and L are of one kind. Inside a box, all are. Kind 0 has no
+        unknown.
+        """
         dim, sites = self.box.dim, self.box.site_shape
         # A node's code has its row, counted from 1, and a bit for each axis along which it is on an *odd seam*: a
         # periodic side with an odd number of cells, across which two nodes of one colour are neighbours.

@@ -15,7 +15,7 @@ def is_plain(step: Step) -> bool:
 
 
 class Terms:
-    """On the layout of the anchor's field."""
+    """The terms of K and b that vary from node to node, as arrays on the layout of the anchor's field."""
 
     def __init__(self, step: Step, anchor: Field) -> None:
         model, layout = step.model, anchor.layout

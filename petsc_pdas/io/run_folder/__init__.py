@@ -1,1 +1,1 @@
-"""Run folders: writing them, reading them back and drawing them."""
+"""The run folder, whose format docs/results.md describes: writing it so that nothing is lost, and reading it back."""

@@ -9,7 +9,6 @@ import os
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 import h5py
 import numpy as np
@@ -29,7 +28,7 @@ class GrowingFile:
     """A head, an encoded item for each item of a list, and a tail."""
 
     def __init__(
-        self, path: Path, encode: Callable[[Any], bytes], items: Sequence, head: bytes = b"", tail: bytes = b""
+        self, path: Path, encode: Callable[..., bytes], items: Sequence, head: bytes = b"", tail: bytes = b""
     ) -> None:
         self.path, self._encode, self._tail = path, encode, tail
         content = head + b"".join(map(encode, items))

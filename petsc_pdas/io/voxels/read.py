@@ -15,6 +15,7 @@ from .neper import neper_orientations, read_tesr
 from .vti import read_vti
 
 T = TypeVar("T")
+# By suffix, or by a name that ``_format`` gives. A reader takes the path and -initial_field, and returns ``Voxels``.
 _VOXELS = {".vti": read_vti, ".tesr": read_tesr, ".dream3d": read_dream3d, "VTK": read_legacy_vtk,
            "MOOSE EBSD": read_moose_ebsd}  # fmt: skip
 _ORIENTATIONS = {".tess": neper_orientations, ".tesr": neper_orientations, ".msh": neper_orientations,

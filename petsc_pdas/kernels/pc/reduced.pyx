@@ -97,7 +97,7 @@ cdef class Reduced:
         cdef const int[::1] nodes = hessian.table.nodes, first = hessian.weight_first, degrees = hessian.degree
         cdef const int[::1] offset = hessian.stencil.offset
         cdef const Py_ssize_t[::1] link_first = hessian.link_first
-        cdef const double[::1] weight = self.weight, stiffness = hessian.stencil.weight
+        cdef const double[::1] weight = self.weight, L = hessian.stencil.weight
         cdef const double[::1] node_diagonal = hessian.diagonal, mass = hessian.mass
         cdef double[::1] diagonal = self.diagonal
         cdef Py_ssize_t room = links.shape[0], own_nodes = hessian.stencil.size
@@ -105,7 +105,7 @@ cdef class Reduced:
         cdef _Terms outer = _Terms(room if hessian.stencil.ghosts else 0, entries.shape[0])
         cdef int[::1] column = lower.column
         cdef double[::1] value = lower.value
-        cdef double factor_of_l = hessian.stiffness, factor, term
+        cdef double stiffness = hessian.stiffness, factor, term
         cdef Py_ssize_t k, mixed, i, j, n, e, f, w, at, other_at, below, local, degree, row, t = 0, ghost_t = 0
         cdef int link, other_link, same
         for k in range(mixed_ids.shape[0]):
@@ -116,9 +116,9 @@ cdef class Reduced:
             if bounds[k + 1] - bounds[k] == 2:
                 e, f = entries[bounds[k]], entries[bounds[k] + 1]
                 at = link_first[mixed] + (e - band_bounds[mixed]) * degree
-                other_at, factor, row = at + (f - e) * degree, factor_of_l * weight[e], place[e]
+                other_at, factor, row = at + (f - e) * degree, stiffness * weight[e], place[e]
                 for n in range(below):
-                    link, other_link, term = links[at + n], links[other_at + n], factor * stiffness[w + n]
+                    link, other_link, term = links[at + n], links[other_at + n], factor * L[w + n]
                     same = place[link] == place[other_link]
                     column[t], value[t] = place[link], term * (weight[link] - same * weight[other_link])
                     t += place[link] >= 0
@@ -133,10 +133,10 @@ cdef class Reduced:
             else:
                 for i in range(bounds[k], bounds[k + 1]):
                     e = entries[i]
-                    at, factor, row = link_first[mixed] + (e - band_bounds[mixed]) * degree, factor_of_l * weight[e], place[e]
+                    at, factor, row = link_first[mixed] + (e - band_bounds[mixed]) * degree, stiffness * weight[e], place[e]
                     for n in range(below):
                         link = links[at + n]
-                        column[t], value[t] = place[link], factor * stiffness[w + n] * weight[link]
+                        column[t], value[t] = place[link], factor * L[w + n] * weight[link]
                         t += place[link] >= 0
                     diagonal[row] = node_diagonal[mixed] * weight[e] * weight[e]
                     if coupling is not None:
@@ -154,7 +154,7 @@ cdef class Reduced:
                     e = entries[i]
                     for n in range(local, degree):
                         link = links[link_first[mixed] + (e - band_bounds[mixed]) * degree + n]
-                        outer.column[ghost_t], outer.value[ghost_t] = link, factor_of_l * stiffness[w + n] * weight[e]
+                        outer.column[ghost_t], outer.value[ghost_t] = link, stiffness * L[w + n] * weight[e]
                         self.crossing[place[e]] += (weight[link] != 0) * fabs(outer.value[ghost_t] * weight[e])
                         ghost_t += weight[link] != 0
                     ghost_t = outer.close(place[e], ghost_t, weight.shape[0] - 1)

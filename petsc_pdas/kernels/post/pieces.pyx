@@ -11,7 +11,8 @@ cdef inline int _root(int[::1] parent, int node) except -1:
 
 
 def pieces(const int[:, ::1] edges, const int[::1] shifts, const int[::1] label):
-    """The piece of each node, and the first node of each piece. Any two nodes in a row of ``edges`` are joined."""
+    """The piece of each node, and the first node of each piece, by union and find. Any two nodes in a row of ``edges``
+    are joined if they have the same label."""
     result = np.arange(label.shape[0], dtype=np.int32)
     firsts = np.empty(label.shape[0], dtype=np.int32)
     cdef int[::1] parent = result, first = firsts

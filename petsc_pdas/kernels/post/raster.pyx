@@ -1,7 +1,8 @@
 """Drawing with a depth buffer. Points are in pixels: to the right, up, and towards the viewer.
 
-A pixel is one integer: its depth, then 20 bits of phase and 8 of light. So the largest is the one in front, also
-among the rasters of several ranks, and 0 is the background.
+A pixel is one integer: its depth, then 20 bits of phase, 8 of film and 8 of light. So the largest is the one in front,
+also among the rasters of several ranks, and 0 is the background. The *film* is 0 on a cell. On an interface it is a
+hash of the phase behind it, which tells the faces of one bubble apart.
 """
 
 from libc.math cimport ceil, fabs, floor, sqrt
@@ -10,12 +11,12 @@ from .corners cimport Corners
 
 import numpy as np
 
-DEPTH_SHIFT, PHASE_SHIFT, DEPTHS_PER_PIXEL = 28, 8, 256
+DEPTH_SHIFT, PHASE_SHIFT, FILM_SHIFT, DEPTHS_PER_PIXEL = 36, 16, 8, 256
 cdef double ON_EDGE = -1e-9
 
 
-cdef inline long long _pixel(double depth, long long phase, long long light) noexcept:
-    return (<long long>((depth + 65536) * 256) << 28) | (phase << 8) | light
+cdef inline long long _pixel(double depth, long long phase, long long film, long long light) noexcept:
+    return (<long long>((depth + 65536) * 256) << 36) | (phase << 16) | (film << 8) | light
 
 
 cdef class _Simplex:
@@ -117,7 +118,7 @@ def paint_cells(long long[:, ::1] raster, const double[:, ::1] points, const int
                             value += simplex.weight[c] * at.u[k, c]
                         if value > highest:
                             highest, phase = value, at.here[k]
-                    raster[y, x] = max(raster[y, x], _pixel(simplex.depth(), phase, simplex.light))
+                    raster[y, x] = max(raster[y, x], _pixel(simplex.depth(), phase, 0, simplex.light))
 
 
 def paint_films(long long[:, ::1] raster, const double[:, ::1] points, const int[:, :] triangles,
@@ -127,7 +128,7 @@ def paint_films(long long[:, ::1] raster, const double[:, ::1] points, const int
     cdef int[::1] node = np.empty(3, dtype=np.int32)
     cdef Py_ssize_t k, c, x, y
     cdef double value
-    cdef int phase
+    cdef int phase, film
     for k in range(triangles.shape[0]):
         for c in range(3):
             node[c] = triangles[k, c]
@@ -136,6 +137,7 @@ def paint_films(long long[:, ::1] raster, const double[:, ::1] points, const int
         phase = phases[k, <Py_ssize_t>simplex.faces_viewer]
         if phase == clear:
             phase = phases[k, 1 - simplex.faces_viewer]
+        film = 1 + (phases[k, 0] + phases[k, 1] - phase) % 255
         for y in range(simplex.bottom, simplex.top):
             for x in range(simplex.left, simplex.right):
                 if simplex.covers(x, y):
@@ -143,4 +145,26 @@ def paint_films(long long[:, ::1] raster, const double[:, ::1] points, const int
                     for c in range(3):
                         value += simplex.weight[c] * shown[node[c]]
                     if value > 0:
-                        raster[y, x] = max(raster[y, x], _pixel(simplex.depth(), phase, simplex.light))
+                        raster[y, x] = max(raster[y, x], _pixel(simplex.depth(), phase, film, simplex.light))
+
+
+def smoothed_light(const long long[:, ::1] raster, double radius):
+    """The light, averaged within each film over about so many pixels. Cutting a mesh leaves facets that are tilted
+    this way and that, and would each show in another shade."""
+    result = (np.asarray(raster) & 255).astype(np.float32)
+    cdef float[:, ::1] light = result, before = np.empty_like(result)
+    cdef Py_ssize_t x, y, k, u, v, count, gap = 1, height = raster.shape[0], width = raster.shape[1]
+    cdef long long film, phase_and_film = ((1 << 28) - 1) << 8
+    cdef float total
+    while gap <= radius:  # each pass averages over four neighbours, twice as far away as in the last
+        before[...] = light
+        for y in range(height):
+            for x in range(width):
+                film, total, count = raster[y, x] & phase_and_film, before[y, x], 1
+                for k in range(4 if film & 0xFF00 else 0):
+                    u, v = x + gap * ((k == 0) - (k == 1)), y + gap * ((k == 2) - (k == 3))
+                    if 0 <= u < width and 0 <= v < height and raster[v, u] & phase_and_film == film:
+                        total, count = total + before[v, u], count + 1
+                light[y, x] = total / count
+        gap *= 2
+    return result

@@ -1,4 +1,4 @@
-"""Which phases are near which nodes."""
+"""Which phases are near which nodes: a point's support with one layer around it, and growing that further."""
 
 import numpy as np
 

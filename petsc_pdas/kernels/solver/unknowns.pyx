@@ -8,8 +8,8 @@ import numpy as np
 
 
 cdef class Unknowns:
-    """The free entries of a band at the nodes that have several. Node k of these is the mixed node ``mixed_ids[k]``, and its
-    unknowns are ``entries[bounds[k]:bounds[k + 1]]``."""
+    """The free entries of a band at the nodes that have several. The k-th of those is the band's mixed node
+    ``mixed_ids[k]``, and its unknowns are ``entries[bounds[k]:bounds[k + 1]]``."""
 
     cdef readonly object mixed_ids, bounds, entries
     cdef const int[::1] _mixed_ids, _bounds, _entries, band_bounds, phase
@@ -109,7 +109,7 @@ cdef class Unknowns:
     def slopes(self, double[::1] gradient, const double[::1] mass, const double[::1] scale, const double[::1] lam):
         """Take m·λ and the nodal multiplier out of the gradient, which leaves m·μ on the active entries.
 
-        Returns the largest slope that is left on a free entry, over ``scale``. ``mass`` and ``scale`` are per mixed node.
+        Returns the largest slope that is left on a free entry, over ``scale``. That and ``mass`` are by mixed node.
         """
         cdef const int[::1] bounds = self.band_bounds, phase = self.phase
         cdef const unsigned char[::1] free = self.free

@@ -22,7 +22,7 @@ cdef class Volumes:
     cdef Py_ssize_t phases
 
     def __init__(self, reduced, unknowns, table, const double[::1] mass, const double[::1] per_lambda):
-        """``mass`` is for each mixed node, and ``per_lambda``, for each node of ``unknowns``, is the change of u for a unit λ."""
+        """``mass`` is by mixed node. ``per_lambda`` is the change of u for a unit λ, at each node of ``unknowns``."""
         cdef const int[::1] bounds = unknowns.bounds, entries = unknowns.entries, mixed_ids = unknowns.mixed_ids
         cdef const int[::1] place = reduced.place, entry_phase = table.phase
         cdef const double[::1] weight = reduced.weight
@@ -41,7 +41,8 @@ cdef class Volumes:
                 pair += 1
                 continue
             wide[wides, 0], wide[wides, 1] = place[e], place[e] + count
-            volume[pair_count + wides], response[pair_count + wides] = mass[mixed_ids[k]] * weight[e], per_lambda[k] / weight[e]
+            volume[pair_count + wides] = mass[mixed_ids[k]] * weight[e]
+            response[pair_count + wides] = per_lambda[k] / weight[e]
             wides += 1
             for i in range(bounds[k], bounds[k + 1]):
                 phase[size] = entry_phase[entries[i]]

@@ -1,7 +1,8 @@
 // The KKT conditions of a step with equal tensions and uniform forces, from the state, the anchor and λ alone.
 //
 // The layout must have been listed from this state and the anchor. Then every phase that is at or next to a node has a
-// block there, and any other phase has the multiplier μ = −drive − level, for which the caller gets the highest level.
+// block there, and any other phase has μ = −drive − level, for which the caller gets the highest level. The drive is λ
+// plus the uniform force, and the level is the multiplier of the nodal sum, over the mass.
 #pragma once
 
 #include <cmath>

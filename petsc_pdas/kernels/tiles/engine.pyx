@@ -1,4 +1,4 @@
-"""The door from Python to the tile kernels, whose headers say what each does."""
+"""The Python interface of the tile kernels, whose headers say what each does."""
 
 from cpython.buffer cimport PyBUF_C_CONTIGUOUS, PyBuffer_Release, PyObject_GetBuffer
 from libcpp.vector cimport vector

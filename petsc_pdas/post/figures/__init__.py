@@ -1,1 +1,1 @@
-"""Matplotlib figures. They need no display."""
+"""Matplotlib figures. Only this folder imports Matplotlib, and only when a figure is wanted."""

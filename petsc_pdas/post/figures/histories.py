@@ -1,4 +1,4 @@
-"""Plots of a run's history and of its frames' sharp measures."""
+"""Plots of a run's history, and of the sharp measures of its frames."""
 
 from textwrap import fill
 from typing import Protocol

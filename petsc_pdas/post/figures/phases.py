@@ -1,4 +1,4 @@
-"""The figure of a state's scene."""
+"""The figure of a state, from its rendered pixels."""
 
 from dataclasses import dataclass
 from io import BytesIO
@@ -14,7 +14,7 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import EngFormatter
 from PIL import Image
 
-from ...kernels.post.raster import DEPTH_SHIFT, DEPTHS_PER_PIXEL
+from ...kernels.post.raster import DEPTH_SHIFT, DEPTHS_PER_PIXEL, smoothed_light
 from ...physics.boundaries import Boundaries
 from ...physics.crystals import LARGEST_MISORIENTATION
 from ...physics.units import Units
@@ -90,7 +90,8 @@ class _Painter:
         raster, phase, fine = panel.raster, phases_of(panel.raster), scene.oversampling
         if by_misorientation:
             colours = np.where(np.isnan(self.boundaries.orientations[:, :1]), colours, _PALE)  # type: ignore[index]
-        lit = np.clip(np.arange(256) / _FULL_LIGHT, 0, 1).astype(np.float32)[np.where(raster > 0, raster & 255, 255)]
+        lit = np.minimum(smoothed_light(raster, panel.facet) / _FULL_LIGHT, 1)
+        lit[raster == 0] = 1
         image = np.empty((*raster.shape, 3), dtype=np.uint8)
         for channel, values in enumerate(np.vstack([colours, np.ones(3)]).T):
             image[..., channel] = (255 * values).astype(np.float32)[phase] * lit
@@ -101,9 +102,7 @@ class _Painter:
         )
         for up, right in ((1, 0), (0, 1)):
             here, there = np.s_[: len(phase) - up, : phase.shape[1] - right], np.s_[up:, right:]
-            jumps = (phase[here] != phase[there]) | (
-                np.abs(depth[here] - depth[there]) > _EDGE_DEPTH * DEPTHS_PER_PIXEL
-            )
+            jumps = (phase[here] != phase[there]) | _is_cliff(depth[there] - depth[here], axis=right)
             (y, x), line = np.nonzero(jumps), np.full((np.count_nonzero(jumps), 3), _LINE, dtype=np.uint8)
             if by_misorientation:
                 one, other = phase[y, x], phase[y + up, x + right]
@@ -126,6 +125,13 @@ class _Painter:
         axes.set(xlim=(0, width), ylim=(-2 * gap, height))
         axes.set_title(panel.title, fontsize="medium")
         axes.set_axis_off()
+
+
+def _is_cliff(steps: np.ndarray, axis: int) -> np.ndarray:
+    """Which steps in depth, from pixel to pixel along an axis, are edges. A film that is seen nearly edge-on has large
+    steps too, but many in a row."""
+    size = np.abs(steps)
+    return size > _EDGE_DEPTH * DEPTHS_PER_PIXEL + 4 * np.maximum(np.roll(size, 1, axis), np.roll(size, -1, axis))
 
 
 def state_figure(
