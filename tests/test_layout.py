@@ -2,6 +2,7 @@
 
 import ast
 import re
+import sys
 
 import pytest
 from launch import ROOT
@@ -19,9 +20,9 @@ def imported_by(layer):
         depth = len(path.relative_to(PACKAGE).parts)
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.ImportFrom) and node.level in (0, depth) and node.module:
-                found.add(node.module.split(".")[0])
+                found |= {node.module.split(".")[0]} - (set() if node.level else sys.stdlib_module_names)
             elif isinstance(node, ast.Import):
-                found.update(alias.name.split(".")[0] for alias in node.names)
+                found |= {alias.name.split(".")[0] for alias in node.names} - sys.stdlib_module_names
     return found - {layer}
 
 

@@ -1,13 +1,14 @@
 """The command line."""
 
 import os
+import platform
 import pty
 import re
 import subprocess
 
 import numpy as np
 import pytest
-from launch import ENVIRONMENT, ROOT, cli, command
+from launch import ENVIRONMENT, ROOT, cli, command, python
 
 from petsc_pdas import load
 from petsc_pdas.options import OPTIONS
@@ -123,3 +124,24 @@ def test_the_summary_has_units_and_files_and_the_solvers_counts_only_on_request(
     assert "4 cells wide, and a mean grain 8;" in result.stdout and "tables: history.csv\n" in result.stdout
     assert all((words in result.stdout) == shown for words in ("Krylov", "active sets", "step 3 of 3"))
     assert not result.stderr and load(tmp_path / "run").history["pdas_its"].all()
+
+
+MAPPED = """
+import ctypes, sys, numpy, petsc_pdas
+from petsc_pdas.app.cli import main
+ctypes.CDLL(None).mallopt(-4, 0)  # no array is mapped by itself, as after loading Debian's PETSc
+def is_on_the_heap():
+    heap = next(line for line in open("/proc/self/maps") if "[heap]" in line).split("-")[0]
+    return 0 < numpy.ones(2**25).ctypes.data - int(heap, 16) < 2**33
+petsc_pdas.Simulation(dim=1, phases=2, problem="bubbles", mesh_nodes=600_000, interface_cells=4).close()
+print(is_on_the_heap())
+sys.argv[1:] = "-mesh_nodes 5 -max_steps 0 -pictures false".split()
+main()
+print(is_on_the_heap())
+"""
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="it is glibc's allocator")
+def test_the_command_line_maps_large_arrays_and_the_library_leaves_the_allocator_alone(tmp_path):
+    printed = python("-c", MAPPED, cwd=tmp_path).stdout.split()
+    assert (printed[0], printed[-1]) == ("True", "False")

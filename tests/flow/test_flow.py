@@ -9,6 +9,7 @@ from mpi4py import MPI
 from reference import dense_step, p1_matrices
 
 from petsc_pdas import InputError, Simulation, SolveError
+from petsc_pdas.flow import history
 from petsc_pdas.pc.inner import has_package
 
 
@@ -195,3 +196,9 @@ def test_mumps_has_room_for_the_pivots_that_it_delays(problem):
     direct = "-ksp_type preonly -pc_type lu -pc_factor_mat_solver_type mumps"
     found, expected = (run(problem=problem, max_steps=2, petsc_options=options) for options in (direct, ""))
     np.testing.assert_allclose(found.u, expected.u, atol=1e-7)
+
+
+def test_a_column_that_a_stored_history_lacks_is_nan():
+    stored = {name: np.arange(3) for name in history.COLUMNS if name != "imbalance"}
+    columns = history.as_columns(history.as_rows(stored))
+    assert np.isnan(columns["imbalance"]).all() and columns["step"].tolist() == [0, 1, 2]

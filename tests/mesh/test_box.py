@@ -103,3 +103,10 @@ def test_more_kept_volumes_than_a_dense_graph_could_hold():
     result = run(initial=bricks, periodic=True, interface_cells=3, max_steps=1)
     np.testing.assert_allclose(result.volumes, 1 / 5200, atol=1e-12)
     assert result.history["kkt_residual"][-1] <= 1e-9
+
+
+def test_the_seeds_of_a_very_large_box_are_as_evenly_spread(monkeypatch):
+    monkeypatch.setattr(voronoi, "_WEIGHED_UP_TO", 0)
+    case = {"problem": "voronoi", "phases": 400, "mesh_nodes": 201, "periodic": True, "interface_cells": 3}
+    assert start(**case).volumes.std() * 400 == pytest.approx(0.529, rel=0.15)  # Gilbert's value for random seeds
+    assert start(**case, lloyd=10).volumes.std() * 400 < 0.3
