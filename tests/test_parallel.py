@@ -1,4 +1,5 @@
-"""Everything marked ``any_ranks``, again under MPI."""
+"""The tests marked ``any_ranks``, again under MPI. The checked build runs all their cases. The fast build runs each test
+too, but for time's sake only every fourth case on two ranks, and every eighth on three."""
 
 import pytest
 from launch import ROOT, cli, python
@@ -8,11 +9,18 @@ from petsc_pdas import load
 # The tests drop PETSc objects at times that differ between ranks, and PETSc 3.18 can hang collecting
 # those at exit. So the ranks leave without finalising it. The package itself drops none: see below.
 RUNNER = """
-import os, sys, pytest
+import itertools, os, sys, pytest
 from mpi4py import MPI
+class Sample:
+    @pytest.hookimpl(trylast=True)
+    def pytest_collection_modifyitems(self, items):
+        chosen = slice(0, None, 4) if MPI.COMM_WORLD.size == 2 else slice(1, None, 8)
+        tests = itertools.groupby(items, lambda item: item.function)
+        items[:] = [case for _, cases in tests for case in list(cases)[chosen]]
+plugins = [] if os.environ.get("PETSC_PDAS_CHECKED") else [Sample()]
 marks = "any_ranks" if MPI.COMM_WORLD.size == 2 else "any_ranks and not long"
 options = ["-qx", "--color=no", "--tb=short", "-m", marks, "-p", "no:cacheprovider"]
-status = pytest.main([*options, f"--basetemp={sys.argv[1]}/{MPI.COMM_WORLD.rank}"])
+status = pytest.main([*options, f"--basetemp={sys.argv[1]}/{MPI.COMM_WORLD.rank}"], plugins)
 sys.stdout.flush()
 if status:
     MPI.COMM_WORLD.Abort(1)
