@@ -1,5 +1,5 @@
-"""The tests marked ``any_ranks``, again under MPI. The checked build runs all their cases. The fast build runs each test
-too, but for time's sake only every fourth case on two ranks, and every eighth on three."""
+"""The tests marked ``any_ranks``, again under MPI. The checked build runs all their cases. The fast build runs each
+test too, but for time's sake only every fourth case on two ranks, and every eighth on three."""
 
 import pytest
 from launch import ROOT, cli, python
