@@ -74,11 +74,10 @@ def commands(plan: Plan, store: Store) -> str:
 
 
 def vector_instructions(plan: Plan, store: Store) -> str:
-    rows = [
-        [title, *(f"{_seconds(store, title, name, 'vector'):.2f}" for name in INSTRUCTION_SETS)]
-        for title in VECTOR_CASES
-    ]
-    return table(["case", "baseline: SSE2 (s)", "AVX2", "AVX-512"], rows)
+    """Of those that this processor has."""
+    had = [name for name in INSTRUCTION_SETS if "seconds" in store(f"vector-{slug(VECTOR_CASES[0])}-{name}-0")]
+    rows = [[title, *(f"{_seconds(store, title, name, 'vector'):.2f}" for name in had)] for title in VECTOR_CASES]
+    return table(["case", *["baseline: SSE2 (s)", "AVX2", "AVX-512"][: len(had)]], rows)
 
 
 def whole_runs(plan: Plan, store: Store) -> str:
