@@ -13,12 +13,13 @@ class Graph:
     """This rank's ``size`` rows of the node weights m, which sum to 1, and of a symmetric matrix L with zero row sums.
     On a mesh those are the lumped mass and the stiffness. L's columns are the rank's own nodes, then its ghosts."""
 
-    def __init__(self, comm: MPI.Comm, stencil: Stencil, halo: Halo) -> None:
-        """Collective."""
+    def __init__(self, comm: MPI.Comm, stencil: Stencil, halo: Halo, diagonal: np.ndarray | None = None) -> None:
+        """Collective. The bounds below are relative to L's diagonal, or to this one if L's may be negative."""
         self.comm, self.stencil, self.halo, self.size = comm, stencil, halo, stencil.size
         self.global_size = int(each(comm, self.size).sum())
-        patterns, degrees, linked = len(stencil.mass), np.diff(stencil.first), stencil.diagonal > 0
-        diagonal = np.where(linked, stencil.diagonal, 1.0)
+        diagonal = stencil.diagonal if diagonal is None else diagonal
+        patterns, degrees, linked = len(stencil.mass), np.diff(stencil.first), diagonal > 0
+        diagonal = np.where(linked, diagonal, 1.0)
 
         # Gershgorin's bound on the eigenvalues of L relative to its diagonal, and the largest L_jj/m_j
         off_diagonal = np.bincount(np.repeat(np.arange(patterns), degrees), np.abs(stencil.weight), patterns)

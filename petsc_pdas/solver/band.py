@@ -81,7 +81,9 @@ class Band:
         K, b, table = self.programme.K, self.programme.b, self.table
         anchor = table.own if self._is_anchor else sampled(b.anchor.table, table)
         pulled = anchor if K.s is None else overlapped(b.anchor.table, table, K.s)  # D·v; the rest is over the pull
-        if K.nodal_shift is not None:
+        if b.weights is not None:
+            pulled = pulled * table.on_entries(b.weights[table.nodes] / b.pull)
+        elif K.nodal_shift is not None:
             pulled = pulled * table.on_entries(1 + K.nodal_shift[table.nodes] / b.pull)
         if K.proximal is not None:
             pulled = pulled + anchor * table.on_entries(K.proximal[table.nodes] / b.pull)
@@ -99,7 +101,7 @@ class Band:
         K, pull = self.programme.K, self.programme.b.pull
         held = self.mass if K.proximal is None else self.mass + self.proximal / pull
         if K.nodal_shift is not None:
-            held = held + self.mass * K.nodal_shift[self.table.nodes] / pull
+            held = held + self.mass * np.maximum(K.nodal_shift[self.table.nodes], 0) / pull
         steps = over_relaxation(held, self.scale, pull)
         # Ranks sweep side by side, which converges only for ω < 2/(1 + the ghosts' share of a row).
         steps[self.at_cuts] /= 1 + self.graph.cut_shares[self.table.row[self.graph.cut_nodes] > self.table.phases]

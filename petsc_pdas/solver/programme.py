@@ -8,6 +8,8 @@ In the plain case H applies one matrix K to each phase, and b/m is a multiple of
     H u = K u,                          K = (shift + nodal_shift)·m + stiffness·L,
     b   = m·(pull + nodal_shift)·v.
 
+Any other b is m·weights·v, with a weight for each node. That needs a ``nodal_shift``, and allows no optional term.
+
 m and L are those of a ``Graph``. Neither b nor u is ever stored for all nodes and phases. The optional terms are
 
     H u = D K u + m·R u + m·proximal·u,                                      D_ik = 1 − s_ik,
@@ -63,6 +65,7 @@ class Load:
 
     anchor: Point
     pull: float
+    weights: np.ndarray | None = None  # in place of pull + nodal_shift. The pull is then only their typical size
     by_phase: np.ndarray
     by_node: np.ndarray | None = None  # nodes × phases; it counts times ``node_factor``, which spares a copy
     node_factor: float = 1.0

@@ -53,9 +53,9 @@ cdef class _Node:
 
     # The programme
     cdef const int[::1] pattern, row, start, entry_phase, anchor_row, anchor_start, anchor_phase
-    cdef const double[::1] mass, diagonal, entry_value, product, anchor_value, nodal_shift, proximal
+    cdef const double[::1] mass, diagonal, entry_value, product, anchor_value, nodal_shift, proximal, weights
     cdef const double[:, ::1] R, by_node
-    cdef double shift, stiffness, pull, node_factor, mass_scale, stiffness_scale
+    cdef double shift, stiffness, pull, node_factor, mass_scale, stiffness_scale, highest_drive
     cdef PairLaw s
     cdef LinearTerm on_demand
     cdef Py_ssize_t phases
@@ -81,14 +81,15 @@ cdef class _Node:
         self.shift, self.stiffness, self.nodal_shift, self.proximal = K.shift, K.stiffness, K.nodal_shift, K.proximal
         self.s, self.R, self.least_R = K.s, K.R and K.R.matrix, K.R and K.R.matrix.min(axis=1)
         self.pull, self.by_node, self.node_factor, self.on_demand = b.pull, b.by_node, b.node_factor, b.on_demand
-        self.mass_scale, self.stiffness_scale = scale
+        self.weights, (self.mass_scale, self.stiffness_scale) = b.weights, scale
 
         drive = lam + b.by_phase
         absent_drive = programme.constraints.of_those_that_may_appear(drive)
         self.drive, self.absent_drive, self.by_falling_drive = drive, absent_drive, np.argsort(-absent_drive)
         # Inside a phase i, an absent phase k has μ ≥ margin_i + drive_i − drive_k, unless R or b say more.
         margin = b.pull - K.shift if K.s is None else np.asarray(K.s.least_to_absent)
-        stable = (K.R is None and b.by_node is None) & (margin + drive >= absent_drive.max())
+        self.highest_drive = absent_drive.max()
+        stable = (K.R is None and b.by_node is None) & (margin + drive >= self.highest_drive)
         self.is_stable = stable | programme.constraints.fixed
 
         self.local_at, self.phase = np.full((2, self.phases), -1, dtype=np.int32)
@@ -97,12 +98,17 @@ cdef class _Node:
     cdef inline bint is_surely_optimal(self, Py_ssize_t j) except -1:
         """Whether the node, its neighbours and its anchor all hold one phase, which no other can displace."""
         cdef Py_ssize_t r = self.row[j]
-        return r < self.phases and self.anchor_row[j] == r and self.is_stable[r]
+        if r >= self.phases or self.anchor_row[j] != r:
+            return False
+        if self.weights is None:
+            return self.is_stable[r]
+        return self.weights[j] - self.shift - self.nodal_shift[j] + self.drive[r] >= self.highest_drive
 
     cdef inline int gather(self, Py_ssize_t j) except -1:
         """List the local phases, with u, v and q."""
         cdef Py_ssize_t e, p, i = 0, r = self.row[j], anchor = self.anchor_row[j]
         cdef double extra = 0 if self.nodal_shift is None else self.nodal_shift[j]
+        cdef double pull = self.pull + extra if self.weights is None else self.weights[j]
         cdef double diffusion = self.stiffness / self.mass[self.pattern[j]]
         for e in range(self.start[r], self.start[r + 1]):
             p = self.entry_phase[e]
@@ -118,7 +124,7 @@ cdef class _Node:
         self.j, self.count = j, i
         for i in range(self.count):
             self.v[i], self.anchor_of[self.phase[i]] = self.anchor_of[self.phase[i]], 0
-            self.q[i] += (self.shift + extra) * self.u[i] - (self.pull + extra) * self.v[i]
+            self.q[i] += (self.shift + extra) * self.u[i] - pull * self.v[i]
             self.largest_change = max(self.largest_change, fabs(self.u[i] - self.v[i]))
         return 0
 
