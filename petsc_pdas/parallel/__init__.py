@@ -7,6 +7,7 @@
     work that one process or many ranks may do, as drawing      team
     the nodes' weights and stiffness, shared out                graph
     PETSc's objects, destroyed in one order on all ranks        petsc_tools
+    what a Python PC or SNES needs beyond petsc4py              plug_ins
     an error that may be one rank's alone                       failure
     memory, cores, and the sizes that they allow                machine, limits
 

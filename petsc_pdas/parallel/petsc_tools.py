@@ -1,6 +1,5 @@
 """Bridges between NumPy or SciPy and PETSc, shared by the plug-ins and the solver."""
 
-import ctypes
 import re
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -16,12 +15,15 @@ from petsc4py import PETSc
 from ..errors import InputError, NotConvex, SolveError
 from .collectives import largest
 
-_SUBPC_ERROR_3_18 = 6
 _LAST_INDEX = np.iinfo(PETSc.IntType).max
 
 
 def indices(values: ArrayLike) -> np.ndarray:
     return np.ascontiguousarray(values, dtype=PETSc.IntType)
+
+
+def index_set(numbers: ArrayLike, comm: MPI.Comm | PETSc.Comm) -> PETSc.IS:
+    return PETSc.IS().createGeneral(indices(numbers), comm)
 
 
 def to_mat(rows: sp.csr_matrix, local_columns: int, comm: MPI.Comm | PETSc.Comm) -> PETSc.Mat:
@@ -144,34 +146,6 @@ def logged(name: str) -> Iterator[None]:
         yield
     finally:
         event.end()
-
-
-@cache
-def _library() -> ctypes.CDLL:
-    """PETSc's C library, for the few calls that older versions of petsc4py do not wrap."""
-    return ctypes.CDLL(PETSc.__file__)
-
-
-def set_failed(pc: PETSc.PC, failed: bool) -> None:
-    """Tell the KSP around a PC whether an inner solve has failed."""
-    if hasattr(pc, "setFailedReason"):
-        pc.setFailedReason(PETSc.PC.FailedReason.SUBPC_ERROR if failed else 0)
-    else:
-        _library().PCSetFailedReason(ctypes.c_void_p(pc.handle), ctypes.c_int(_SUBPC_ERROR_3_18 if failed else 0))
-
-
-def empty_pc(handle: int) -> None:
-    """Make the PC with this handle drop its implementation. It may have no Python object left."""
-    _library().PCSetType(ctypes.c_void_p(handle), b"none")
-
-
-def option_was_read(name: str) -> bool:
-    database = PETSc.Options()
-    if hasattr(database, "used"):
-        return database.used(name)
-    used = ctypes.c_int(0)
-    _library().PetscOptionsUsed(None, name.encode(), ctypes.byref(used))
-    return bool(used.value)
 
 
 def inner_cause(ksp: PETSc.KSP) -> str:

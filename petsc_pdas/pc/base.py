@@ -1,29 +1,19 @@
 """The life cycle of a Python PC. Subclasses hold only mathematics."""
 
-import atexit
-import sys
 from collections.abc import Callable
 from functools import partial
 
 import numpy as np
-from mpi4py import MPI
 from petsc4py import PETSc
 
 from ..errors import InputError, SolveError
 from ..parallel.collectives import total
-from ..parallel.petsc_tools import Owner, empty_pc, logged, set_failed
+from ..parallel.petsc_tools import Owner, logged
+from ..parallel.plug_ins import guard_at_exit, release_at_exit, set_failed, tell
 from .blocks import Blocks
+from .checks import false_convergence, require_regular
 from .inner import InnerSolver, amg_cycles
 from .structure import Role, Structure, as_aij
-
-_alive: dict[int, int] = {}  # the handle of each context's PC, in the order of their making
-
-
-@atexit.register
-def _leave_before_python_does() -> None:
-    """PETSc ends after Python, and 3.18 then calls into it for any Python PC that the host has not destroyed."""
-    while _alive and not (PETSc.Sys.isFinalized() or MPI.Is_finalized()):
-        empty_pc(_alive.pop(next(iter(_alive))))
 
 
 class SaddlePC:
@@ -36,9 +26,10 @@ class SaddlePC:
         self._blocks: Blocks | None = None
         self._inner: list[PETSc.KSP] = []
         self.failure = ""  # why the last application failed, if it did
+        self._transposed = False  # whether the last application was
 
     def create(self, pc: PETSc.PC) -> None:
-        _alive[id(self)] = pc.handle
+        guard_at_exit(self, "PCSetType", pc.handle, "none")
 
     def _build(self, blocks: Blocks, structure: Structure, pc: PETSc.PC, prefix: str) -> None:
         raise NotImplementedError
@@ -48,7 +39,11 @@ class SaddlePC:
 
     def _require_nodal(self, blocks: Blocks) -> None:
         if blocks.general:
-            raise InputError("the constraints are not nodal rows plus a few dense ones; petsc_pdas.P3 serves those")
+            raise InputError(
+                "the constraints are not nodal rows plus a few dense ones. If the sums over the phases are weighted "
+                "with the consistent mass matrix, lump it in those rows and their columns, which gives the same "
+                "fractions. petsc_pdas.P3 serves other constraints"
+            )
 
     def setUp(self, pc: PETSc.PC) -> None:
         self.reset(pc)
@@ -74,6 +69,11 @@ class SaddlePC:
             self._mark(pc, "")
             ksp.setConvergedReason(PETSc.KSP.ConvergedReason.ITERATING)
 
+    def postSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        if doubt := false_convergence(ksp, b, x, self._transposed):
+            self._tell(pc, doubt)
+            ksp.setConvergedReason(PETSc.KSP.ConvergedReason.DIVERGED_BREAKDOWN)
+
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self._apply(pc, x, y, False)
 
@@ -83,7 +83,7 @@ class SaddlePC:
     def _apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec, transpose: bool) -> None:
         if self._blocks is None:  # a second setFromOptions makes a new context and skips setUp
             self.setUp(pc)
-        blocks = self._blocks
+        blocks, self._transposed = self._blocks, transpose
         assert blocks is not None
         with x.getBuffer(readonly=True) as residual, logged("PDASPCApply"), np.errstate(all="ignore"):
             cause = "its result is not finite"
@@ -104,10 +104,8 @@ class SaddlePC:
         self.failure = failure
 
     def _tell(self, pc: PETSc.PC, message: str) -> str:
-        """A C caller is shown no exception, and no caller the reason for a failed solve."""
         message = f"petsc_pdas.{type(self).__name__}: {message}"
-        if pc.comm.rank == 0:
-            print(message, file=sys.stderr, flush=True)
+        tell(pc, message)
         return message
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
@@ -133,7 +131,7 @@ class SaddlePC:
         self._own.destroy()
 
     def destroy(self, pc: PETSc.PC) -> None:
-        _alive.pop(id(self), None)
+        release_at_exit(self)
         self.reset(pc)
 
 
@@ -150,12 +148,18 @@ class BlockTriangular(SaddlePC):
         self._schur = self._schur_inverse(blocks, structure, pc, prefix)
         self._k = self._own(InnerSolver(blocks.K.mat, prefix + "pdas_k_", amg_cycles(prefix)))
         self._inner.insert(0, self._k.ksp)
+        self._diagonal = structure.diagonal[blocks.primal]
+
+    def _k_inverse(self, blocks: Blocks, load: np.ndarray, transpose: bool) -> np.ndarray:
+        x = self._k(load, transpose)
+        require_regular(blocks.comm, self._diagonal, x, load)
+        return x
 
     def _solve(self, blocks: Blocks, f: np.ndarray, g: np.ndarray, transpose: bool) -> tuple[np.ndarray, np.ndarray]:
         if transpose:
-            x = self._k(f, True)  # x = K⁻ᵀ f
+            x = self._k_inverse(blocks, f, True)  # x = K⁻ᵀ f
             return x, self._schur(blocks.constraints(x, True) - g, True)  # y = S⁻ᵀ (Bᵀ x − g)
         z = self._schur(g, False)
         load = blocks.force(z, False)
         load += f
-        return self._k(load), -z  # y = −S⁻¹ g,  x = K⁻¹ (f − B y)
+        return self._k_inverse(blocks, load, False), -z  # y = −S⁻¹ g,  x = K⁻¹ (f − B y)

@@ -16,6 +16,10 @@ from .structure import Structure
 
 _RTOL = 1e-12  # tight enough for the PC to be linear as far as an outer Krylov method can tell
 _SWEEPING_ITERATIONS = 400  # by then AMG would have been cheaper
+_NOT_DEFINITE = (
+    ": K must be symmetric and definite. If this is the Jacobian of vinewtonssls, which is not, use -snes_type python "
+    "-snes_python_type petsc_pdas.PDAS, or vinewtonrsls"
+)
 
 
 class NullSpace(SaddlePC):
@@ -92,5 +96,6 @@ class NullSpace(SaddlePC):
             self._cg_on_k(blocks, "")
             return self._run_cg(blocks, r, rtol)
         if reason < 0:
-            raise SolveError(f"CG in the null space failed with {reason_name(reason)}{inner_cause(self._cg)}")
+            cause = inner_cause(self._cg) or _NOT_DEFINITE * ("INDEFINITE" in reason_name(reason))
+            raise SolveError(f"CG in the null space failed with {reason_name(reason)}{cause}")
         return reduction.prolonged(z) if reduction else z

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from hosts import EXACT, solve
 from launch import ROOT, python
 from petsc4py import PETSc
-from systems import junction, owned, stokes, to_petsc, vector
+from systems import junction, owned, stokes, to_petsc, vector, whole
 
 import petsc_pdas
 
@@ -59,6 +59,39 @@ def test_nested_in_fieldsplit(make_ksp):
     assert system.error(solve(ksp, np.r_[system.rhs, np.ones(40)])[:size]) < 1e-7
 
 
+def with_consistent_sums(system):
+    mix, rows = sp.identity(len(system.rhs), format="lil"), system.nodal_rows
+    mix[np.ix_(rows, rows)] = sp.diags([1.0, 4, 1], [-1, 0, 1], (len(rows),) * 2).toarray() / 6
+    return (mix @ system.matrix @ mix).tocsr()
+
+
+@any_ranks
+@pytest.mark.parametrize("side", ["left", "right"])
+@pytest.mark.parametrize("name", ["P2", "P3", "NullSpace"])
+def test_a_singular_k_is_solved_or_named(name, side, make_ksp, capfd):
+    line, nodes = sp.diags([-1.0, 1], [0, 1], (15, 16)), 256
+    B = sp.vstack([sp.kron(np.ones((1, 3)), sp.eye(nodes)), sp.kron(sp.eye(2, 3), np.ones((1, nodes)))])
+    matrix = sp.bmat([[sp.kron(sp.eye(3), sp.kronsum(line.T @ line, line.T @ line)), B.T], [B, None]], format="csr")
+    mat, rhs = to_petsc(matrix), np.random.default_rng(0).normal(size=matrix.shape[0])
+    ksp, b = make_ksp(mat, name, f"-ksp_pc_side {side} -ksp_rtol 1e-6 -ksp_max_it 300"), vector(mat, rhs)
+    ksp.solve(b, x := b.duplicate())
+    if ksp.getConvergedReason() > 0 or name == "NullSpace":
+        assert np.linalg.norm(matrix @ whole(x) - rhs) < 1e-4 * np.linalg.norm(rhs)
+    else:
+        assert ("singular" in capfd.readouterr().err) == (PETSc.COMM_WORLD.rank == 0)
+
+
+@any_ranks
+@pytest.mark.parametrize("name", ["P3", "NullSpace"])
+def test_volumes_that_contradict_the_nodal_sums_do_not_converge(name, make_ksp):
+    system = junction(mass_rows="all")
+    mat, rhs = to_petsc(system.matrix), system.rhs + 0.01 * np.isin(np.arange(len(system.rhs)), system.mass_rows)
+    ksp = make_ksp(mat, name, "-ksp_pc_side left -ksp_max_it 100")
+    ksp.solve(b := vector(mat, rhs), b.duplicate())
+    assert ksp.getConvergedReason() < 0
+    assert system.error(solve(ksp, system.rhs)) < 1e-7
+
+
 def refusal(ksp):
     with pytest.raises((petsc_pdas.InputError, PETSc.Error)) as caught:
         ksp.setUp()
@@ -79,6 +112,8 @@ def test_matrices_that_cannot_be_served_say_why(make_ksp, capfd):
         (shell, "P3", "shell matrix"),
         (to_petsc(system.matrix), "P1", "petsc_pdas.attach"),
         (to_petsc(stokes(12)[0]), "NullSpace", "petsc_pdas.P3 serves"),
+        (to_petsc(with_consistent_sums(system)), "NullSpace", "lump it in those rows"),
+        (to_petsc(with_consistent_sums(system)), "P2", "lump it in those rows"),
     ]:
         assert cause in refusal(make_ksp(mat, name))
         assert (cause in capfd.readouterr().err) == (PETSc.COMM_WORLD.rank == 0)

@@ -16,7 +16,8 @@ from ...options import FLAG, OPTIONS, Options, checked, converted, nearest
 from ...parallel.collectives import largest, on_root
 from ...parallel.failure import end_all_ranks, explained
 from ...parallel.messages import broadcast
-from ...parallel.petsc_tools import all_options, option_was_read
+from ...parallel.petsc_tools import all_options
+from ...parallel.plug_ins import option_was_read
 from ..progress import Display
 from ..report import redraw
 from ..runner import Runner
