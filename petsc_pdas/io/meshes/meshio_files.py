@@ -52,6 +52,8 @@ def read_with_meshio(path: Path, groups: bool, field: str | None, walls: bool) -
 def _read(path: Path, shown: Path | None = None) -> Any:
     import meshio
 
+    from .. import hdf5  # noqa: F401  (meshio would import h5py without its care)
+
     chatter = io.StringIO()
     try:
         with contextlib.redirect_stdout(chatter), contextlib.redirect_stderr(chatter):

@@ -7,7 +7,6 @@ from collections.abc import Callable, Iterable, Iterator
 from itertools import chain
 from pathlib import Path
 
-import h5py
 import numpy as np
 
 from ...flow.flow import Flow
@@ -21,6 +20,7 @@ from ...parallel.collectives import each, joined, on_each, on_root
 from ...parallel.messages import broadcast
 from ...physics.boundaries import Boundaries
 from ...post.sharp_measures import SharpMeasures
+from ..hdf5 import h5py
 from .files import CHECKPOINT_PARTS, cannot_write, writing
 from .stored_physics import boundary_datasets
 from .xdmf import MAX_FIELDS, add_nodal_views, field_shape, is_listed_box, missing_value

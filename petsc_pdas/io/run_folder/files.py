@@ -7,12 +7,12 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 
 from ...errors import InputError
 from ...mesh.box import Box
 from ...mesh.mesh import Mesh
+from ..hdf5 import h5py
 
 FORMAT_VERSION = 3
 LISTED_UP_TO = 300_000  # nodes. A larger box is stored without its points and cells, which meshio needs.

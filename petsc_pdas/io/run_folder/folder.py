@@ -8,12 +8,12 @@ from contextlib import suppress
 from importlib import metadata
 from pathlib import Path
 
-import h5py
 import numpy as np
 
 from ... import __version__
 from ...errors import InputError
 from ...mesh.mesh import Mesh, Outline
+from ..hdf5 import h5py
 from . import xdmf
 from .files import atomic, frame_name, read_mesh, reading, write_mesh, write_text
 from .lock import OURS

@@ -10,10 +10,10 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
 
-import h5py
 import numpy as np
 
 from ...errors import InputError
+from ..hdf5 import h5py
 from .files import atomic, cannot_write
 
 HISTORY_LOG, FRAME_LOG = "history.bin", "frames/index.bin"

@@ -5,7 +5,6 @@ from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
 
-import h5py
 import numpy as np
 import scipy.sparse as sp
 
@@ -15,6 +14,7 @@ from ...kernels.rows import rows_of, taken
 from ...mesh.parts import BoxPart, MeshPart, whole_part
 from ...post.sharp_measures import SharpMeasures, sharp_measures
 from ...post.view import View
+from ..hdf5 import h5py
 from .files import frame_name, read_mesh, reading
 from .logs import read_record
 from .states import read_state

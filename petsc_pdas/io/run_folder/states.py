@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-import h5py
 import numpy as np
 import scipy.sparse as sp
 
@@ -12,6 +11,7 @@ from ...kernels.rows import stacked, table_of, table_of_labels, taken
 from ...mesh.box import Block, Box, lexicographic
 from ...mesh.mesh import Mesh
 from ...parallel.limits import require_numbered
+from ..hdf5 import h5py
 from .files import reading
 
 _READ_AT_ONCE = 2**21  # nodes

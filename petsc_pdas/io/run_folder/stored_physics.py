@@ -4,11 +4,11 @@ from collections.abc import Iterator
 from dataclasses import fields
 from typing import Any
 
-import h5py
 import numpy as np
 import scipy.sparse as sp
 
 from ...physics.boundaries import Boundaries, PairTable
+from ..hdf5 import h5py
 
 _GROUP = "boundaries"
 

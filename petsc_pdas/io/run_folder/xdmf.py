@@ -4,10 +4,10 @@ import re
 from collections.abc import Sequence
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
-import h5py
 import numpy as np
 
 from ...mesh.mesh import Outline
+from ..hdf5 import h5py
 from .files import LISTED_UP_TO, frame_name
 
 MAX_FIELDS = 16  # with more phases than this, frames hold no field for each phase

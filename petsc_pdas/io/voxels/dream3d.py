@@ -2,11 +2,11 @@
 
 from pathlib import Path
 
-import h5py
 import numpy as np
 
 from ...parallel.limits import require_memory
 from ..formats import chosen_field
+from ..hdf5 import h5py
 from ..orientations import Orientations, commonest, from_radians, grain_means, main_crystal
 from .labels import Voxels
 
