@@ -11,6 +11,8 @@ if TYPE_CHECKING:  # for editors
     from .app.simulation import Simulation as Simulation
     from .errors import InputError as InputError
     from .errors import SolveError as SolveError
+    from .host.simplex_qp import SimplexQP as SimplexQP
+    from .host.snes import PDAS as PDAS
     from .pc.hints import attach as attach
     from .pc.nullspace import NullSpace as NullSpace
     from .pc.p1 import P1 as P1
@@ -25,6 +27,8 @@ _HOME = {
     "P3": "pc.p3",
     "NullSpace": "pc.nullspace",
     "attach": "pc.hints",
+    "SimplexQP": "host.simplex_qp",
+    "PDAS": "host.snes",
     "Simulation": "app.simulation",
     "load": "app.loaded_run",
     "InputError": "errors",

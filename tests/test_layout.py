@@ -10,7 +10,7 @@ from mpi4py import MPI
 
 PACKAGE = ROOT / "petsc_pdas"
 # From the bottom up. Each may import only those before it.
-LAYERS = "errors kernels parallel pc solver mesh physics flow post options io app".split()
+LAYERS = "errors kernels parallel pc solver host mesh physics flow post options io app".split()
 
 
 def imported_by(layer):
@@ -37,9 +37,9 @@ def test_imports_run_one_way(layer):
 
 
 def test_the_plug_ins_and_the_solver_know_no_mesh_physics_or_file():
-    for layer in ("kernels", "parallel", "pc", "solver"):
+    for layer in ("kernels", "parallel", "pc", "solver", "host"):
         assert not imported_by(layer) & {"h5py", "gmsh", "meshio", "matplotlib", "PIL", "tifffile"}
-    assert LAYERS.index("solver") < min(map(LAYERS.index, ("mesh", "physics", "flow", "io")))
+    assert LAYERS.index("host") < min(map(LAYERS.index, ("mesh", "physics", "flow", "io")))
 
 
 def test_only_one_package_calls_mpi():
