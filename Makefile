@@ -31,7 +31,7 @@ lint: $(READY)
 	scripts/lint-cxx.sh
 	$(BIN)/python -m mypy
 
-# PETSc's C tutorials as clients. This installs Debian's PETSc headers, which are large.
+# Other programs as clients. This installs Debian's PETSc headers and FEniCSx, which are large.
 test-clients: $(READY)
 	scripts/test-clients.sh
 

@@ -1,8 +1,8 @@
-"""One time step as a variational inequality for PETSc's own active-set solver.
+"""One time step as a variational inequality for a SNES: ours, or PETSc's own around one of our preconditioners.
 
-The linear systems change size as the inactive set does. The result is compared with the same solver
-around an LU factorisation.
+The result is compared with PETSc's solver around an LU factorisation.
 
+python vi_step.py -snes_type python -snes_python_type petsc_pdas.PDAS
 python vi_step.py -snes_type vinewtonrsls -pc_type python -pc_python_type petsc_pdas.P3 -ksp_rtol 1e-12
 """
 
@@ -48,7 +48,8 @@ def step(prefix: str) -> tuple[np.ndarray, list[int]]:
             "redundant_pc_factor_mat_ordering_type": "natural",
         }
     for name, value in defaults.items():
-        PETSc.Options(prefix)[name] = value
+        if not PETSc.Options(prefix).hasName(name):
+            PETSc.Options(prefix)[name] = value
     snes.setFromOptions()
     lower = np.r_[np.zeros(len(old)), np.full(B.shape[0], PETSc.NINFINITY)]
     snes.setVariableBounds(vector(mat, lower), vector(mat, np.full(len(rhs), PETSc.INFINITY)))
@@ -62,4 +63,4 @@ def step(prefix: str) -> tuple[np.ndarray, list[int]]:
 
 
 (u, sizes), (direct, _) = step(""), step("direct_")
-PETSc.Sys.Print(f"systems of sizes {sizes}, error {np.abs(u - direct).max():.1e}")
+PETSc.Sys.Print(f"systems of sizes {sizes}, " * bool(sizes) + f"error {np.abs(u - direct).max():.1e}")

@@ -1,7 +1,10 @@
 """The examples, run as their docstrings say."""
 
 import re
+import runpy
+from types import SimpleNamespace
 
+import numpy as np
 import pytest
 from launch import ROOT, python
 
@@ -22,10 +25,41 @@ def test_clients_agree_with_a_direct_solve(script, name, ranks):
     assert script != "vi_step.py" or len(set(re.search(r"\[(.*)\]", output)[1].split(", "))) > 1
 
 
-def test_segmentation(tmp_path):
-    output = python(EXAMPLES / "segmentation.py", tmp_path / "a.png").stdout
-    with_interfaces, by_colour = map(float, re.findall(r"\d\.\d+", output))
-    assert with_interfaces > 0.97 and by_colour < 0.8
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_the_snes_type_needs_only_its_options(ranks):
+    options = "-snes_type python -snes_python_type petsc_pdas.PDAS -snes_view".split()
+    output = python(EXAMPLES / "vi_step.py", *options, ranks=ranks).stdout
+    assert float(re.search(r"error (\S+)", output)[1]) < 1e-7 and "PDAS: recognised" in output
+
+
+def example(name, monkeypatch, *arguments):
+    """Its variables at the end."""
+    monkeypatch.setattr("sys.argv", [name, *map(str, arguments)])
+    return SimpleNamespace(**runpy.run_path(str(EXAMPLES / name), run_name="__main__"))
+
+
+def test_segmentation_finds_the_true_classes_in_their_sizes(tmp_path, monkeypatch):
+    done = example("segmentation.py", monkeypatch, tmp_path / "a.png")
+    by_colour = np.sum((done.picture[:, None] - done.colours) ** 2, axis=2).argmin(axis=1)
+    assert np.mean(done.u.argmax(axis=1) == done.truth) > 0.97 and np.mean(by_colour == done.truth) < 0.8
+    np.testing.assert_allclose(done.u.sum(axis=0), np.bincount(done.truth), rtol=1e-9)
+
+
+def test_the_optimised_beam_is_a_local_minimum_by_finite_differences(tmp_path, monkeypatch):
+    done = example("topology.py", monkeypatch, tmp_path / "a.png", 12)
+    u, m, rng = done.u, done.m, np.random.default_rng(0)
+
+    def cost(v):
+        interfaces = done.EPSILON / 2 * np.sum(v * (done.L @ v)) + m @ (1 - np.sum(v**2, axis=1)) / (2 * done.EPSILON)
+        return done.response(v)[0] + done.PERIMETER_COST * interfaces
+
+    np.testing.assert_allclose(m @ u / m.sum(), done.SHARES, rtol=1e-9)
+    assert cost(u) < cost(np.tile(done.SHARES, (len(m), 1))) / 2
+    for i, j in ((0, 1), (0, 2), (1, 2)):  # move material between two places where both phases are present
+        nodes = np.flatnonzero((u[:, [i, j]] > 0.05).all(axis=1))
+        for pair in (rng.choice(nodes, 2, replace=False) for _ in range(3 * (len(nodes) > 1))):
+            there, back = (np.outer(np.arange(len(m)) == k, np.eye(3)[i] - np.eye(3)[j]) / m[k] * 1e-7 for k in pair)
+            assert abs(cost(u + there - back) - cost(u - there + back)) < 0.02 * abs(cost(u + there) - cost(u - there))
 
 
 def test_step_by_step():

@@ -1,23 +1,17 @@
-"""C programs that load the plug-ins through options: PETSc's own tutorials, unmodified, and our example.
-
-They need PETSc's headers and tutorials, which ``make test-clients`` installs and names in PETSC_TUTORIALS.
-"""
+"""C programs that load the plug-ins through options: PETSc's own tutorials, unmodified, and our example."""
 
 import os
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
-from launch import ENVIRONMENT, ROOT, cli
+from clients import compiled, needs_clients, run_compiled
+from launch import ROOT, cli
 from petsc4py import PETSc
 from scipy.sparse.linalg import spsolve
 
 from petsc_pdas import load
 from petsc_pdas.parallel.petsc_tools import local_rows
-
-needs_headers = pytest.mark.skipif("PETSC_TUTORIALS" not in os.environ, reason="run by make test-clients")
 
 
 def loaded(path, *kinds):
@@ -42,18 +36,9 @@ def test_the_exported_system_is_the_steps_last(exported):
     np.testing.assert_allclose(np.sort(direct[primal])[-len(interface) :], np.sort(interface), atol=1e-7)
 
 
-def compiled(source, folder):
-    flags = subprocess.check_output(["pkg-config", "--cflags", "--libs", "PETSc"], text=True).split()
-    flags += ["-Wall", "-Wextra", "-Werror"] * source.is_relative_to(ROOT)  # the tutorials are PETSc's
-    subprocess.run(["mpicc", source, "-o", folder / "client", *flags, "-lm"], check=True, env=ENVIRONMENT)
-    return folder / "client"
-
-
 def run_client(program, line, name, ranks):
-    environment = ENVIRONMENT | {"PATH": f"{Path(sys.executable).parent}:{ENVIRONMENT['PATH']}"}
     plug_in = f"-python -pc_type python -pc_python_type petsc_pdas.{name} -ksp_rtol 1e-12 -ksp_view_solution binary:x"
-    words = ["mpiexec", "-n", str(ranks), program, *plug_in.split(), *line.split()]
-    return subprocess.run(words, env=environment, cwd=program.parent, capture_output=True, text=True, timeout=120)
+    return run_compiled(program, f"{plug_in} {line}", ranks)
 
 
 def solution(program, line, name, ranks):
@@ -62,7 +47,7 @@ def solution(program, line, name, ranks):
     return loaded(program.parent / "x", PETSc.Vec)[0].array.copy()
 
 
-@needs_headers
+@needs_clients
 @pytest.mark.parametrize("client", ["ex10", "example"])
 def test_exported_system_from_c(client, exported, tmp_path):
     path, direct, *_ = exported
@@ -75,7 +60,7 @@ def test_exported_system_from_c(client, exported, tmp_path):
     assert refused.returncode > 0 and "call petsc_pdas.attach" in refused.stderr
 
 
-@needs_headers
+@needs_clients
 @pytest.mark.parametrize("ranks", [1, 2])
 def test_stokes_tutorial_ex70(ranks, tmp_path):
     program = compiled(Path(os.environ["PETSC_TUTORIALS"], "snes/tutorials/ex70.c"), tmp_path)
