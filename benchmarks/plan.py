@@ -8,6 +8,7 @@ from pathlib import Path
 
 from .answers_plan import annealing_cases, known_cases
 from .case import Case
+from .hosts_plan import host_cases
 from .polycrystal_plan import Polycrystals
 from .studies_plan import counted_studies, timed_studies
 from .tables.printed import TABLE_1, TABLE_2, TABLE_3
@@ -211,6 +212,7 @@ class Plan:
         yield from self.polycrystals.cases(openphase, scratch)
         for options in self.headline.values():
             yield from self._solvers(key(options), steps(options), result, scratch)
+        yield from host_cases(self.quick)
         yield from self._sizes()
         yield from annealing_cases(self.quick)
         yield from timed_studies(self.quick)

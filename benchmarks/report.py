@@ -3,14 +3,16 @@
 from pathlib import Path
 
 from .plan import Plan, key
-from .tables import answers, paper, polycrystal, scaling, speed, studies
+from .tables import answers, hosts, paper, polycrystal, scaling, speed, studies
 from .tables.markdown import Store, fill
 from .tables.paper import draw_histories
 
 
 def write_report(plan: Plan, store: Store, folder: Path) -> None:
     tables = {}
-    for make in (*speed.TABLES, *polycrystal.TABLES, *scaling.TABLES, *paper.TABLES, *answers.TABLES, *studies.TABLES):
+    for make in (
+        make for part in (speed, polycrystal, scaling, paper, answers, studies, hosts) for make in part.TABLES
+    ):
         try:
             tables[make.__name__] = make(plan, store)
         except (KeyError, IndexError, ValueError):

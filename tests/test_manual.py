@@ -59,11 +59,11 @@ def test_readme(tmp_path):
     def resized(line, at_most):  # periodic cells must be many, or they touch their own images
         return small(line, at_most | ({"phases": 27} if "-dim 3" in line else {"phases": 60, "mesh_nodes": 129}))
 
-    preconditioner, growth, foam, partition, bubbles = printed_by("README.md", tmp_path, resized)
+    snes, preconditioner, growth, foam, partition, bubbles = printed_by("README.md", tmp_path, resized)
     assert number("and # neighbours", growth) == pytest.approx(6, abs=0.05)  # by Euler's formula
     assert 1 < 2 * number("area #", foam) / 3 / 5.288 < 1.05  # a little more than Weaire and Phelan's
     assert number("interface length #", partition) == pytest.approx(6, rel=1e-3)
-    assert number("error #", preconditioner) < 1e-8 and "('0', '1')" in bubbles
+    assert max(number("error #", text) for text in (snes, preconditioner)) < 1e-8 and "('0', '1')" in bubbles
 
 
 def test_grain_growth(tmp_path):
