@@ -8,7 +8,7 @@ import math
 import os
 import re
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 from .errors import InputError, notify
@@ -85,6 +85,7 @@ _POSITIVE = Kind("X", "a positive number", lambda value: _if_valid(float(value),
 _DURATION = Kind(
     "T", "a number that is not negative", lambda value: _if_valid(float(value), 0 <= float(value) < math.inf)
 )
+_NOT_NEGATIVE = replace(_DURATION, placeholder="X")
 _SHARE = Kind("X", "a number above 0 and below 1", lambda value: _if_valid(float(value), 0 < float(value) < 1))
 _UNIT = Kind(
     "nm|um|mm|m|...", f"one of {', '.join(METRES)}", lambda v: _if_valid(unit := length_unit(str(v)), bool(unit))
@@ -137,7 +138,9 @@ class Settings:
     length_unit: str | None = _option("Mesh", _UNIT, "of the -initial or -mesh file", shown="as the file says")
     periodic: str | None = _option("Mesh", AXES, "identify opposite sides", shown="as the mesh file says")
 
-    conserve_mass: bool = _option("Physics", FLAG, "keep the volumes of the phases", True)
+    conserve_mass: bool = _option(
+        "Physics", FLAG, "keep the volumes of the phases", True, "true, unless there is stored energy"
+    )
     conserve: Given = _option("Physics", _free("A,B,..."), "keep the volumes of these phases only", shown="all")
     volumes: Given = _option("Physics", _free("equal|Q0,Q1,..."), "target volume fractions", shown="the initial ones")
     interaction: Given = _option("Physics", _free("FILE"), "the symmetric matrix A", shown="the identity")
@@ -155,7 +158,7 @@ class Settings:
     )
     orientations: Given = _option(
         "Boundaries", _free("FILE|random"), "Euler angles, Rodrigues vectors or quaternions of the grains",
-        shown="from the data, if a law needs them",
+        shown="from the data",
     )  # fmt: skip
     crystal: str | None = _option(
         "Boundaries", _choice("cubic", "hexagonal"), "the grains' symmetry", shown="from the data; else cubic"
@@ -167,6 +170,24 @@ class Settings:
     particle_radius: float | None = _option("Boundaries", _POSITIVE, "scatter inert, fixed particles of this radius")
     particle_fraction: float | None = _option("Boundaries", _SHARE, "the share of the domain that they fill")
 
+    temperature: Given = _option(
+        "Annealing", _free("T|TIME:T,...|FILE"), "kelvin: one value, a schedule in seconds, or a furnace's log"
+    )
+    activation_energy: float | None = _option(
+        "Annealing", _NOT_NEGATIVE, "J/mol; the mobility is then -boundary_mobility times exp(-Q/RT)"
+    )
+    stored_energy: Given = _option("Annealing", _free("E|E0,E1,...|FILE"), "J/m^3, for all grains or for each")
+    nuclei: int | None = _option("Annealing", _integer(0, MAX_PHASES), "new grains without stored energy, at the start")
+    nucleation_rate: float | None = _option(
+        "Annealing", _POSITIVE, "further nuclei per second and deformed m^3, or m^2 in 2D, at the peak temperature"
+    )
+    nucleation_sites: str | None = _option(
+        "Annealing", _choice("bulk", "boundaries", "junctions"), "where nuclei form", shown="bulk"
+    )
+    nucleus_radius: float | None = _option(
+        "Annealing", _POSITIVE, "their radius", shown="1.5 critical radii, or an interface's width if more"
+    )
+
     dt: float | None = _option("Time", _POSITIVE, "the first step tau", shown="epsilon^2")
     dt_adapt: bool = _option("Time", FLAG, "use the paper's step control", True)
     dt_max: float | None = _option("Time", _POSITIVE, "the longest step that it may choose", shown="1e6 epsilon^2")
@@ -174,9 +195,9 @@ class Settings:
         "Time",
         _DURATION,
         "stop at this sum of the steps tau",
-        shown="2 (domain size)^2, if no other limit is set",
+        shown="2 (domain size)^2, if there is no other limit and no schedule",
     )
-    max_physical_time: float | None = _option("Time", _DURATION, "stop at this physical time")
+    max_physical_time: float | None = _option("Time", _DURATION, "stop at this physical time", shown="a schedule's end")
     max_steps: int | None = _option("Time", _integer(0), "stop at this step")
     steady: bool = _option("Time", FLAG, "go straight to a local minimum of the energy", False)
     steady_tol: float = _option("Time", _POSITIVE, "stationarity residual at which -steady stops", 1e-5)
@@ -186,7 +207,7 @@ class Settings:
     pdas_kkt_tol: float = _option("Solver", _POSITIVE, "KKT residual that every step must meet", 1e-9)
 
     output: Given = _option("Output", _free("DIR"), "the run folder", shown="run, run-2, ...; none from Python")
-    overwrite: bool = _option("Output", FLAG, "replace a run that is in the folder", False)
+    overwrite: bool = _option("Output", FLAG, "replace a run that is in the folder, or an exported file", False)
     restart: Given = _option("Output", _free("DIR"), "go on from this folder's checkpoint")
     output_every: int | None = _option("Output", _integer(1), "steps between frames", shown="10")
     output_interval: float | None = _option("Output", _POSITIVE, "physical time between frames")
@@ -194,12 +215,15 @@ class Settings:
     pictures: bool = _option("Output", FLAG, "write the pictures, tables and interfaces at the end", True)
     animate: bool = _option("Output", FLAG, "also draw animation.gif", False)
     stl: bool = _option("Output", FLAG, "also write a closed surface for each phase, in 3D", False)
+    export: Given = _option(
+        "Output", _free("FILE"), "write the last grains as .vti, .tesr, .inp, .tif, .npy, .vtu, .xdmf or .msh"
+    )
     export_systems: Given = _option("Output", _free("DIR"), "save each step's last system in PETSc binary format")
 
 
 OPTIONS = {option.name: option.metadata for option in fields(Settings)}
 FIXED_ON_RESTART = [
-    *(name for name, about in OPTIONS.items() if about["section"] in ("Problem", "Mesh", "Physics", "Boundaries")),
+    *(name for name, about in OPTIONS.items() if about["section"] not in ("Time", "Solver", "Output")),
     "steady",
     "tries",
 ]
@@ -240,8 +264,11 @@ EXCLUSIVE = (  # of the options in each group, only one can be given
     ("mesh", "mesh_level", "mesh_nodes"), ("tensions", "interaction"), ("box", "mesh", "mesh_level"),
     ("output_every", "output_interval"), ("epsilon", "interface_cells"), ("mobilities", "interaction"),
     ("wall_tensions", "interaction"), ("domain", "mesh"), ("domain", "box"), ("length_unit", "box"),
-    ("length_unit", "domain"), ("length_unit", "mesh_level"),
+    ("length_unit", "domain"), ("length_unit", "mesh_level"), ("stored_energy", "interaction"),
 )  # fmt: skip
+
+
+_TIMED = ("max_time", "max_physical_time", "output_interval", "dt", "temperature", "nuclei", "nucleation_rate")
 
 
 def check_combination(given: Mapping[str, Given]) -> None:
@@ -258,7 +285,7 @@ def check_combination(given: Mapping[str, Given]) -> None:
         raise InputError("particles need both -particle_radius and -particle_fraction")
     if "conserve" in given and not given.get("conserve_mass", True):
         raise InputError("-conserve and -conserve_mass false cannot be used together")
-    timed = [name for name in ("max_time", "max_physical_time", "output_interval", "dt") if name in given]
+    timed = [name for name in _TIMED if name in given]
     if given.get("steady") and timed:
         raise InputError(f"-steady has no time axis, so -{timed[0]} has no meaning; -max_steps limits it")
 

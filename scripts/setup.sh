@@ -25,7 +25,7 @@ if [ -z "$python" ] || { [ "$python" = /usr/bin/python3 ] && [ -n "$(debian_pets
 fi
 command -v "${CXX:-c++}" >/dev/null || apt_install g++
 
-echo "Making $venv from $python; pip will add gmsh, h5py, matplotlib, meshio, pillow, tifffile, tqdm"
+echo "Making $venv from $python; pip will add gmsh, h5py, matplotlib, meshio, pillow, pyyaml, tifffile, tqdm"
 echo "and the test tools, and compile the kernels, which takes about two minutes."
 "$python" -m venv --system-site-packages "$venv"
 site=$("$venv/bin/python" -c 'import sysconfig; print(sysconfig.get_path("purelib"))')

@@ -1,5 +1,6 @@
 #!/usr/bin/env bash
 # Run the plug-ins and the solver in other programs: C clients, compiled against Debian's PETSc, and FEniCSx.
+# Then open an export with DAMASK's own package, which gets an environment to itself.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 source scripts/common.sh
@@ -8,5 +9,8 @@ tree=$(debian_petsc_dir)
 version=$(basename "$(dirname "$tree")")
 version=${version#petsc}
 apt_install "libpetsc-real$version-dev" "libpetsc$version-dev-examples" python3-dev pkg-config gcc python3-dolfinx
-PETSC_TUTORIALS=/usr/share/petsc/$version/share/petsc/examples/src PKG_CONFIG_PATH=$tree/lib/pkgconfig \
-    .venv/bin/python -m pytest -q tests/pc/test_c_clients.py tests/host/test_clients.py
+[ -e build/damask/ready ] || {
+    /usr/bin/python3 -m venv --clear build/damask && build/damask/bin/pip install -q damask && touch build/damask/ready
+}
+DAMASK_PYTHON=$PWD/build/damask/bin/python PETSC_TUTORIALS=/usr/share/petsc/$version/share/petsc/examples/src PKG_CONFIG_PATH=$tree/lib/pkgconfig \
+    .venv/bin/python -m pytest -q tests/pc/test_c_clients.py tests/host/test_clients.py tests/io/test_damask.py

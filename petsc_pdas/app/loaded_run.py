@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import scipy.sparse as sp
 
+from ..io.export.write import export
 from ..io.run_folder.record import StoredRun, open_run
 from ..post import results
 from ..post.rendering import scene
@@ -70,6 +71,15 @@ class Run:
         return results.grains(self._stored.measures, self.names, self._stored.mesh.dim)
 
     @property
+    def boundaries(self) -> dict[str, np.ndarray]:
+        """Columns with a row for each pair of phases that touch."""
+        return self._stored.boundary_table(self._stored.measures)
+
+    def export(self, path: str | os.PathLike, overwrite: bool = False) -> None:
+        """Write the grains, with their orientations and true size, in the format that the suffix names."""
+        export(Path(path), self._stored.microstructure(), overwrite)
+
+    @property
     def pressures(self) -> np.ndarray:
         """For kept volumes. A jump is the tension times the curvature."""
         physics = self._stored.physics
@@ -79,7 +89,8 @@ class Run:
             volumes=self.volumes,
             conserved=physics["conserved"] & bool(len(self.history["step"])),
             boundaries=self._stored.boundaries,
-            matrix=physics.get("interaction"),
+            matrix=self._stored.matrix,
+            stored_energy=self._stored.annealing.stored_energy,
             options=self.options,
         )
 

@@ -6,11 +6,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, notify, remark
+from ..io.export.write import export
 from ..io.run_folder.csv_files import write_tables
 from ..io.run_folder.files import atomic
 from ..io.run_folder.record import Record, StoredRun, open_run
 from ..io.run_folder.surfaces import write_interfaces, write_stl
+from ..options import Options
 from ..post.rendering import Scene, scene
 from ..post.sharp_measures import sharp_measures
 from ..post.view import View
@@ -21,11 +23,16 @@ if TYPE_CHECKING:
 _MAX_ANIMATION_FRAMES, _ANIMATION_PIXELS = 100, 400
 
 
-def redraw(folder: Path, animate: bool, stl: bool) -> None:
+def redraw(folder: Path, options: Options) -> None:
     """In one process, from what the folder holds."""
-    run = open_run(folder)
+    run, animate, stl = open_run(folder), options.get("animate", False), options.get("stl", False)
     if stl and run.options["dim"] != 3:
         raise InputError(f"-stl needs a 3D run, and {folder} is {run.options['dim']}D")
+    if "export" in options:
+        files = export(Path(options["export"]), run.microstructure(), options.get("overwrite", False))
+        remark(f"exported {', '.join(map(str, files))}")
+        if run.status not in ("finished", "local minimum"):
+            notify(f"{folder} has the status '{run.status}': the export has its last checkpoint, and not its end")
     write_report(folder, run.view(), run.names, len(run.measures.phase), animate, stl)
 
 
@@ -54,7 +61,8 @@ def _from_reduced_data(folder: Path, reduced: Scene, animate: bool) -> None:
         _save(state_figure(reduced, *about, last, by_misorientation=True), folder / "boundaries.png")
     _save(histories.iterations(record), folder / "iterations.png")
     measured = [record.stored_measures(step) or sharp_measures(whole().view(step)) for step in record.frame_steps]
-    write_tables(record, measured, folder)
+    is_a_frame = record.frame_steps[-1] == len(record.history["step"])
+    write_tables(record, measured, measured[-1] if is_a_frame else whole().measures, folder)
     _save(histories.statistics(record, measured), folder / "statistics.png")
     if animate:
         images = []

@@ -22,6 +22,7 @@ from ..parallel.collectives import largest, on_root
 from ..parallel.failure import ErrorBarrier, first_cause, is_about_options
 from ..parallel.petsc_tools import petsc_message
 from ..post.results import pressures
+from .exporter import Exporter
 from .inspection import Inspection
 from .problem.problem import Attempt
 from .recorder import Recorder
@@ -57,7 +58,9 @@ class Runner:
             self.tries = begun.resumed.record.get("tries", []) if begun.resumed else self.tries
             self.settings, self.names = begun.problem.settings, begun.problem.names
             self.flow, self.problem = begun.flow, begun.problem
+            self.whole_boundaries = replace(begun.boundaries, walls=None, frozen=None)  # on rank 0
             self.inspection = Inspection(self.flow, self.names, begun.mesh)
+            self.exporter = Exporter(self.inspection, self.problem)
             self.schedule = Schedule(self.settings, self.flow.model, self.flow.progress)
             self._rows = as_rows(begun.resumed.history) if begun.resumed else []
             self._first_step = len(self._rows)
@@ -91,7 +94,7 @@ class Runner:
             about: dict = {"names": self.names, "options": vars(settings), "petsc_options": begun.solver_options}
             about |= {"tries": self.tries, "input": begun.problem.understood, "mesh_unit": begun.problem.mesh_unit}
             frames = begun.resumed.record["frames"] if begun.resumed else []
-            physics = begun.problem.matrix, begun.boundaries
+            physics = begun.problem.matrix, begun.boundaries, begun.problem.annealing
             self._recorder = Recorder(lock, flow, self.inspection, physics, about, self._rows, frames)
 
     @property
@@ -119,6 +122,7 @@ class Runner:
             conserved=kept,
             boundaries=problem.boundaries,
             matrix=problem.matrix,
+            stored_energy=problem.annealing.stored_energy,
             options=vars(self.settings),
         )
 
@@ -185,8 +189,9 @@ class Runner:
             return relax(self.flow, settings.steady_tol)
         if "dt" in given:
             return advance(self.flow, given["dt"])
-        longest = self.schedule.tau_to_next_mark()
-        return advance(self.flow, longest, controlled=True, adapt=settings.dt_adapt, tau_max=longest_tau(settings))
+        mark, adapt = self.schedule.next_mark(), settings.dt_adapt
+        longest = self.schedule.tau_to(mark)
+        return advance(self.flow, longest, controlled=True, adapt=adapt, tau_max=longest_tau(settings), mark=mark)
 
     def __iter__(self) -> Iterator[Row]:
         progress, stalled = self.flow.progress, False
@@ -233,14 +238,18 @@ class Runner:
             self._recorder.draw(settings.animate, settings.stl)
 
     def _end(self, error: BaseException | None, if_unsaved: bool = False) -> None:
-        """Save as the ending calls for, and let other runs have the folder.
+        """Save as the ending calls for, let other runs have the folder, and export a finished run.
 
         After an error, the last good step is kept, with a status that says so. A run that failed before its first
         step replaces no other. With ``if_unsaved``, a step that is already saved is not saved again.
         """
-        failed, recorder = self._barrier.wait(error), self._recorder
-        if recorder is None:
-            return
+        failed = self._barrier.wait(error)
+        if self._recorder is not None:
+            self._end_folder(self._recorder, error, failed, if_unsaved)
+        if self._has_ended and not failed:
+            self.exporter.export_as_asked()
+
+    def _end_folder(self, recorder: Recorder, error: BaseException | None, failed: bool, if_unsaved: bool) -> None:
         stepped = len(self._rows) > self._first_step
         try:
             if self._bad_options and not stepped:

@@ -66,7 +66,11 @@ class Schedule:
             ("-max_time", settings.max_time, progress.time, tau),
             ("-max_steps", settings.max_steps, progress.steps, 1),
         ]
-        ahead = [((limit - now) / step, name, limit, step) for name, limit, now, step in limits if limit is not None]
+        ahead = [
+            ((self.model.clock.between(now, limit) if "physical" in name else limit - now) / step, name, limit, step)
+            for name, limit, now, step in limits
+            if limit is not None
+        ]
         steps, name, limit, step = min(ahead, default=(0, "", 0, 0))
         if steps > _HOPELESS_STEPS and name != "-max_steps":
             unit = (
@@ -92,15 +96,17 @@ class Schedule:
             return self.progress.steps // (self.settings.output_every or _STEPS_BETWEEN_FRAMES)
         return math.floor(self.progress.physical_time / self.settings.output_interval + 1e-9)
 
-    def tau_to_next_mark(self) -> float:
-        """The τ that lands on the next limit or output time."""
-        settings, progress = self.settings, self.progress
-        next_frame = settings.output_interval and settings.output_interval * (self.frames_due() + 1)
-        steps = [
-            self.model.paper_step(mark - progress.physical_time)
-            for mark in (settings.max_physical_time, next_frame)
-            if mark and mark * _REACHED > progress.physical_time
-        ]
-        if settings.max_time and settings.max_time * _REACHED > progress.time:
-            steps.append(settings.max_time - progress.time)
-        return min(steps, default=math.inf)
+    def next_mark(self) -> float:
+        """The physical time of the next limit or frame."""
+        settings, now = self.settings, self.progress.physical_time
+        interval, frame = settings.output_interval, None
+        if interval is not None:
+            frame = interval * (math.floor(self.model.clock.idle_until(now) / interval + 1e-9) + 1)
+        marks = [mark for mark in (settings.max_physical_time, frame) if mark and mark * _REACHED > now]
+        return min(marks, default=math.inf)
+
+    def tau_to(self, mark: float) -> float:
+        """The τ that lands on that physical time, or on the limit of the paper's time if that comes first."""
+        limit, progress, model = self.settings.max_time, self.progress, self.model
+        tau = model.paper_step(model.clock.between(progress.physical_time, mark)) if mark < math.inf else math.inf
+        return min(tau, limit - progress.time) if limit and limit * _REACHED > progress.time else tau

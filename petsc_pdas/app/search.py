@@ -17,7 +17,7 @@ from .scenarios.built_in import DEFAULT_PHASES, RANDOM
 if TYPE_CHECKING:
     from .runner import Runner
 
-_OF_THE_FOLDER = ("output", "overwrite", "export_systems", "tries", "stl", "animate")
+_OF_THE_FOLDER = ("output", "overwrite", "export", "export_systems", "tries", "stl", "animate")
 _LLOYD, _DRAWS = 100, (4, 1, 4, 2, 8)  # see ``draws``
 
 

@@ -1,8 +1,10 @@
 """The Python interface: set a problem up, and step it."""
 
+import os
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing
 from copy import deepcopy
+from pathlib import Path
 from typing import TYPE_CHECKING, Literal, TypeVar, cast
 
 import numpy as np
@@ -19,6 +21,7 @@ from ..parallel.limits import require_numbered
 from ..parallel.messages import broadcast
 from ..physics.units import Units
 from ..post import results
+from ..post.boundaries import boundary_table
 from ..post.rendering import scene
 from .problem.forces import driving_force, warn_of_strong_force
 from .problem.model import shared_force
@@ -76,6 +79,13 @@ class Simulation:
         fixed: Given = None,
         particle_radius: float | None = None,
         particle_fraction: float | None = None,
+        temperature: Given = None,
+        activation_energy: float | None = None,
+        stored_energy: Given = None,
+        nuclei: int | None = None,
+        nucleation_rate: float | None = None,
+        nucleation_sites: Literal["bulk", "boundaries", "junctions"] | None = None,
+        nucleus_radius: float | None = None,
         dt: float | None = None,
         dt_adapt: bool | None = None,
         dt_max: float | None = None,
@@ -96,6 +106,7 @@ class Simulation:
         pictures: bool | None = None,
         animate: bool | None = None,
         stl: bool | None = None,
+        export: Given = None,
         export_systems: Given = None,
         comm: MPI.Comm | None = None,
         petsc_options: str | Mapping[str, object] | None = None,
@@ -159,6 +170,18 @@ class Simulation:
             broadcast(self._comm, self._runner.inspection.sharp_measures())
         )  # the user may change the columns
         return results.grains(found, self.names, self._runner.flow.state.space.outline.dim)
+
+    @property
+    def boundaries(self) -> dict[str, np.ndarray]:
+        """Columns with a row for each pair of phases that touch."""
+        runner, flow = self._runner, self._runner.flow
+        found, kelvin = runner.inspection.sharp_measures(), flow.model.clock.temperature(flow.progress.physical_time)
+        physics = runner.whole_boundaries, runner.problem.matrix, vars(runner.settings), kelvin
+        return broadcast(self._comm, on_root(self._comm, lambda: boundary_table(found, self.names, *physics)))
+
+    def export(self, path: str | os.PathLike, overwrite: bool = False) -> None:
+        """Write the grains, with their orientations and true size, in the format that the suffix names."""
+        self._runner.exporter.export(Path(path), overwrite)
 
     @property
     def pressures(self) -> np.ndarray:

@@ -12,6 +12,7 @@ from typing import cast
 from mpi4py import MPI
 
 from ..flow.flow import Flow, Progress
+from ..flow.nucleation import place_first_nuclei
 from ..flow.state import State
 from ..flow.tiles.method import tiles_for
 from ..io.run_folder.checkpoint import Resumption, read_checkpoint
@@ -93,6 +94,8 @@ def start(
     if resumed:
         flow.lam = resumed.lam
         flow.older = _state(space, older, older_blockwise) if has_older else None
+    else:
+        place_first_nuclei(flow)
     return Start(problem, mesh, (whole or problem).boundaries, flow, resumed, solver_options(prefix, shaping=True))
 
 

@@ -30,6 +30,7 @@ class Progress:
     last_physical_step: float = 0.0
     run_up: int = 0  # steady-state iterations since the momentum was last dropped
     stationarity: float = np.inf
+    nuclei: int = 0  # that have been placed
 
 
 class Flow:
@@ -59,6 +60,10 @@ class Flow:
     def set_force(self, force: np.ndarray) -> None:
         self.model.force, self._energy = force, None
         self.progress.stationarity, self.progress.run_up = np.inf, 0
+
+    def jump_to(self, state: State) -> None:
+        """Go on from a state that no step has led to."""
+        self.state, self.older, self._energy = state, None, None
 
     @property
     def is_feasible(self) -> bool:
@@ -108,4 +113,5 @@ class Flow:
         self.state, self.lam, self._energy = outcome.state, outcome.lam, measures.energy
         self.progress.steps += 1
         row = {"step": self.progress.steps, "stationarity": self.progress.stationarity}
+        row["temperature"] = self.model.clock.temperature(self.progress.physical_time)
         return row | step_row(self.model, outcome, measures, work)

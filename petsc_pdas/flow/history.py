@@ -14,7 +14,8 @@ Row = dict[str, float]
 COLUMNS = (
     "step", "time", "physical_time", "dt", "energy", "pdas_its", "ksp_its_max", "ksp_its_mean",
     "interface_fraction", "mass_error", "kkt_residual", "stationarity", "interface_measure", "phases_present",
-    "unknowns", "linear_solves", "rejections", "safeguarded", "imbalance", "seconds",
+    "unknowns", "linear_solves", "rejections", "safeguarded", "imbalance", "seconds", "temperature",
+    "recrystallised_fraction",
 )  # fmt: skip
 COUNTS = frozenset(  # the columns of whole numbers
     ("step", "pdas_its", "ksp_its_max", "phases_present", "unknowns", "linear_solves", "rejections", "safeguarded")
@@ -32,6 +33,9 @@ def step_row(model: Model, outcome: Outcome, measures: DiffuseMeasures, work: Wo
         "phases_present": int(np.count_nonzero(outcome.state.volumes)),
         "linear_solves": work.solves,
         "safeguarded": int(work.safeguarded),
+        "recrystallised_fraction": model.annealing.recrystallised_fraction(
+            outcome.state.volumes, model.constraints.fixed
+        ),
         **vars(measures),
     }
 

@@ -8,6 +8,7 @@ from ..solver.iterate import Work
 from .energy import measure
 from .flow import Flow
 from .history import Row
+from .nucleation import place_further_nuclei
 from .regularisation import next_level
 from .step import Step
 
@@ -18,12 +19,20 @@ _SAME = 1 - 1e-9  # a ratio of two steps that differ only by rounding
 
 
 @logged("PDASStep")
-def advance(flow: Flow, longest: float, controlled: bool = False, adapt: bool = False, tau_max: float = np.inf) -> Row:
+def advance(
+    flow: Flow,
+    longest: float,
+    controlled: bool = False,
+    adapt: bool = False,
+    tau_max: float = np.inf,
+    mark: float = np.inf,
+) -> Row:
     """A step of ``longest``, or if ``controlled`` of the current τ where that is shorter. With ``adapt``, τ follows the
-    paper's rule. Collective."""
+    paper's rule. ``mark`` is the physical time on which ``longest`` lands. Collective."""
     model, progress, work = flow.model, flow.progress, Work()
     halvings = level = 0
     flow.approach_volumes()
+    place_further_nuclei(flow)
     while True:  # each turn but the last halves τ or raises the regularisation level, and both have a bound
         tau = progress.tau if controlled and progress.tau < longest * _SAME else longest
         step, physical = Step(model, flow.state, tau, level), model.physical_step(tau)
@@ -45,7 +54,7 @@ def advance(flow: Flow, longest: float, controlled: bool = False, adapt: bool = 
     if adapt and work.sets < _GROW_BELOW and tau >= progress.tau * _SAME:
         progress.tau = min(_GROWTH * progress.tau, tau_max)
     progress.time += tau
-    progress.physical_time += physical
+    progress.physical_time = model.clock.after(progress.physical_time, physical, mark)
     progress.last_physical_step = physical
     progress.stationarity = step.pull * outcome.certificate.change  # the energy's gradient balances pull·(u − v)
     row = {"time": progress.time, "physical_time": progress.physical_time, "dt": tau, "rejections": halvings + level}

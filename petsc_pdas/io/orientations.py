@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..errors import InputError, notify
+from ..mesh.mesh import chunks
 from ..physics.crystals import from_bunge, quaternions, rotations, symmetries
 from .text.arrays import is_number
 from .text.names import find
@@ -76,8 +77,8 @@ class Orientations:
         return ids
 
 
-def random_orientations(count: int, seed: int) -> Orientations:
-    values = np.random.default_rng([seed, 1]).normal(size=(count, 4))
+def random_orientations(count: int, seed: int, of_nuclei: bool = False) -> Orientations:
+    values = np.random.default_rng([seed, 3 if of_nuclei else 1]).normal(size=(count, 4))
     return Orientations("-orientations", values / np.linalg.norm(values, axis=1, keepdims=True), "random orientations")
 
 
@@ -106,13 +107,16 @@ def grain_means(source: str, values: np.ndarray, grain: np.ndarray, grains: int,
         notify(
             f"{grains - len(present)} grain(s) of {source} have no indexed voxel, so their boundaries are high-angle"
         )
-    means, turns, group = values[first], rotations(values), symmetries(crystal or "cubic")
+    means, group = values[first], symmetries(crystal or "cubic")
     for _ in range(2):
-        nearest = np.abs(quaternions(turns.inv() * rotations(means[grain])) @ group.T).argmax(axis=1)
-        near = quaternions(turns * rotations(group[nearest]))
-        near *= np.sign(np.sum(near * means[grain], axis=1, keepdims=True))
-        means = np.column_stack([np.bincount(grain, part) for part in near.T])
-        means /= np.linalg.norm(means, axis=1, keepdims=True)
+        sums = np.zeros_like(means)
+        for part, own in zip(chunks(values), chunks(grain)):
+            turns = rotations(part)
+            nearest = np.abs(quaternions(turns.inv() * rotations(means[own])) @ group.T).argmax(axis=1)
+            near = quaternions(turns * rotations(group[nearest]))
+            near *= np.sign(np.sum(near * means[own], axis=1, keepdims=True))
+            sums += np.column_stack([np.bincount(own, column, len(means)) for column in near.T])
+        means = sums / np.linalg.norm(sums, axis=1, keepdims=True)
     result = np.full((grains, 4), np.nan)
     result[present] = means
     return result

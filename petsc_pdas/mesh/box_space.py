@@ -4,10 +4,10 @@ import numpy as np
 from mpi4py import MPI
 
 from ..kernels.layout import Stencil, Table
-from ..kernels.rows import Rows, taken
+from ..kernels.rows import Rows, stacked, taken
 from ..parallel.collectives import total
 from ..parallel.halo import Halo
-from ..parallel.messages import Route
+from ..parallel.messages import Route, gathered
 from .assemble import stiffness_rows
 from .blocks import bisected, lattice_numbers, numbers, overlapping, positions
 from .box import Block, Box, indices, lexicographic, spread
@@ -29,6 +29,35 @@ class BoxSpace(Space):
 
     def sites_of(self, nodes: np.ndarray) -> np.ndarray:
         return np.ravel_multi_index(positions(self.block, nodes), self.box.site_shape, order="F")
+
+    def nodes_of(self, sites: np.ndarray) -> np.ndarray:
+        at = np.transpose(np.unravel_index(sites, self.box.site_shape, "F"))
+        return numbers(self.block, [*at[((at >= self.block[0]) & (at < self.block[1])).all(axis=1)].T])
+
+    def points_of(self, nodes: np.ndarray) -> np.ndarray:
+        return self.box.site_points(self.sites_of(nodes))
+
+    def nodes_around(self, points: np.ndarray, reach: float) -> np.ndarray:
+        box, near, along = self.box, np.zeros(self.size, dtype=bool), indices(self.block)
+        for point in points:
+            gaps = [np.abs(x[index] - at) for x, index, at in zip(box.axes, along, point)]
+            gaps = [
+                np.minimum(gap, side - gap) if wraps else gap
+                for gap, side, wraps in zip(gaps, box.bounds[1], box.wraps)
+            ]
+            near[lattice_numbers(self.block, [index[gap <= reach] for index, gap in zip(along, gaps)])] = True
+        return np.flatnonzero(near)
+
+    def gather(self, rows: Rows) -> Rows | None:
+        """Without a number for each site, which would take more memory than the rows."""
+        parts = gathered(self.comm, self.in_block_order(rows))
+        if parts is None or len(parts) == 1:
+            return None if parts is None else parts[0]
+        order, count, whole = np.empty(self.box.site_count, dtype=np.int32), 0, stacked(parts)
+        del parts
+        for sites in (lexicographic(indices(block), self.box.site_shape) for block in self.blocks):
+            order[sites] = np.arange(count, count := count + len(sites), dtype=np.int32)
+        return taken(whole, order)
 
     def nodes_on_grid(self) -> tuple[np.ndarray, np.ndarray]:
         first, stop = self.block

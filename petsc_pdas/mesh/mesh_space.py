@@ -77,6 +77,20 @@ class MeshSpace(Space):
     def sites_of(self, nodes: np.ndarray) -> np.ndarray:
         return self._sites[nodes]
 
+    def nodes_of(self, sites: np.ndarray) -> np.ndarray:
+        return np.flatnonzero(np.isin(self._sites, sites))
+
+    def points_of(self, nodes: np.ndarray) -> np.ndarray:
+        return self._points[nodes]
+
+    @cached_property
+    def _points(self) -> np.ndarray:
+        """From the ranks that had these nodes at the start."""
+        owned, comm = self._share.part.owned, self.comm
+        first = np.unique(self._share.part_numbers[owned], return_index=True)[1]
+        route = Route.to_numbers(comm, cuts_of(comm, len(first)), np.arange(*self.cuts[comm.rank : comm.rank + 2]))
+        return route(self._share.part.points[owned][first])
+
     def nodes_on_grid(self) -> tuple[np.ndarray, np.ndarray]:
         assert self.grid is not None
         at = np.array(np.unravel_index(self._sites, self.grid.site_shape, "F"))

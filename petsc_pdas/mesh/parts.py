@@ -23,6 +23,7 @@ class Patch:
     rim: np.ndarray  # the nodes whose sites may come again, here or in another patch
     rim_sites: np.ndarray
     rim_offsets: np.ndarray  # the position of each, less that of its site's first node: 0, or some periods
+    on_walls: np.ndarray  # the nodes on the domain's boundary, where that is not periodic
     outer_cells: Callable[[], np.ndarray]  # facets on the domain's boundary, periodic or not, and a node inside
 
 
@@ -70,8 +71,11 @@ class MeshPart:
         offsets = np.zeros((len(rim), 3), dtype=np.float32)
         offsets[np.searchsorted(rim, self.twins)] = _in_3d(self.twin_offsets)
         mass, shifts = Mesh(self.points, cells).lumped_mass.astype(float), np.zeros(1, dtype=np.int32)
-        nodes = np.arange(len(points), dtype=np.int32)
-        return Patch(nodes, points, cells, shifts, mass, rim, self.sites[rim], offsets, lambda: self._outer_cells)
+        nodes, facets = np.arange(len(points), dtype=np.int32), self._outer_cells[:, :-1]
+        walls = np.unique(facets[~np.isin(facets, self.twins).all(axis=1)])
+        return Patch(
+            nodes, points, cells, shifts, mass, rim, self.sites[rim], offsets, walls, lambda: self._outer_cells
+        )
 
     @cached_property
     def _outer_cells(self) -> np.ndarray:
@@ -103,6 +107,7 @@ class BoxPart:
         marks = [(x == x[0]) & low | (x == x[-1]) & high for x, low, high in zip(along, *joined)]
         rim = np.flatnonzero(spread(marks, np.logical_or))
         images, at = np.divmod(np.transpose(np.unravel_index(rim, shape, "F")) + block[0], box.site_shape)
+        walls = [(x == x[0]) & low | (x == x[-1]) & high for x, low, high in zip(along, *~joined)]
         return Patch(
             lexicographic([x - start for x, start in zip(along, first)], stop - first),
             box.points_in(block, 3),
@@ -112,6 +117,7 @@ class BoxPart:
             rim,
             np.ravel_multi_index(at.T, box.site_shape, order="F"),
             _in_3d(images * box.bounds[1]).astype(np.float32),
+            np.flatnonzero(spread(walls, np.logical_or)),
             lambda: side_cells(shape, ends),
         )
 

@@ -39,6 +39,18 @@ class Space(Graph, ABC):
     def sites_of(self, nodes: np.ndarray) -> np.ndarray: ...
 
     @abstractmethod
+    def nodes_of(self, sites: np.ndarray) -> np.ndarray:
+        """Those of these sites that this rank has, in any order."""
+
+    @abstractmethod
+    def points_of(self, nodes: np.ndarray) -> np.ndarray:
+        """Collective."""
+
+    def nodes_around(self, points: np.ndarray, reach: float) -> np.ndarray:
+        """All that are so near to one of the points, and perhaps others."""
+        return np.arange(self.size)
+
+    @abstractmethod
     def nodes_on_grid(self) -> tuple[np.ndarray, np.ndarray]:
         """For the smallest block of the ``grid`` that holds this rank's nodes: its first corner, and the node at each
         of its sites, or −1, in an array whose last axis is x."""

@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from .crystals import misorientations
+from ..kernels.physics.laws import MOBILITY_LAWS, TENSION_LAWS
+from .crystals import misorientations, symmetries
 
 FLAT_ENERGY = np.pi / 4  # of an interface of tension 1, for each unit of its length or area
 
@@ -61,6 +62,12 @@ def values_against(law: Law, phase: int, others: np.ndarray) -> np.ndarray:
     return np.nan_to_num(law.table[law.kind[phase], law.kind[others]], nan=1.0)
 
 
+def squared_tensions(matrix: np.ndarray) -> np.ndarray:
+    """s_ij² for the paper's matrix A, where the interface between phases i and j has the energy s_ij·π/4."""
+    diagonal = np.diag(matrix)
+    return (diagonal[:, None] + diagonal) / 2 - matrix
+
+
 @dataclass(frozen=True)
 class Boundaries:
     """A checkpoint stores these fields under their names, so the names must stay."""
@@ -85,6 +92,26 @@ class Boundaries:
     def misorientations(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         assert self.orientations is not None
         return misorientations(self.orientations, self.crystal, first, second, self.materials)
+
+    def tensions_and_mobilities(
+        self, first: np.ndarray, second: np.ndarray, matrix: np.ndarray | None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Of these pairs, in the user's relative units. ``matrix`` is A. A fixed phase has the mobility 0."""
+
+        def values(law: Law, named: dict[str, type]) -> np.ndarray:
+            if isinstance(law, str):
+                return named[law](self.orientations, symmetries(self.crystal), self.materials).between(first, second)
+            return np.ones(len(first)) if law is None else law.table[law.kind[first], law.kind[second]]
+
+        tension = values(self.tensions, TENSION_LAWS)
+        if matrix is not None:
+            tension = np.sqrt(np.maximum(squared_tensions(matrix)[first, second], 0))
+        with np.errstate(divide="ignore"):
+            mobility = 1 / tension if self.mobilities is None else values(self.mobilities, MOBILITY_LAWS)
+        still = np.zeros(len(first), dtype=bool) if self.fixed is None else self.fixed[first] | self.fixed[second]
+        if isinstance(self.tensions, PairTable):  # format 2 does not hold the tensions with fixed phases
+            tension = np.where(still, values(self.all_tensions, {}) if self.all_tensions else np.nan, tension)
+        return tension, np.where(still, 0.0, mobility)
 
     def without_nodal_data(self) -> "Boundaries":
         return replace(self, walls=None, frozen=None, all_tensions=None, all_mobilities=None)

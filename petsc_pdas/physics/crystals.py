@@ -25,7 +25,9 @@ def rotations(orientations: np.ndarray) -> Rotation:
 
 
 def from_bunge(radians: np.ndarray) -> np.ndarray:
-    return quaternions(Rotation.from_euler("ZXZ", radians))
+    first, tilt, second = np.reshape(radians, (-1, 3)).T / 2
+    total, difference, cosine, sine = first + second, first - second, np.cos(tilt), np.sin(tilt)
+    return np.c_[cosine * np.cos(total), sine * np.cos(difference), sine * np.sin(difference), cosine * np.sin(total)]
 
 
 def from_euler(degrees: np.ndarray, convention: str) -> np.ndarray:
@@ -51,3 +53,40 @@ def misorientations(
     law = Misorientation(orientations, symmetries(crystal), materials)
     angles = law.between(first.astype(np.int32), second.astype(np.int32))
     return np.where(angles < np.pi, np.degrees(angles), np.nan)
+
+
+def to_bunge(orientations: np.ndarray) -> np.ndarray:
+    """In degrees; NaN for NaN."""
+    w, x, y, z = orientations.T
+    total, difference = np.arctan2(z, w), np.arctan2(y, x)  # halves of φ1 + φ2 and of φ1 − φ2
+    angles = total + difference, 2 * np.arctan2(np.hypot(x, y), np.hypot(w, z)), total - difference
+    return np.degrees(np.column_stack(angles)) % 360
+
+
+def are_twins(first: np.ndarray, second: np.ndarray, angles: np.ndarray) -> np.ndarray:
+    """Whether cubic crystals with these misorientations are in the Σ3 relation, 60° about ⟨111⟩, to within Brandon's
+    15°/√3."""
+    allowed, group, result = 15 / np.sqrt(3), Rotation.create_group("O"), np.zeros(len(angles), dtype=bool)
+    twin = Rotation.from_rotvec(np.full(3, np.pi / 3 / np.sqrt(3)))
+    equivalents = np.vstack([quaternions(turn * twin * group) for turn in group])
+    equivalents = equivalents[np.unique(equivalents.round(9) + 0.0, axis=0, return_index=True)[1]]
+    candidates = np.flatnonzero(angles >= 60 - allowed)
+    for pairs in np.array_split(candidates, len(candidates) // 10_000 + 1) if len(candidates) else ():
+        between = quaternions(rotations(first[pairs]).inv() * rotations(second[pairs]))
+        result[pairs] = np.abs(between @ equivalents.T).max(axis=1) >= np.cos(np.radians(allowed) / 2)
+    return result
+
+
+def mackenzie(degrees: np.ndarray, crystal: str) -> np.ndarray:
+    """The density, for each degree, of the misorientation between random crystals.
+
+    Among all rotations, the angle θ has the density (1 − cos θ)/π. A rotation is a misorientation if no symmetry
+    shortens it, which for each axis holds up to some angle. The axes are spread evenly along a spiral.
+    """
+    group, k = symmetries(crystal), np.arange(20_000) + 0.5
+    height, turn = 1 - 2 * k / len(k), np.pi * (1 + np.sqrt(5)) * k
+    axes = np.c_[np.sqrt(1 - height**2) * np.cos(turn), np.sqrt(1 - height**2) * np.sin(turn), height]
+    others = group[np.abs(group[:, 0]) < 1 - 1e-9]
+    limits = np.sort(2 * np.arctan2(1 - np.abs(others[:, 0]), np.abs(axes @ others[:, 1:].T)).min(axis=1))
+    share = 1 - np.searchsorted(limits, np.radians(degrees)) / len(limits)
+    return len(group) * (1 - np.cos(np.radians(degrees))) / 180 * share

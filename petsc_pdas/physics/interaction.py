@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..solver.programme import LocalCoupling
+from .boundaries import squared_tensions
 
 
 @dataclass(frozen=True)
@@ -30,9 +31,3 @@ class Interaction:
         centring = np.eye(size) - 1 / size
         concavity = max(float(np.linalg.eigvalsh(-centring @ squares @ centring)[-1]), 0.0)  # A's, on the simplex
         return cls(concavity, LocalCoupling.of(squares - concavity * (1 - np.eye(size))), bias)
-
-
-def squared_tensions(matrix: np.ndarray) -> np.ndarray:
-    """s_ij², where the interface between phases i and j has the energy s_ij·π/4."""
-    diagonal = np.diag(matrix)
-    return (diagonal[:, None] + diagonal) / 2 - matrix

@@ -17,6 +17,11 @@ def length_unit(text: str) -> str | None:
     return next((unit for unit, pattern in _SPELLINGS.items() if re.fullmatch(pattern, word)), None)
 
 
+def run_unit(options: dict, mesh_unit: str | None) -> str | None:
+    """That of a run's lengths, if it is known."""
+    return "m" if Units(options).in_metres else mesh_unit
+
+
 class Units:
     """Without SI options they are all blank."""
 

@@ -9,11 +9,13 @@ from scipy.optimize import minimize_scalar
 
 from ..errors import notify
 from ..parallel.limits import require_memory
+from ..physics.annealing import Annealing
 from ..physics.boundaries import FLAT_ENERGY, Boundaries, largest_of
+from ..physics.furnace import Furnace
 from .sharp_measures import SharpMeasures
 
 _MATRIX_ABOVE = 0.55  # of the domain; a phase with more surrounds the others, and is meant to be continuous
-_EXPONENTS = (0.05, 2.0)
+_EXPONENTS, _AVRAMI_RANGE = (0.05, 2.0), (0.15, 0.85)
 _LEAST_FRAMES, _LEAST_GRAINS, _LEAST_GROWTH = 4, 10, 1.05
 
 
@@ -52,12 +54,12 @@ def grains(found: SharpMeasures, names: list[str], dim: int) -> dict[str, np.nda
     """Columns, with a row for each grain."""
     columns = {"phase": found.phase, "name": np.array(names)[found.phase], "volume": found.volume}
     columns |= {"radius": found.radius(dim), **dict(zip("xyz", found.centroid.T))}
-    return columns | {"neighbours": found.neighbours, "contact": found.contact}
+    return columns | {"neighbours": found.neighbours, "contact": found.contact, "on_wall": found.on_wall.astype(int)}
 
 
 def pressures(
     *, lam: np.ndarray, force: np.ndarray, volumes: np.ndarray, conserved: np.ndarray, boundaries: Boundaries,
-    matrix: np.ndarray | None, options: dict,
+    matrix: np.ndarray | None, stored_energy: np.ndarray | None, options: dict,
 ) -> np.ndarray:  # fmt: skip
     """The multiplier of a volume, plus the force, is ε times a pressure. Only differences have a meaning, so the
     surroundings get 0. Phases that are not kept are the surroundings; if all are kept, the largest is. NaN where
@@ -68,6 +70,7 @@ def pressures(
         + (0 if matrix is None else matrix.diagonal() / 2)
     )
     result *= (options.get("boundary_energy") or 1.0) / (options["epsilon"] * FLAT_ENERGY)
+    result -= 0 if stored_energy is None else stored_energy
     present = (volumes > 0) & (True if boundaries.fixed is None else ~boundaries.fixed)
     around = present & ~conserved if np.any(present & ~conserved) else present
     result -= result[np.argmax(np.round(volumes, 9) * around)]
@@ -86,13 +89,30 @@ def warn_of_own_images(found: SharpMeasures, names: list[str]) -> bool:
     return bool(len(phases))
 
 
-class GrowthLaw(NamedTuple):
+class PowerLaw(NamedTuple):
     exponent: float
     times: np.ndarray  # of the fit
-    radii: np.ndarray
+    values: np.ndarray
 
 
-def growth_law(times: np.ndarray, radii: np.ndarray, counts: np.ndarray) -> GrowthLaw | str:
+def equivalent_times(times: np.ndarray, annealing: Annealing, options: dict) -> np.ndarray:
+    """Under a schedule, laws of growth hold in these."""
+    if annealing.schedule is None:
+        return times
+    return Furnace(annealing.schedule, options["activation_energy"]).equivalent(times)
+
+
+def avrami_law(times: np.ndarray, fractions: np.ndarray) -> PowerLaw | None:
+    """−ln(1 − X) ∝ tⁿ, from the steps in the middle of the recrystallisation, if there are enough."""
+    used = (fractions > _AVRAMI_RANGE[0]) & (fractions < _AVRAMI_RANGE[1])
+    if used.sum() < _LEAST_FRAMES or np.ptp(fractions[used]) < 0.2:
+        return None
+    times, logs = times[used], np.log(-np.log1p(-fractions[used]))
+    slope, constant = np.polyfit(np.log(times), logs, 1, w=np.sqrt(np.gradient(np.log(times))))  # whatever the steps
+    return PowerLaw(float(slope), times, np.exp(constant) * times**slope)
+
+
+def growth_law(times: np.ndarray, radii: np.ndarray, counts: np.ndarray) -> PowerLaw | str:
     """The n for which R^(1/n) is most nearly linear in time, or the reason why there is none.
 
     It leaves out the first quarter of the time, in which the start is forgotten, and frames with few grains.
@@ -115,4 +135,4 @@ def growth_law(times: np.ndarray, radii: np.ndarray, counts: np.ndarray) -> Grow
     best = minimize_scalar(lambda n: np.sum(np.log(fitted(n) / radii) ** 2), bounds=_EXPONENTS, method="bounded").x
     if not 1.01 * _EXPONENTS[0] < best < 0.99 * _EXPONENTS[1]:
         return f"the radius follows no power of the time between {_EXPONENTS[0]:g} and {_EXPONENTS[1]:g}"
-    return GrowthLaw(float(best), times, fitted(best))
+    return PowerLaw(float(best), times, fitted(best))

@@ -36,6 +36,7 @@ class SharpMeasures:
     neighbours: np.ndarray
     contact: np.ndarray
     wraps: np.ndarray  # whether it touches its own periodic image
+    on_wall: np.ndarray  # whether it touches the domain's boundary, where that is not periodic
 
     @property
     def grain_boundaries(self) -> np.ndarray:
@@ -66,7 +67,8 @@ def _of_patches(view: View) -> Iterator[tuple]:
         piece, first = pieces(patch.cells, patch.shifts, label)
         cutter = Cutter(patch.points, view.table, row, label, piece)
         cutter.cut(patch.cells, patch.shifts)
-        own = label[first], moments(piece, len(first), patch.mass, patch.points)
+        on_wall = np.bincount(piece[patch.on_walls], minlength=len(first)) > 0
+        own = label[first], moments(piece, len(first), patch.mass, patch.points), on_wall
         rim = patch.rim_sites, piece[patch.rim], patch.rim_offsets
         yield integrals(view.table, row, patch.mass), cutter.by_phase.arrays(), cutter.by_piece.arrays(), own, rim
 
@@ -74,12 +76,12 @@ def _of_patches(view: View) -> Iterator[tuple]:
 def _joined(parts: Iterator[tuple], outline: Outline, fixed: np.ndarray) -> SharpMeasures:
     """Add up the patches, and join their pieces into grains."""
     volumes, by_phase, count, found = np.zeros(len(fixed)), PairSums(), 0, []
-    for integral, touching, (meeting, shared), (phase, sums), (sites, piece, offsets) in parts:
+    for integral, touching, (meeting, shared), (phase, sums, on_wall), (sites, piece, offsets) in parts:
         volumes += integral
         by_phase.add_all(*touching)
-        found.append((meeting + count, shared, phase, sums, sites, piece + count, offsets))
+        found.append((meeting + count, shared, phase, sums, on_wall, sites, piece + count, offsets))
         count += len(phase)
-    meeting, shared, phase, sums, *rim = map(np.concatenate, zip(*found))
+    meeting, shared, phase, sums, on_wall, *rim = map(np.concatenate, zip(*found))
     del found
     grain, shift, wraps = _unwrapped(count, outline.spacing, *rim)
 
@@ -104,7 +106,9 @@ def _joined(parts: Iterator[tuple], outline: Outline, fixed: np.ndarray) -> Shar
     order = np.lexsort(pairs.T[::-1])
     order = order[measures[order] > least]
     of_grains = grain_phase[real], volume, centroid, neighbours[real], contact[real], wraps[real]
-    return SharpMeasures(volumes, fixed, pairs[order], measures[order], *of_grains)
+    return SharpMeasures(
+        volumes, fixed, pairs[order], measures[order], *of_grains, np.bincount(grain, on_wall)[real] > 0
+    )
 
 
 def _unwrapped(

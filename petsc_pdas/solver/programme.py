@@ -79,6 +79,7 @@ class Constraints:
     volumes: np.ndarray  # the targets, as fractions of Σ m
     conserved: np.ndarray  # whether it must meet its target
     fixed: np.ndarray  # whether it is alone at the nodes that it has, which have no neighbours, and gains no other
+    handicap: np.ndarray | float = 0.0  # by so much its b/m is lower wherever it is neither at nor next to a node
 
     def volume_error(self, volumes: np.ndarray) -> float:
         return float(np.abs(volumes - self.volumes)[self.conserved].max(initial=0.0))
@@ -88,7 +89,7 @@ class Constraints:
 
     def of_those_that_may_appear(self, multipliers: np.ndarray) -> np.ndarray:
         """−∞ for a phase that must have no volume, or may gain none: its λ is free to be as low as it likes."""
-        return np.where(self.conserved & (self.volumes == 0) | self.fixed, -np.inf, multipliers)
+        return np.where(self.conserved & (self.volumes == 0) | self.fixed, -np.inf, multipliers - self.handicap)
 
 
 @dataclass(frozen=True)

@@ -48,8 +48,8 @@ def help_text() -> str:
     lines = [
         "petsc-pdas: N-phase Allen-Cahn flow with an obstacle potential and conserved volumes",
         "",
-        "usage: [mpiexec -n RANKS] petsc-pdas [-name value ...]      defaults are in [brackets]",
-        "       petsc-pdas -plot DIR [-animate] [-stl]               draw an existing run again",
+        "usage: [mpiexec -n RANKS] petsc-pdas [-name value ...]          defaults are in [brackets]",
+        "       petsc-pdas -plot DIR [-animate] [-stl] [-export FILE]    draw an existing run again",
     ]
     for section, group in groupby(OPTIONS.items(), lambda pair: pair[1]["section"]):
         lines += ["", section]

@@ -65,11 +65,7 @@ def run(options: Arguments | InputError, notes: list[str]) -> int:
             name: "true" if value is None else value for name, value in (inherited | options).items() if name in OPTIONS
         }
         if "plot" in options:
-            wanted = converted(given)
-            on_root(
-                _COMM,
-                lambda: redraw(Path(str(options["plot"])), wanted.get("animate", False), wanted.get("stl", False)),
-            )
+            on_root(_COMM, lambda: redraw(Path(str(options["plot"])), converted(given)))
             return 0
         return _simulate(given, checked("pdas_monitor", FLAG, options.get("pdas_monitor", "false") or "true"))
     except BaseException as error:

@@ -9,13 +9,14 @@ from pathlib import Path
 import numpy as np
 
 from ...physics.units import Units
+from ...post.results import avrami_law, equivalent_times
 from ...post.sharp_measures import SharpMeasures
 from ..runner import Runner
 
 _MOST_NAMES, _MOST_RESULTS = 30, 12  # that are listed one by one
 _FILES = {
     "pictures": ("phases.png", "boundaries.png", "statistics.png", "animation.gif"),
-    "tables": ("history.csv", "grains.csv", "phases.csv", "tries.csv"),
+    "tables": ("history.csv", "grains.csv", "phases.csv", "boundaries.csv", "tries.csv"),
     "for ParaView": ("fields.xdmf", "interfaces.xdmf"),
 }
 
@@ -47,8 +48,27 @@ def print_start(runner: Runner) -> None:
     lines = [f"input: {runner.problem.understood}"] if runner.problem.understood else []
     most = _MOST_RESULTS if all(name.isdecimal() for name in names) else _MOST_NAMES
     lines += [f"volumes: {_listed(names, volumes, most)}", f"those are shares of the domain; {_what_is_kept(runner)}"]
+    lines += _anneal(runner)
     size = f"{len(runner.names):,} phases on {outline.sites:,} nodes in {outline.dim}D"
     _print(f"{size}, epsilon {model.epsilon:.4g} {units.power(1)}", lines)
+
+
+def _anneal(runner: Runner) -> list[str]:
+    settings, annealing, lines = runner.settings, runner.problem.annealing, []
+    if annealing.schedule is not None and settings.boundary_mobility is not None:
+        (times, kelvin), peak = annealing.schedule.T, settings.boundary_mobility * runner.flow.model.clock.peak_factor
+        course = f"{kelvin.min():.5g} K to {kelvin.max():.5g} K over {times[-1]:.6g} s; at the peak,"
+        lines.append(
+            f"temperature: {course if np.ptp(kelvin) else f'{kelvin[0]:.5g} K;'} the mobility is {peak:.3g} m⁴/(J·s)"
+        )
+    if annealing.stored_energy is not None and len(energies := annealing.stored_energy[annealing.stored_energy > 0]):
+        values = f"{energies.min():.4g} to " * (np.ptp(energies) > 0) + f"{energies.max():.4g} J/m³"
+        lines.append(f"stored energy: {values}, in {len(energies):,} grains")
+    if annealing.nuclei:
+        placed, radius = runner.flow.progress.nuclei, annealing.nucleus_radius
+        spare = f", and phases for {annealing.nuclei - placed:,} more" * (annealing.nuclei > placed)
+        lines.append(f"nuclei: {placed:,} of radius {radius:.3g} m{spare}")
+    return lines
 
 
 def _what_is_kept(runner: Runner) -> str:
@@ -74,6 +94,7 @@ def print_summary(runner: Runner, seconds: float, with_counts: bool) -> None:
     folder = Path(str(runner.settings.output))
     present = {kind: [name for name in names if (folder / name).exists()] for kind, names in _FILES.items()}
     files = [f"{kind}: {', '.join(names)}" for kind, names in present.items() if names]
+    files += [f"exported: {', '.join(map(str, runner.exporter.files))}"] * bool(runner.exporter.files)
     _print(f"After {seconds:.1f} s, the results are in {folder}", files)
 
 
@@ -100,6 +121,14 @@ def _result(runner: Runner, found: SharpMeasures, pressures: np.ndarray, units: 
     if len(known := np.flatnonzero(~np.isnan(pressures))):
         lines.append(
             f"pressures: {_listed([names[k] for k in known], pressures[known], _MOST_RESULTS, units.pressure)}"
+        )
+    if runner.flow.progress.steps and runner.problem.annealing.stored_energy is not None:
+        history, nuclei = runner.history, runner.flow.progress.nuclei
+        times = equivalent_times(history["physical_time"], runner.problem.annealing, vars(runner.settings))
+        law = avrami_law(times, history["recrystallised_fraction"])
+        lines.append(f"recrystallised fraction {history['recrystallised_fraction'][-1]:.4f}")
+        lines[-1] += f", from {nuclei:,} nuclei" * bool(nuclei) + (
+            f"; Avrami's exponent {law.exponent:.2f}" if law else ""
         )
     if runner.flow.progress.steps:
         lines.append(f"diffuse energy {runner.history['energy'][-1]:.8g} {units.energy}")

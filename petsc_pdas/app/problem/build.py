@@ -13,11 +13,13 @@ from ...parallel.limits import Job
 from ...physics.pairs import junction_drag
 from ..scenarios.built_in import DEFAULT_PHASES, scenario
 from . import forces
+from .annealing import build_annealing, check_stored_energy
 from .domain import build_mesh
 from .fixed import room_for_volumes, split_off, with_fixed_phases, without_particles
 from .inheritance import Inheritance
 from .initial import Source
 from .lengths import Lengths
+from .nuclei import with_nuclei
 from .pairs_and_walls import build_boundaries
 from .problem import Attempt, Fractions, Problem
 from .resolution import check_cell_size, epsilon_and_lag
@@ -56,6 +58,7 @@ def build_problem(given: Options, job: Job, attempt: Attempt) -> Problem:
     settings = inherited.tell(effective) if inherited else settings
     boundaries, crystals = build_boundaries(effective, mesh, names, in_data, fixed, source, frozen)
     matrix = forces.interaction_matrix(effective, names)
+    annealing = build_annealing(effective, names, in_data, fixed)
 
     # The scales, and the defaults that follow from the data
     epsilon, lag = epsilon_and_lag(settings, mesh, matrix)
@@ -64,7 +67,12 @@ def build_problem(given: Options, job: Job, attempt: Attempt) -> Problem:
     if boundaries.orientations is not None:
         settings.crystal = boundaries.crystal
     if not settings.steady and all(getattr(settings, limit) is None for limit in LIMITS):
-        settings.max_time = 2 * float(mesh.bounds[1].max()) ** 2
+        if annealing.schedule is not None and annealing.schedule[-1, 0]:
+            settings.max_physical_time = float(annealing.schedule[-1, 0])
+        else:
+            settings.max_time = 2 * float(mesh.bounds[1].max()) ** 2
+    if annealing.stored_energy is not None and not given.keys() & {"conserve_mass", "conserve", "volumes"}:
+        settings.conserve_mass = False
 
     conserved, force = (
         forces.conserved_phases(settings, names, fixed),
@@ -72,7 +80,7 @@ def build_problem(given: Options, job: Job, attempt: Attempt) -> Problem:
     )
     forces.warn_of_strong_force(force, conserved, names, boundaries, matrix)
     from_data = isinstance(settings.mesh, str) or source is not None and source.function is None
-    return Problem(
+    problem = Problem(
         settings=settings,
         mesh=mesh,
         names=names,
@@ -84,9 +92,12 @@ def build_problem(given: Options, job: Job, attempt: Attempt) -> Problem:
         lag=lag,
         junction_drag=junction_drag(settings.interface_cells),
         boundaries=boundaries,
+        annealing=annealing,
         understood=f"{_in_words(fixed, crystals)}; {lengths.size(mesh)}" if from_data else "",
         mesh_unit=lengths.mesh_unit,
     )
+    check_stored_energy(annealing, settings, boundaries, mesh)
+    return with_nuclei(problem)
 
 
 def _domain(

@@ -13,8 +13,7 @@ from ...io.text.pair_tables import symmetric_matrix
 from ...mesh.mesh import Mesh
 from ...options import Given, Settings, items, numbers
 from ...parallel.limits import require_few_kinds
-from ...physics.boundaries import Boundaries, values_against
-from ...physics.interaction import squared_tensions
+from ...physics.boundaries import Boundaries, squared_tensions, values_against
 
 
 def target_volumes(given: Given, phases: int) -> np.ndarray | None:

@@ -23,16 +23,30 @@ def with_orientations(
     boundaries: Boundaries, law: str | None, settings: Settings, names: list[str], in_data: list[str],
     fixed: np.ndarray, source: Source | None,
 ) -> tuple[Boundaries, str]:  # fmt: skip
-    """``law`` is one that needs them. Also returns what was understood, in words."""
+    """``law`` is one that needs them. Also returns what was understood, in words. Orientations that nothing asks for
+    are kept for the tables and an export, but never stop a run."""
+    try:
+        return _with_crystals(boundaries, law, settings, names, in_data, fixed, source)
+    except InputError as error:
+        if law is not None or settings.orientations is not None:
+            raise
+        (remark if settings.export is None else notify)(f"the run goes on without orientations, since {error}")
+        return boundaries, ""
+
+
+def _with_crystals(
+    boundaries: Boundaries, law: str | None, settings: Settings, names: list[str], in_data: list[str],
+    fixed: np.ndarray, source: Source | None,
+) -> tuple[Boundaries, str]:  # fmt: skip
     given, own = settings.orientations, None
     if source is not None and source.run is not None and (law or settings.inherit):
         own = run_orientations(source.run, in_data, fixed)
     if given is None and own is None:
-        if law is None:
-            if settings.crystal is not None:
-                notify("-crystal does nothing without -orientations, -tensions read_shockley or -mobilities humphreys")
-            return boundaries, ""
         own = next(_in_the_data(settings), None)
+        if own is None and law is None:
+            if settings.crystal is not None:
+                notify("-crystal does nothing, since the grains have no orientations")
+            return boundaries, ""
     elif own is None:
         with suppress(InputError), catch_warnings(record=True):  # they only fill in what the given ones do not say
             own = next(_in_the_data(settings), None)

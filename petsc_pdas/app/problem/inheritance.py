@@ -38,7 +38,9 @@ class Inheritance:
         self._as_recorded |= as_recorded
 
     def with_units(self, settings: Settings) -> Settings:
-        wanted = (*_UNITS, *["length_unit"] * (settings.mesh is not None))
+        wanted = [*_UNITS, *["length_unit"] * (settings.mesh is not None)]
+        if "boundary_mobility" not in self._given or "temperature" in self._given:  # the former is then a prefactor
+            wanted.append("activation_energy")
         found: dict[str, Given] = {name: self.run.options.get(name) for name in wanted if name not in self._given}
         found = {name: value for name, value in found.items() if value is not None}
         self._taken += [f"-{name} {value}" for name, value in found.items()]
@@ -62,19 +64,21 @@ class Inheritance:
         return replace(settings, fixed=own or None)
 
     def with_boundaries(self, settings: Settings, mesh: Mesh, in_data: list[str]) -> Settings:
-        """Tensions, mobilities and walls, as objects that the readers of those options accept."""
+        """Tensions, mobilities, walls and stored energies, as objects that the readers of those options accept."""
         run, stored = self.run, self.run.boundaries
         place = {name: k for k, name in enumerate(run.names)}
         old = np.array([place.get(name, -1) for name in in_data])
         found: dict[str, Given] = {}
         if settings.tensions is None and settings.interaction is None:
             found["tensions"] = self._law("tensions", stored.all_tensions, stored.tensions, old)
-            if (matrix := run.physics.get("interaction")) is not None:
+            if (matrix := run.matrix) is not None:
                 if old.min() < 0:
                     raise InputError(f"the matrix A of {self.name} has no row for particles: give -interaction anew")
                 found["interaction"] = matrix[np.ix_(old, old)]
         if settings.mobilities is None:
             found["mobilities"] = self._law("mobilities", stored.all_mobilities, stored.mobilities, old)
+        if settings.stored_energy is None and run.annealing.stored_energy is not None:
+            found["stored_energy"] = run.annealing.stored_energy[old] * (old >= 0)
         if settings.wall_tensions is None and run.options.get("wall_tensions") is not None and not mesh.wraps.all():
             found["wall_tensions"] = self._walls(old)
         for name, value in found.items():
@@ -117,11 +121,13 @@ class Inheritance:
         if self._taken:
             remark(f"taken from {self.name}: {', '.join(self._taken)}. -inherit false takes its state alone")
         options, left = self.run.options, []
-        if not {"conserve", "conserve_mass"} & {*self._given}:
+        if not {"conserve", "conserve_mass"} & {*self._given} and settings.stored_energy is None:
             left += ["-conserve_mass false"] * (not options["conserve_mass"])
             left += [f"-conserve {options['conserve']}"] * (options["conserve"] is not None)
         if "force" not in self._given and np.any(self.run.physics.get("force", True)):
             left.append("-force")
+        if "nucleation_rate" not in self._given and options.get("nucleation_rate"):
+            left.append("-nucleation_rate")
         if left:
             notify(
                 f"{self.name} ran with {' and '.join(left)}, which -initial does not take over. Give that option "

@@ -2,11 +2,13 @@
 
 import numpy as np
 
-from ...flow.model import Model
+from ...flow.model import Model, Nucleation
 from ...flow.state import State
 from ...mesh.space import Space
 from ...parallel.messages import broadcast
+from ...physics.annealing import driving_force
 from ...physics.boundaries import FLAT_ENERGY
+from ...physics.furnace import Clock, Furnace
 from ...physics.pairs import Pairs
 from ...physics.walls import Walls
 from ...solver.programme import Constraints
@@ -29,6 +31,17 @@ def build_model(problem: Problem, whole: Problem | None, state: State) -> Model:
         scale = FLAT_ENERGY * settings.epsilon / pairs.largest_tension / space.measure
         rows.data *= scale / np.repeat(space.mass, np.diff(rows.indptr))
         walls = Walls(rows, boundaries.wall_kind)
+    clock, rate = Clock(), pairs.rate * (settings.boundary_energy or 1.0) * (settings.boundary_mobility or 1.0)
+    annealing, stored_force, nucleation = problem.annealing, np.zeros(state.phases), None
+    if annealing.schedule is not None:
+        clock = Furnace(annealing.schedule, settings.activation_energy or 0.0, settings.epsilon**2 / rate)
+    if annealing.stored_energy is not None:
+        unit = (settings.boundary_energy or 1.0) * pairs.largest_tension
+        stored_force = driving_force(annealing.stored_energy, settings.epsilon, unit)
+    if annealing.nuclei:
+        nucleation = Nucleation(
+            settings.nuclei or 0, settings.nucleation_rate or 0.0, settings.nucleation_sites or "bulk", settings.seed
+        )
     return Model(
         epsilon=settings.epsilon,
         pairs=pairs,
@@ -36,11 +49,17 @@ def build_model(problem: Problem, whole: Problem | None, state: State) -> Model:
             volumes=state.volumes if problem.volumes is None else problem.volumes,
             conserved=problem.conserved,
             fixed=np.zeros_like(problem.conserved) if boundaries.fixed is None else boundaries.fixed,
+            # A grain grows only from where it is. Elsewhere it counts as the most deformed, so it cannot appear there.
+            handicap=stored_force - stored_force.min(),
         ),
         force=shared_force(space, whole.force if whole else None),
         walls=walls,
         wall_constant=FLAT_ENERGY * boundaries.wall_constant,
         lag=problem.lag,
-        rate=pairs.rate * (settings.boundary_energy or 1.0) * (settings.boundary_mobility or 1.0),
+        rate=rate * clock.peak_factor,
+        clock=clock,
+        annealing=annealing,
+        stored_force=stored_force,
+        nucleation=nucleation,
         energy_unit=1.0 if settings.boundary_energy is None else settings.boundary_energy / FLAT_ENERGY,
     )

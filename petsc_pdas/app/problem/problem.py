@@ -11,6 +11,7 @@ from ...mesh.blockwise import Blockwise
 from ...mesh.box import Box
 from ...mesh.mesh import Mesh
 from ...options import Settings, recordable
+from ...physics.annealing import Annealing
 from ...physics.boundaries import Boundaries
 
 # A state by site; or on a box, one of which each rank makes its own block, so that no rank ever holds all of it.
@@ -39,6 +40,7 @@ class Problem:
     lag: float  # see Model
     junction_drag: float  # see Pairs
     boundaries: Boundaries
+    annealing: Annealing
     understood: str  # what the user's files were taken to hold, in words
     mesh_unit: str | None
 

@@ -1,6 +1,6 @@
 """How many cells an interface has: choosing ε for that, and saying when there are too few."""
 
-from math import factorial, pi, sin
+from math import ceil, factorial, pi, sin
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from ...mesh.box import Box
 from ...mesh.mesh import Mesh
 from ...options import Settings
 from ...parallel.limits import Job, require_box_fits
-from ...physics.interaction import squared_tensions
+from ...physics.boundaries import squared_tensions
 
 _UNEVEN = 1e-3  # spacings that differ by more than this let fronts stick again
 _LEAST_OFF_A_GRID = 5  # cells across an interface, for a minimum on another mesh
@@ -69,6 +69,22 @@ def epsilon_and_lag(settings: Settings, mesh: Mesh, matrix: np.ndarray | None) -
             )
         return epsilon, 1.0
     return epsilon, grid_lag(mesh.dim, cells)
+
+
+def finer_mesh(settings: Settings, mesh: Mesh, factor: float) -> str:
+    """The advice that makes interfaces so many times thinner."""
+    assert settings.epsilon is not None
+    cells = np.pi * settings.epsilon / mesh.spacing
+    if settings.interface_cells is None and cells / factor >= 4:
+        return f"use -epsilon {0.99 * settings.epsilon / factor:.3g}"
+    h, how = mesh.spacing / factor, ""
+    if settings.interface_cells is None:
+        h, how = settings.epsilon / factor * 2 * sin(pi / 8), " and -interface_cells 4"
+    if (now := grid_spacing(mesh)) is None:
+        return f"use a mesh size of {h:.2g}{how}"
+    counts, wanted = np.round(mesh.bounds[1] / now).astype(int), ceil(mesh.bounds[1][0] / h)
+    stride = counts[0] // np.gcd.reduce(counts)  # its multiples keep the cells exactly square
+    return f"use -mesh_nodes {(ceil(wanted / stride) * stride if stride < wanted / 10 else wanted) + 1}{how}"
 
 
 def _check(epsilon: float, matrix: np.ndarray | None, mesh: Mesh) -> None:

@@ -22,6 +22,7 @@ def resumed_problem(stored: Checkpoint, given: Options) -> Problem:
         lag=record["lag"],
         junction_drag=record["junction_drag"],
         boundaries=stored.boundaries,
+        annealing=stored.annealing,
         understood=record.get("input", ""),
         mesh_unit=record.get("mesh_unit"),
     )
@@ -38,7 +39,7 @@ def _resumed_settings(stored: Settings, given: Options) -> Settings:
     check_combination(given | {"steady": stored.steady})
     if given.get("stl") and stored.dim != 3:
         raise InputError(f"-stl needs a 3D run, and this one is {stored.dim}D")
-    changes: Options = {"output": given["restart"], "export_systems": None, "overwrite": False}
+    changes: Options = {"output": given["restart"], "export": None, "export_systems": None, "overwrite": False}
     for group in (LIMITS, ("output_every", "output_interval")):  # a new one replaces all the old ones
         if any(name in given for name in group):
             changes |= dict.fromkeys(group)

@@ -12,11 +12,12 @@ from ...mesh.blockwise import Blockwise
 from ...mesh.box import Block, Box
 from ...mesh.mesh import Mesh
 from ...parallel.collectives import on_each
+from ...physics.annealing import Annealing
 from ...physics.boundaries import Boundaries
 from .files import read_mesh, reading
 from .logs import read_record
 from .states import read_block, read_rows, read_state
-from .stored_physics import read_boundaries
+from .stored_physics import read_part
 
 
 @dataclass
@@ -56,6 +57,7 @@ class Checkpoint:
     conserved: np.ndarray
     force: np.ndarray
     boundaries: Boundaries
+    annealing: Annealing
 
 
 def read_checkpoint(folder: Path) -> Checkpoint:
@@ -80,5 +82,6 @@ def read_checkpoint(folder: Path) -> Checkpoint:
             store["volumes"][:],
             store["conserved"][:],
             store["force"][:] if "force" in store else read_rows(path, store, "nodal_force"),
-            read_boundaries(store),
+            read_part(store, Boundaries),
+            read_part(store, Annealing),
         )

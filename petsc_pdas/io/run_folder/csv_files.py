@@ -1,4 +1,4 @@
-"""The tables of a run's phases, grains and tries."""
+"""The tables of a run's phases, grains, boundaries and tries."""
 
 import csv
 import io
@@ -9,13 +9,13 @@ import numpy as np
 
 from ...post.results import grains
 from ...post.sharp_measures import SharpMeasures
+from ..text.names import as_cell
 from .files import atomic
 from .record import Record
 
 
-def write_tables(run: Record, measured: list[SharpMeasures], folder: Path) -> None:
-    # A spreadsheet would run a name that starts like a formula; the apostrophe keeps it text.
-    names = ["'" + name if name[0] in "=+-@\t\r" else name for name in run.names]
+def write_tables(run: Record, measured: list[SharpMeasures], last: SharpMeasures, folder: Path) -> None:
+    names = [as_cell(name) for name in run.names]
     clocks = [[step, *([np.nan] * 2 if run.options["steady"] else times)] for step, *times in run.frames]
 
     def of_phases(found: SharpMeasures) -> dict:
@@ -32,6 +32,8 @@ def write_tables(run: Record, measured: list[SharpMeasures], folder: Path) -> No
 
     _write(folder / "phases.csv", blocks(map(of_phases, measured)))
     _write(folder / "grains.csv", blocks(grains(found, names, run.options["dim"]) for found in measured))
+    pairs = run.boundary_table(last, names)
+    _write(folder / "boundaries.csv", [[pairs], zip(*(column.tolist() for column in pairs.values()))])
     if run.tries:
         _write(folder / "tries.csv", [[run.tries[0]], (attempt.values() for attempt in run.tries)])
 

@@ -18,15 +18,16 @@ from ...mesh.box_space import BoxSpace
 from ...mesh.space import Space
 from ...parallel.collectives import each, joined, on_each, on_root
 from ...parallel.messages import broadcast
+from ...physics.annealing import Annealing
 from ...physics.boundaries import Boundaries
 from ...post.sharp_measures import SharpMeasures
 from ..hdf5 import h5py
 from .files import CHECKPOINT_PARTS, cannot_write, writing
-from .stored_physics import boundary_datasets
+from .stored_physics import datasets_of
 from .xdmf import MAX_FIELDS, add_nodal_views, field_shape, is_listed_box, missing_value
 
 Datasets = Iterable[tuple[str, object]]
-Physics = tuple[np.ndarray | None, Boundaries]  # A, and the boundaries, with their nodal data on rank 0
+Physics = tuple[np.ndarray | None, Boundaries, Annealing]  # the first is A. Only rank 0 has the nodal data
 _COMPRESSED_FROM = 2000  # values
 _CHUNK = 2**17
 
@@ -59,7 +60,7 @@ def write_frame(path: Path, state: State, found: SharpMeasures | None) -> None:
 
 
 def write_checkpoint(path: Path, flow: Flow, physics: Physics, record: dict) -> None:
-    model, space, (matrix, boundaries) = flow.model, flow.state.space, physics
+    model, space, (matrix, boundaries, annealing) = flow.model, flow.state.space, physics
     head = {"record": json.dumps(record), "lambda": flow.lam, "volumes": model.constraints.volumes}
     head |= {"conserved": model.constraints.conserved}
     head |= {} if matrix is None else {"interaction": matrix}
@@ -78,7 +79,7 @@ def write_checkpoint(path: Path, flow: Flow, physics: Physics, record: dict) -> 
             yield from _state("older_state", space, flow.older.table)
 
     parts = f"{CHECKPOINT_PARTS}/{broadcast(space.comm, uuid.uuid4().hex[:12])}"
-    _write(space, path, parts, own(), chain(head.items(), boundary_datasets(boundaries)))
+    _write(space, path, parts, own(), chain(head.items(), datasets_of(boundaries), datasets_of(annealing)))
     if space.comm.rank == 0:
         for old in set(path.parent.glob(f"{CHECKPOINT_PARTS}/*")) - {path.parent / parts}:
             shutil.rmtree(old, ignore_errors=True)

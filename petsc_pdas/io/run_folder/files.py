@@ -38,6 +38,10 @@ class _PatientFile(io.FileIO):
             self.failure = error
         return size
 
+    def raise_any_failure(self) -> None:
+        if self.failure:
+            raise self.failure
+
     def truncate(self, size: int | None = None) -> int:
         try:
             return super().truncate(size)
@@ -61,7 +65,7 @@ def _sync_folder(folder: Path) -> None:
 
 
 @contextmanager
-def atomic(path: Path) -> Iterator[io.FileIO]:
+def atomic(path: Path) -> Iterator[_PatientFile]:
     """A binary file that replaces ``path`` only once all of it is on the disk."""
     partial = path.with_name(f".{path.name}.partial")
     try:
@@ -69,8 +73,7 @@ def atomic(path: Path) -> Iterator[io.FileIO]:
             try:
                 yield file
             finally:
-                if file.failure:
-                    raise file.failure
+                file.raise_any_failure()
             os.fsync(file.fileno())
         os.replace(partial, path)
         _sync_folder(path.parent)

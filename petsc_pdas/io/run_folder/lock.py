@@ -14,7 +14,7 @@ from .files import CHECKPOINT_PARTS
 from .logs import HISTORY_LOG
 
 _REPORT = ("phases.png", "boundaries.png", "iterations.png", "statistics.png", "animation.gif", "phases.csv",
-           "grains.csv", "tries.csv", "interfaces.xdmf", "interfaces.h5", "stl")  # fmt: skip
+           "grains.csv", "boundaries.csv", "tries.csv", "interfaces.xdmf", "interfaces.h5", "stl")  # fmt: skip
 _DATA = ("checkpoint.h5", CHECKPOINT_PARTS, "mesh.h5", "frames", "fields.xdmf", HISTORY_LOG, "history.csv")
 OURS = (*_DATA, *_REPORT, "run.json")
 _held: WeakValueDictionary[Path, "FolderLock"] = WeakValueDictionary()  # by this process

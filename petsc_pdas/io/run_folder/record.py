@@ -2,6 +2,7 @@
 
 import json
 from contextlib import suppress
+from dataclasses import fields
 from functools import cached_property
 from pathlib import Path
 
@@ -12,13 +13,18 @@ from ...errors import InputError
 from ...kernels.layout import Table
 from ...kernels.rows import rows_of, taken
 from ...mesh.parts import BoxPart, MeshPart, whole_part
+from ...physics.annealing import Annealing
+from ...physics.boundaries import Boundaries
+from ...physics.units import run_unit
+from ...post.boundaries import boundary_table
 from ...post.sharp_measures import SharpMeasures, sharp_measures
 from ...post.view import View
+from ..export.specimen import Microstructure
 from ..hdf5 import h5py
 from .files import frame_name, read_mesh, reading
 from .logs import read_record
 from .states import read_state
-from .stored_physics import read_boundaries
+from .stored_physics import read_part
 
 _ATTEMPTS = 5  # a run that is going on may replace its checkpoint's parts while they are read
 
@@ -39,7 +45,8 @@ class Record:
         self.status: str = "failed" if record["status"] == "running" and self._is_marked_failed() else record["status"]
         self.frames: list[list] = record["frames"]  # rows of step, time and physical time
         self.frame_steps: list[int] = [frame[0] for frame in self.frames]
-        self.boundaries = read_boundaries(store)
+        self.boundaries, self.annealing = read_part(store, Boundaries), read_part(store, Annealing)
+        self.matrix: np.ndarray | None = store["interaction"][:] if "interaction" in store else None
         self.mesh_unit: str | None = record.get("mesh_unit")
 
     def _is_marked_failed(self) -> bool:
@@ -55,12 +62,15 @@ class Record:
         return {name: values[step - 1] for name, values in self.history.items()} if step else None
 
     def stored_measures(self, step: int) -> SharpMeasures | None:
-        """None if the frame has none, or has those of format 2, which count fixed phases as grains."""
+        """None if the frame has none, or has only those of an older format."""
         with reading(self.folder / frame_name(step)) as store:
             stored = {name: values[()] for name, values in store.get("survey", {}).items()}
-        if stored and "fixed" not in stored and self.boundaries.fixed is None:
-            stored |= {"fixed": np.zeros(len(self.names), dtype=bool), "contact": np.zeros(len(stored["phase"]))}
-        return SharpMeasures(**stored) if "fixed" in stored else None
+        return SharpMeasures(**stored) if len(stored) == len(fields(SharpMeasures)) else None
+
+    def boundary_table(self, last: SharpMeasures, names: list[str] | None = None) -> dict[str, np.ndarray]:
+        schedule, now = self.annealing.schedule, self.history["physical_time"][-1:].sum()
+        kelvin = np.nan if schedule is None else np.interp(now, *schedule.T)
+        return boundary_table(last, names or self.names, self.boundaries, self.matrix, self.options, kelvin)
 
 
 class StoredRun(Record):
@@ -70,9 +80,7 @@ class StoredRun(Record):
         super()._read(store)
         self.mesh = read_mesh(self.folder / "mesh.h5")
         self._last = read_state(self.folder / "checkpoint.h5", store, "state", self.mesh, len(self.names))
-        self.physics = {
-            name: store[name][:] for name in ("lambda", "conserved", "force", "interaction") if name in store
-        }
+        self.physics = {name: store[name][:] for name in ("lambda", "conserved", "force") if name in store}
 
     def _table(self, step: int | None) -> Table:
         """By site, for a frame or the last state."""
@@ -86,6 +94,10 @@ class StoredRun(Record):
     def fractions(self, step: int | None = None) -> sp.csr_matrix:
         """Nodes × phases."""
         return rows_of(self._table(step), self.mesh.site)
+
+    def microstructure(self) -> Microstructure:
+        unit = run_unit(self.options, self.mesh_unit)
+        return Microstructure(self.mesh, self._last, self.names, self.boundaries, unit, self.options["seed"])
 
     def view(self, step: int | None = None) -> View:
         return View(self.mesh.outline, self._part, taken(self._table(step), self.mesh.site), self.boundaries.fixed)

@@ -1,34 +1,35 @@
-"""A problem's ``Boundaries`` in a checkpoint."""
+"""A problem's ``Boundaries`` and ``Annealing`` in a checkpoint."""
 
 from collections.abc import Iterator
 from dataclasses import fields
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
 
+from ...physics.annealing import Annealing
 from ...physics.boundaries import Boundaries, PairTable
 from ..hdf5 import h5py
 
-_GROUP = "boundaries"
+T = TypeVar("T", Boundaries, Annealing)
 
 
-def boundary_datasets(boundaries: Boundaries) -> Iterator[tuple[str, object]]:
+def datasets_of(part: Boundaries | Annealing) -> Iterator[tuple[str, object]]:
     """Whatever differs from the default."""
-    for field in fields(boundaries):
-        name, value = f"{_GROUP}/{field.name}", getattr(boundaries, field.name)
+    for field in fields(part):
+        name, value = f"{type(part).__name__.lower()}/{field.name}", getattr(part, field.name)
         if isinstance(value, PairTable):
-            yield from ((f"{name}/{part}", array) for part, array in vars(value).items())
+            yield from ((f"{name}/{key}", array) for key, array in vars(value).items())
         elif sp.issparse(value):
             entries = value.tocoo()
             parts = {"site": entries.row, "column": entries.col, "value": entries.data, "shape": value.shape}
-            yield from ((f"{name}/{part}", array) for part, array in parts.items())
+            yield from ((f"{name}/{key}", array) for key, array in parts.items())
         elif isinstance(value, np.ndarray) or value != field.default:
             yield name, value
 
 
-def read_boundaries(store: h5py.File) -> Boundaries:
-    return Boundaries(**{name: _value(item) for name, item in store.get(_GROUP, {}).items()})
+def read_part(store: h5py.File, kind: type[T]) -> T:
+    return kind(**{name: _value(item) for name, item in store.get(kind.__name__.lower(), {}).items()})
 
 
 def _value(item: h5py.Dataset | h5py.Group) -> Any:

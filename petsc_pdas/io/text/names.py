@@ -55,3 +55,8 @@ def matched(own: list[str], given: list[str], source: str) -> np.ndarray:
     if renamed:
         notify(f"-names renames phases of {source}: {', '.join(renamed[:12])}")
     return np.array(result)
+
+
+def as_cell(name: str) -> str:
+    """A spreadsheet would run a name that starts like a formula; the apostrophe keeps it text."""
+    return "'" + name if name[0] in "=+-@\t\r" else name

@@ -62,3 +62,29 @@ cdef class Corners:
                     self.u[self.count, c] = self.u[k, c]
                 self.count += 1
         return 0
+
+
+def cell_leaders(table, const int[::1] row, const int[:, ::1] cells, const int[::1] shifts):
+    """The phase with the largest sum over each cell's corners. The cells come once for each shift, with that added to
+    their nodes. A node has the row ``row[node]`` of the table."""
+    cdef const int[::1] start = table.start, phase = table.phase
+    cdef const double[::1] u = table.value
+    result = np.empty(shifts.shape[0] * cells.shape[0], dtype=np.int32)
+    cdef int[::1] out = result
+    cdef double[::1] total = np.zeros(table.phases)
+    cdef Py_ssize_t s, cell, c, e, r
+    cdef double most
+    for s in range(shifts.shape[0]):
+        for cell in range(cells.shape[0]):
+            for c in range(cells.shape[1]):
+                r = row[shifts[s] + cells[cell, c]]
+                for e in range(start[r], start[r + 1]):
+                    total[phase[e]] += u[e]
+            most = 0
+            for c in range(cells.shape[1]):
+                r = row[shifts[s] + cells[cell, c]]
+                for e in range(start[r], start[r + 1]):
+                    if total[phase[e]] - BIAS * phase[e] > most:
+                        most, out[s * cells.shape[0] + cell] = total[phase[e]] - BIAS * phase[e], phase[e]
+                    total[phase[e]] = 0
+    return result

@@ -110,7 +110,7 @@ cdef class Hessian:
             largest = max(largest, change)
             changed[count] = mixed_ids[k]
             count += change > small
-        self.u = self.load = self.new = None
+        self.u, self.load, self.new = None, None, None
         return largest, result[:count]
 
     cdef double _relax(self, Py_ssize_t mixed, double step) except -1:

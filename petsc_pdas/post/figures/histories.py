@@ -1,5 +1,8 @@
 """Plots of a run's history, and of the sharp measures of its frames."""
 
+from collections.abc import Callable
+from functools import partial
+from itertools import zip_longest
 from textwrap import fill
 from typing import Protocol
 
@@ -9,10 +12,12 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, NullLocator, StrMethodFormatter
 
+from ...physics.annealing import Annealing
 from ...physics.boundaries import Boundaries
 from ...physics.units import Units
-from ..results import growth_law
+from ..results import equivalent_times, growth_law
 from ..sharp_measures import SharpMeasures
+from . import annealing
 from .colours import palette
 from .phases import MAX_LEGEND, literal, new_figure
 
@@ -23,6 +28,7 @@ class Record(Protocol):
     names: list[str]
     options: dict
     boundaries: Boundaries
+    annealing: Annealing
     history: dict[str, np.ndarray]
     frames: list[list]  # rows of step, time and physical time
 
@@ -69,8 +75,11 @@ def iterations(run: Record) -> Figure:
 def statistics(run: Record, measured: list[SharpMeasures]) -> Figure:
     steady, dim = run.options["steady"], run.options["dim"]
     units, frames = Units(run.options), np.array([frame[0 if steady else 2] for frame in run.frames])
-    figure = _with_margins(13, 6.6)
-    (energy, size, volume, count), (mean, sizes, sides, spare) = figure.subplots(2, 4)
+    further = _of_an_anneal(run, measured[-1])
+    figure = _with_margins(13, 9.7 if further else 6.6)
+    (energy, size, volume, count), (mean, sizes, sides, spare), *third = figure.subplots(2 + bool(further), 4)
+    for axes, draw in zip_longest(third[0] if further else (), further, fillvalue=Axes.set_axis_off):
+        draw(axes)
     radii, last = [found.radius(dim) for found in measured], measured[-1]
     counts = np.array([len(own) for own in radii])
 
@@ -87,11 +96,14 @@ def statistics(run: Record, measured: list[SharpMeasures]) -> Figure:
     means = np.array([own.sum() / max(len(own), 1) for own in radii])
     mean.plot(frames, means, marker=".", linestyle="" if len(frames) > 3 else "-")
     mean.set(ylabel=units.label("mean radius of the grains", units.power(1)), ylim=(0, 1.1 * means.max() or 1))
-    law = "-steady has no time axis" if steady else growth_law(frames, means, counts)
+    equivalent = equivalent_times(frames, run.annealing, run.options)
+    law = "-steady has no time axis" if steady else growth_law(equivalent, means, counts)
     if isinstance(law, str):
         mean.text(0.04, 0.04, fill(f"No exponent: {law}.", 34), transform=mean.transAxes, fontsize="small")
     else:
-        mean.plot(law.times, law.radii, label=f"R ∝ (t − t₀)ⁿ, n = {law.exponent:.2f}")
+        mean.plot(
+            frames[np.searchsorted(equivalent, law.times)], law.values, label=f"R ∝ (t − t₀)ⁿ, n = {law.exponent:.2f}"
+        )
         mean.legend(frameon=False, loc="lower right")
     for axes in (energy, size, volume, count, mean):
         axes.set_xlabel("iteration" if steady else units.label("physical time", units.time))
@@ -104,6 +116,19 @@ def statistics(run: Record, measured: list[SharpMeasures]) -> Figure:
     lines += [f"contact {last.contacts.sum():.6g} {units.power(dim - 1)}"] * bool(last.fixed.any())
     spare.text(0.05, 0.5, "\n".join(lines), va="center", linespacing=2)
     return figure
+
+
+def _of_an_anneal(run: Record, last: SharpMeasures) -> list[Callable[[Axes], None]]:
+    """The plots that the run has something for."""
+    history, schedule, plots = run.history, run.annealing.schedule, []
+    if schedule is not None:
+        plots.append(partial(annealing.temperature, schedule=schedule, end=run.frames[-1][2]))
+    if run.annealing.stored_energy is not None and not run.options["steady"]:
+        plots.append(partial(annealing.recrystallised, history=history))
+        plots.append(partial(annealing.avrami, history=history, annealing=run.annealing, options=run.options))
+    if run.boundaries.orientations is not None:
+        plots.append(partial(annealing.misorientations, boundaries=run.boundaries, last=last))
+    return [*plots]
 
 
 def _volumes(axes: Axes, run: Record, frames: np.ndarray, volumes: np.ndarray) -> None:
