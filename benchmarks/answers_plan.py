@@ -47,6 +47,26 @@ SHARP = {
     "laplace-3d": ("Laplace's pressure in 3D", "laplace", (3, 48, 6)),
 }
 
+ANNEALS = {
+    "ramp": ("circle through a ramp and a hold", "circle_in_a_furnace", (6, 96)),
+    **{
+        f"front-{across}-{force}": (f"flat front, K = {across}, f = {force}", "flat_front", (2, across, force))
+        for across in (4, 6)
+        for force in (0.01, 0.05, 0.125)
+    },
+    **{
+        f"front-3d-{across}-{force}": (f"the same in 3D, K = {across}, f = {force}", "flat_front", (3, across, force))
+        for across in (4, 6)
+        for force in (0.01, 0.1, 0.2)
+    },
+    "avrami-1d": ("Avrami's exponent in 1D, nuclei at the start", "avrami", (1, 250_000, 500, False, 4)),
+    "avrami-1d-rate": ("the same at a steady rate", "avrami", (1, 250_000, 500, True, 4)),
+    "avrami-2d": ("Avrami's exponent in 2D, nuclei at the start", "avrami", (2, 1536, 50, False, 8)),
+    "avrami-2d-rate": ("the same at a steady rate", "avrami", (2, 1536, 50, True, 8)),
+    "avrami-3d": ("Avrami's exponent in 3D, nuclei at the start", "avrami", (3, 192, 6, False, 6)),
+    "avrami-3d-rate": ("the same at a steady rate", "avrami", (3, 192, 6, True, 6)),
+}
+
 _READ_SHOCKLEY = {"tensions": "read_shockley"}
 # name -> the title, the grains, the cells per side, the physical time in cells squared, and the laws
 ANNEALING = {
@@ -72,6 +92,9 @@ def known_cases(quick: bool) -> Iterator[Case]:
     for name, (_, function, arguments) in SHARP.items():
         if not quick or name in ("honeycomb", "laplace-2d"):
             yield Case(f"known-sharp-{name}", "sharp.sharp_answer", {"name": function, "arguments": arguments})
+    for name, (_, function, arguments) in ANNEALS.items():
+        if not quick or name in ("ramp", "front-4-0.05"):
+            yield Case(f"known-anneal-{name}", "anneals.anneal_answer", {"name": function, "arguments": arguments})
     growth = {"grains": 300, "cells": 256, "left": 100} if quick else {"grains": 5000, "cells": 1152, "left": 700}
     yield Case("known-normal-growth", "sharp.normal_growth", growth)
 

@@ -15,7 +15,7 @@ EXAMPLES = ROOT / "examples"
     "script, name, ranks",
     [
         ("vi_step.py", "P3", 1), ("vi_step.py", "P3", 2), ("vi_step.py", "NullSpace", 2),
-        ("skfem_multiphase.py", "P3", 2), ("skfem_multiphase.py", "NullSpace", 1), ("skfem_stokes.py", "P3", 2),
+        ("skfem_stokes.py", "P3", 2),  # the how-to page runs skfem_multiphase.py
     ],
 )  # fmt: skip
 def test_clients_agree_with_a_direct_solve(script, name, ranks):

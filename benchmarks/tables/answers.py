@@ -1,6 +1,6 @@
 """The tables of known answers for real boundaries and sharp measures, and of the cost of real boundaries."""
 
-from ..answers_plan import ANNEALING, BOUNDARIES, IN_DEGREES, SHARP
+from ..answers_plan import ANNEALING, ANNEALS, BOUNDARIES, IN_DEGREES, SHARP
 from ..plan import Plan
 from .markdown import Store, table
 
@@ -24,6 +24,10 @@ def sharp_measures(plan: Plan, store: Store) -> str:
     return _errors(store, "known-sharp", SHARP, 3)
 
 
+def anneals(plan: Plan, store: Store) -> str:
+    return _errors(store, "known-anneal", ANNEALS, 2)
+
+
 def normal_growth(plan: Plan, store: Store) -> str:
     run = store("known-normal-growth")
     grains = f"{run['case']['arguments']['grains']:,} to {run['left']:,}"
@@ -44,4 +48,4 @@ def annealing(plan: Plan, store: Store) -> str:
     return table(header, rows)
 
 
-TABLES = [real_boundaries, sharp_measures, normal_growth, annealing]
+TABLES = [real_boundaries, sharp_measures, anneals, normal_growth, annealing]
