@@ -19,7 +19,7 @@ if TYPE_CHECKING:  # for editors
     from .pc.p2 import P2 as P2
     from .pc.p3 import P3 as P3
 
-__version__ = "1.1.0"
+__version__ = "1.2.0"
 
 _HOME = {
     "P1": "pc.p1",

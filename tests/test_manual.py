@@ -1,11 +1,13 @@
 """Every command and program in the README and the how-to pages, in its page's order and at a small size. Each number
 that they end with is checked against an independent one."""
 
+import csv
 import os
 import re
 import shlex
 
 import h5py
+import meshio
 import numpy as np
 import pytest
 from launch import ROOT, python
@@ -81,6 +83,15 @@ def test_grain_growth(tmp_path):
     used = (before["neighbours"] == after["neighbours"]) & np.all([abs(after[x] - 2e-4) < 1.6e-4 for x in "xy"], axis=0)
     slope = np.polyfit(after["neighbours"][used], (after["volume"] - before["volume"])[used] / 30, 1)[0]
     assert slope / (np.pi / 3 * 0.5 * 1e-12) == pytest.approx(1, rel=0.06)
+
+
+def test_anneal(tmp_path):
+    printed = printed_by("docs/how-to/anneal.md", tmp_path)
+    result, grid = load(tmp_path / "sheet"), meshio.read(tmp_path / "sheet.inp")
+    nuclei = [row["id"] for row in csv.DictReader((tmp_path / "sheet.inp.csv").open()) if int(row["run_phase"]) >= 40]
+    share = sum(len(grid.cell_sets[f"grain{k}"][0]) for k in nuclei) / len(grid.cells[0])
+    assert number("recrystallised fraction #,", printed[1]) == pytest.approx(share, abs=0.002)
+    assert result.history["temperature"].max() == 673.15 and result.history["physical_time"][-1] == 40 * 60
 
 
 def test_foam(tmp_path):

@@ -5,6 +5,7 @@ import inspect
 import json
 
 import h5py
+import numpy as np
 import pytest
 from launch import run
 
@@ -46,6 +47,27 @@ RELEASES = {
         "interfaces.h5": "points cells phase_a phase_b",
         "files": "interfaces.xdmf history.bin",
     },
+    "1.2.0": {
+        "names": "SimplexQP PDAS",
+        "options": """inherit length_unit temperature activation_energy stored_energy nuclei nucleation_rate
+            nucleation_sites nucleus_radius export""",
+        "command line": "pdas_monitor",
+        "SimplexQP()": "K m fixed prefix comm",
+        "SimplexQP.solve()": "b u0 volumes",
+        "SimplexQP.update()": "K m",
+        "SimplexQP.view()": "viewer",
+        "SimplexQP": "destroy tolerance",
+        "its result": "u multipliers kkt_residual active_sets linear_solves krylov_iterations",
+        "Simulation": "boundaries",
+        "Simulation.export()": "path overwrite",
+        "load": "boundaries export",
+        "history.csv": """step time physical_time dt energy pdas_its ksp_its_max ksp_its_mean interface_fraction
+            mass_error kkt_residual stationarity interface_measure phases_present unknowns linear_solves rejections
+            safeguarded imbalance seconds temperature recrystallised_fraction""",
+        "phases.csv": "step time physical_time phase name volume grains interface grain_boundary contact",
+        "grains.csv": "step time physical_time phase name volume radius x y neighbours contact on_wall",
+        "boundaries.csv": "phase_a phase_b name_a name_b size tension mobility",
+    },
 }
 
 
@@ -74,7 +96,11 @@ def test_what_a_release_offered_is_still_there(release, where, sample):
         assert [*read_command_line([f"-{name}=1" for name in wanted])] == wanted
         assert where != "options" or set(wanted) <= set(inspect.signature(petsc_pdas.Simulation).parameters)
     else:
+        with petsc_pdas.SimplexQP(np.eye(2), [1, 1]) as qp:
+            result = qp.solve(np.eye(2), np.eye(2))
         offered = {
+            "SimplexQP": dir(qp),
+            "its result": dir(result),
             "names": dir(petsc_pdas),
             "Simulation": dir(simulation),
             "load": dir(petsc_pdas.load(folder)),
