@@ -133,7 +133,8 @@ cdef class Reduced:
             else:
                 for i in range(bounds[k], bounds[k + 1]):
                     e = entries[i]
-                    at, factor, row = link_first[mixed] + (e - band_bounds[mixed]) * degree, stiffness * weight[e], place[e]
+                    at = link_first[mixed] + (e - band_bounds[mixed]) * degree
+                    factor, row = stiffness * weight[e], place[e]
                     for n in range(below):
                         link = links[at + n]
                         column[t], value[t] = place[link], factor * L[w + n] * weight[link]
