@@ -10,7 +10,7 @@ from .markdown import Store, table
 def host_routes(plan: Plan, store: Store) -> str:
     runs = [store(host_case(title)) for title in HOST_STEPS]
     rows = [
-        [route, *(f"{1e3 * np.median(run['seconds'][route]):.3g}" for run in runs)]
+        [route, *(f"{1e3 * np.median(run['seconds'][route]):,.0f}" for run in runs)]
         + [f"{max(run['difference'][route] for run in runs):.0e}"]
         for route in runs[0]["seconds"]
     ]

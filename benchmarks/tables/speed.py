@@ -122,7 +122,7 @@ def profile(plan: Plan, store: Store) -> str:
         counts = run["total"] / run["product_seconds"], run["solves"] * run["krylov"]
         rows.append([title, *(f"{count:.0f}" for count in counts), *shares])
     stages = "CG", "its matrix", "faces", "multipliers", "sweeps", "band", "KKT check"
-    return table(["case", "products' worth per step", "CG iterations per step", *stages], rows)
+    return table(["case", "a step over a product", "CG iterations per step", *stages], rows)
 
 
 TABLES = [machine, against_the_release, stepping, commands, vector_instructions, whole_runs, single_systems, profile]
