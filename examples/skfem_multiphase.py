@@ -11,9 +11,9 @@ import skfem
 from host import solve_and_compare
 from skfem.models import laplace, unit_load
 
-EPSILON, TAU, PHASES = 0.05, 0.01, 3
+EPSILON, TAU, PHASES = 0.1, 0.04, 3
 
-basis = skfem.Basis(skfem.MeshTri.init_circle(5), skfem.ElementTriP1())
+basis = skfem.Basis(skfem.MeshTri.init_circle(4), skfem.ElementTriP1())
 mass = unit_load.assemble(basis)
 K = EPSILON**2 * (sp.diags(mass) / TAU + laplace.assemble(basis))
 

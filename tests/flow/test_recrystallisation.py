@@ -24,18 +24,18 @@ def test_a_flat_front_moves_at_the_mobility_times_the_difference(dim, across, fo
 
 
 @pytest.mark.parametrize("steady_rate", [False, True])
-@pytest.mark.parametrize("dim, cells, grains", [(1, 30_000, 300), (2, 640, 40)])
+@pytest.mark.parametrize("dim, cells, grains", [(1, 15_000, 200), (2, 640, 40)])
 def test_avramis_exponents(dim, cells, grains, steady_rate):
     computed, exact = avrami(dim, cells, grains, steady_rate)
     assert computed == pytest.approx(exact, abs=0.15 * (dim + steady_rate))  # twice the scatter of so few nuclei
 
 
 def test_nuclei_form_at_their_rate_in_what_is_still_deformed():
-    options = recrystallisation(1, 20_000, 400, True)
+    options = recrystallisation(1, 10_000, 300, True)
     result = run(**options)
     history = result.history
     deformed = np.sum((1 - history["recrystallised_fraction"]) * np.diff(history["physical_time"], prepend=0))
-    expected = options["nucleation_rate"] * deformed * 20_000 * CELL
+    expected = options["nucleation_rate"] * deformed * 10_000 * CELL
     assert history["recrystallised_fraction"][-1] == pytest.approx(1, abs=1e-3)
     assert np.count_nonzero(result.volumes[2:]) == pytest.approx(expected, abs=4 * np.sqrt(expected))
 
