@@ -1,6 +1,5 @@
 """The grains' orientations, whichever file they came from, and how they are matched with the phases."""
 
-import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +8,7 @@ from ..errors import InputError, notify
 from ..mesh.mesh import chunks
 from ..physics.crystals import from_bunge, quaternions, rotations, symmetries
 from .text.arrays import is_number
-from .text.names import find
+from .text.names import bare_numbers, find
 
 FULL_TURN = 2 * np.pi + 1e-3  # with room for rounding
 
@@ -35,7 +34,7 @@ class Orientations:
             rows[listed[len(self.values)]] = np.arange(len(self.values))
             return np.where(fixed, -1, rows)
         ids = self.ids if void else self._counted_like(self.ids, in_data, fixed)
-        numbered = [re.sub(r"^\D+(?=\d+$)", "", name) for name in in_data]  # Neper calls grain 7 poly7
+        numbered = bare_numbers(in_data)
         tries = [names, in_data, *[numbered] * (len(set(numbered)) == len(numbered))]
         if not any(map(is_number, names)) and all(map(is_number, ids)):
             tries = tries[:0:-1] + tries[:1]  # a number is a position only if it is nothing else

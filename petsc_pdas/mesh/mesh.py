@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import combinations
-from math import factorial
+from math import factorial, gamma, pi
 
 import numpy as np
 import scipy.sparse as sp
@@ -29,6 +29,10 @@ def cell_measures(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
         span = edges[0] if dim == 1 else np.cross(edges[0], edges[1])
         parts.append(np.abs(np.sum(span * edges[2], axis=1)) if dim == 3 else np.linalg.norm(span, axis=1))
     return np.concatenate(parts) / factorial(dim)
+
+
+def ball_measure(dim: int, radius: float) -> float:
+    return pi ** (dim / 2) / gamma(dim / 2 + 1) * radius**dim
 
 
 def barycentric(corners: np.ndarray, points: np.ndarray) -> np.ndarray:

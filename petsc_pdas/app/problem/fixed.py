@@ -1,7 +1,5 @@
 """Phases that never move, and inert particles."""
 
-from math import gamma, pi
-
 import numpy as np
 import scipy.sparse as sp
 from scipy.spatial import cKDTree
@@ -10,7 +8,7 @@ from ...errors import InputError, notify
 from ...io.text.names import places
 from ...kernels.rows import dominant, from_labels, openness
 from ...mesh.assemble import gradient_products
-from ...mesh.mesh import Mesh, cell_measures, chunks
+from ...mesh.mesh import Mesh, ball_measure, cell_measures, chunks
 from ...options import Given, Settings, items
 
 PARTICLES = "particles"
@@ -97,7 +95,7 @@ def _scattered(mesh: Mesh, radius: float, fraction: float, seed: int) -> np.ndar
     """The share of each site in balls that lie at random and do not overlap. Their edges are one cell wide."""
     (low, sides), h, dim = mesh.bounds, mesh.spacing, mesh.dim
     mass = mesh.site_masses
-    each = pi ** (dim / 2) / gamma(dim / 2 + 1) * radius**dim / mass.sum()
+    each = ball_measure(dim, radius) / mass.sum()
     if radius < h / 2 or each > 2 * fraction:
         raise InputError(
             f"-particle_radius {radius:g} does not suit a mesh size of {h:.3g} and -particle_fraction {fraction:g}: "

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...errors import InputError, notify
-from ...io.export.grain_table import is_grain_table
+from ...io.export.grain_table import is_grain_table, table_beside
 from ...io.formats import PICTURES, refuse_unread
 from ...io.functions import Function, as_function, called
 from ...io.run_folder.record import StoredRun, open_run
@@ -39,7 +39,7 @@ class Source:
 
     def __init__(self, settings: Settings) -> None:
         given, self._threshold = settings.initial, settings.threshold
-        if self._threshold is None and isinstance(given, str) and is_grain_table(Path(f"{given}.csv")):
+        if self._threshold is None and isinstance(given, str) and is_grain_table(table_beside(Path(given))):
             self._threshold = "none"  # our own exports hold labels, however much they look like grey values
         self.name = given if isinstance(given, str) else "the initial data"
         self.run: StoredRun | None = None

@@ -5,7 +5,7 @@ They come after the grains and before any particles. No option counts them, so t
 
 import json
 from dataclasses import dataclass, replace
-from math import ceil, gamma, pi
+from math import ceil, pi
 
 import numpy as np
 import scipy.sparse as sp
@@ -16,7 +16,7 @@ from ...io.orientations import random_orientations
 from ...kernels.layout import Table
 from ...mesh.blockwise import Blockwise
 from ...mesh.box import Block, Box
-from ...mesh.mesh import Mesh
+from ...mesh.mesh import Mesh, ball_measure
 from ...options import Settings
 from ...parallel.limits import MAX_PHASES
 from ...physics.boundaries import Boundaries, Law, PairTable, values_against
@@ -86,10 +86,6 @@ def _pair_values(boundaries: Boundaries, nucleus: int, deformed: np.ndarray) -> 
     return tension, 1 / tension if boundaries.mobilities is None else given
 
 
-def _ball(dim: int, radius: float) -> float:
-    return pi ** (dim / 2) / gamma(dim / 2 + 1) * radius**dim
-
-
 def _radius(settings: Settings, mesh: Mesh, energies: np.ndarray, tension: float) -> float:
     """A ball grows if the stored energy around it exceeds its tension times its curvature."""
     assert settings.epsilon is not None and settings.boundary_energy is not None
@@ -106,7 +102,7 @@ def _radius(settings: Settings, mesh: Mesh, energies: np.ndarray, tension: float
             f"a nucleus of radius {radius:.3g} is too small to grow in {too_small} of the {len(critical)} deformed "
             f"grains, whatever the mesh. -nucleus_radius {_OVER_CRITICAL * critical.max():.2g} grows in all"
         )
-    share = max(settings.nuclei or 0, 1) * _ball(mesh.dim, radius) / mesh.measure
+    share = max(settings.nuclei or 0, 1) * ball_measure(mesh.dim, radius) / mesh.measure
     if share > _CROWDED:
         shrink = (share / _CROWDED) ** (1 / mesh.dim)
         remedy = f"use a box {shrink:.2g} times as wide, fewer nuclei, or more stored energy"
@@ -127,8 +123,8 @@ def _formed_later(problem: Problem, mesh: Mesh, radius: float, least_drive: floa
         return 0
     factor = 1.0 if schedule is None else arrhenius(settings.activation_energy or 0.0, schedule[:, 1].max())
     speed = max(settings.boundary_mobility * factor * least_drive / 3, 1e-90)
-    lasting = (power / settings.nucleation_rate / _ball(mesh.dim, speed)) ** (1 / power)
-    expected = mesh.measure * min(settings.nucleation_rate * lasting, 1 / _ball(mesh.dim, radius / 2))
+    lasting = (power / settings.nucleation_rate / ball_measure(mesh.dim, speed)) ** (1 / power)
+    expected = mesh.measure * min(settings.nucleation_rate * lasting, 1 / ball_measure(mesh.dim, radius / 2))
     return ceil(expected + 5 * np.sqrt(expected) + 10)
 
 

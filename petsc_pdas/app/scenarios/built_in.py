@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from math import gamma, pi
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,7 +12,7 @@ from ...kernels.layout import Table
 from ...kernels.rows import from_labels, table_of, table_of_labels
 from ...mesh.blockwise import Blockwise
 from ...mesh.box import Block, Box, bricks, indices, lexicographic
-from ...mesh.mesh import Mesh
+from ...mesh.mesh import Mesh, ball_measure
 from ...parallel.collectives import total
 from ...parallel.limits import require_mixture_fits
 from .voronoi import voronoi
@@ -36,7 +35,7 @@ def scenario(
     shapes = Scenario(name, phases, seed, volumes, mesh.bounds)
     if name in RANDOM:
         sides, dim = mesh.bounds[1], mesh.dim
-        ball = pi ** (dim / 2) / gamma(dim / 2 + 1) * (_RADIUS["sphere"] * sides[sides > 0].min()) ** dim / mesh.measure
+        ball = ball_measure(dim, _RADIUS["sphere"] * sides[sides > 0].min()) / mesh.measure
         require_mixture_fits(round(mesh.node_count * (1 if name == "grains" else min(ball, 1))), phases, machines)
     if isinstance(mesh, Box):
         return shapes

@@ -17,7 +17,7 @@ _IDS, _CRYSTAL = ["id", "run_phase", "run_name"], ["phi1 (deg)", "Phi (deg)", "p
 
 
 def table_beside(path: Path) -> Path:
-    return path.with_name(f"{path.name}.csv")
+    return Path(f"{path}.csv")
 
 
 def is_grain_table(path: Path) -> bool:

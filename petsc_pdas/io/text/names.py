@@ -1,6 +1,8 @@
 """Phases by name."""
 
+import re
 import unicodedata
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -11,6 +13,16 @@ from .arrays import is_number
 def folded(name: str) -> str:
     """A name without what people do not mean to vary: its case, its Unicode form and its spacing."""
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+def bare_numbers(names: list[str]) -> list[str]:
+    """Without the word before a number: Neper calls grain 7 poly7."""
+    return [re.sub(r"^\D+(?=\d+$)", "", name) for name in names]
+
+
+def as_ids(cells: Iterable[str]) -> list[str]:
+    """A table's column of ids, in which 7 may have been saved as 7.0."""
+    return [re.sub(r"(?<=\d)[.,]0+$", "", cell) for cell in cells]
 
 
 def find(wanted: list[str], names: list[str]) -> list[int | None]:

@@ -12,6 +12,7 @@ from ...physics.crystals import from_euler, from_rodrigues, quaternions
 from ..orientations import FULL_TURN, Orientations
 from .arrays import Table, is_number, parsed_table, read_npy, real_array
 from .decoding import read_text
+from .names import as_ids
 
 _UNIT_LENGTH = 2e-3  # by which a rounded quaternion may be off
 _UNIT, _SENSE = r"deg(?:rees?)?|rad(?:ians?)?|°", r"inverse|inverted"
@@ -119,7 +120,7 @@ def _from_columns(table: Table, header: list[str], cells: np.ndarray, title: str
             first = 0 if len(set(cells[:, 0])) == len(cells) else None
         elif first is not None and heads[first] == "phase" and len(set(cells[:, first])) < len(cells):
             first = None  # it is the material, as EBSD software means the word
-        ids = None if first is None else [re.sub(r"(?<=\d)[.,]0+$", "", x) for x in cells[:, first]]
+        ids = None if first is None else as_ids(cells[:, first])
         own = " ".join(header[k] for k in columns).lower()
         above = title.removesuffix(" ".join(header).lower()) if not _units(own) else ""
         result = _read(table.source, table.numbers(cells[:, columns]), ids, kind, f"{own} {above}")

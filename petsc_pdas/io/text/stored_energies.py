@@ -11,7 +11,7 @@ from ...errors import InputError
 from ...options import Given, items, numbers
 from .arrays import is_number, parsed_table, read_npy, real_array
 from .decoding import read_text
-from .names import find
+from .names import as_ids, bare_numbers, find
 
 _PREFIXES = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9}  # of any case: no stored energy is in millijoules
 _UNIT = r"(?<![a-z])([kmg]?)[ _]?(?:j[ /_·*]*(?:per[ _]*)?(c?m)\^?-?3|pa)(?![a-z])"
@@ -50,7 +50,7 @@ def given_energies(given: Given, names: list[str], in_data: list[str], fixed: np
 
 
 def _phases(source: str, ids: list[str], names: list[str], in_data: list[str], fixed: np.ndarray) -> list[int | None]:
-    numbered = [re.sub(r"^\D+(?=\d+$)", "", name) for name in in_data]  # Neper calls grain 7 poly7
+    numbered = bare_numbers(in_data)
     found = max((find(ids, known) for known in (names, in_data, numbered)), key=lambda places: len({*places} - {None}))
     if None in found:
         raise InputError(f"{source}: there is no grain '{ids[found.index(None)]}'; the first is called '{names[0]}'")
@@ -79,7 +79,7 @@ def _from_table(source: str, text: str) -> tuple[list[str] | None, np.ndarray]:
         raise InputError(f"{source} does not say which columns to read: {_HEADINGS}")
     above = text[: re.search(rf"(?m)^[^#\n]*(?<![\w.^-]){re.escape(cells[0, energy[0]])}(?![\w.])|\Z", text).start()]  # type: ignore[union-attr]
     values = table.numbers(cells[:, energy])[:, 0] * _unit(source, header[energy[0]] if header else "", above)
-    return [re.sub(r"(?<=\d)[.,]0+$", "", name) for name in cells[:, grain[0]]] if grain else None, values
+    return as_ids(cells[:, grain[0]]) if grain else None, values
 
 
 def _unit(source: str, heading: str, above: str) -> float:
