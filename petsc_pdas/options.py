@@ -90,6 +90,15 @@ def _convert_axes(value: Given) -> str:
     return letters
 
 
+def _convert_resolution(value: Given) -> str:
+    """Return "coarser" or "finer", or an empty string for false."""
+    word = str(value).lower()
+    if word in _BOOLEANS:
+        return "coarser" if _BOOLEANS[word] else ""
+    _require(word in ("coarser", "finer"))
+    return word
+
+
 def _convert_length_unit(value: Given) -> str | None:
     unit = parse_length_unit(str(value))
     _require(bool(unit))
@@ -105,6 +114,7 @@ _FRACTION = _real("X", "a number above 0 and below 1", lambda x: 0 < x < 1)
 _UNIT = Kind("nm|um|mm|m|...", f"one of {', '.join(METRES)}", _convert_length_unit)
 FLAG = Kind("true|false", "true or false", lambda value: _BOOLEANS[str(value).lower()])
 AXES = Kind("true|AXES", "true, false or axes such as xy", _convert_axes)
+RESOLUTION = Kind("true|finer", "true, false, coarser or finer", _convert_resolution)
 
 
 def _option(section: str, kind: Kind, meaning: str, default: Given = None, shown: str = "") -> Given:
@@ -132,7 +142,9 @@ class Settings:
         shown="0.02 of the domain, or 1.1 mesh sizes if more",
     )
     interface_cells: int | None = _option(
-        "Problem", _integer(3), "instead of epsilon: cells across an interface; on a grid, also corrects the clock"
+        "Problem",
+        _integer(3),
+        "cells across an interface: sets epsilon, or with -adapt the mesh; on a grid, corrects the clock",
     )
     seed: int = _option("Problem", _integer(0), "seed of random initial states", 0)
     initial: Given = _option(
@@ -162,6 +174,10 @@ class Settings:
         "Mesh", _UNIT, "of the -initial or -mesh file; not with -box", shown="as the file says"
     )
     periodic: str | None = _option("Mesh", AXES, "identify opposite sides", shown="as the mesh file says")
+    adapt: bool = _option("Mesh", FLAG, "refine the mesh around the interfaces until it resolves -epsilon", False)
+    start_epsilon: float | None = _option(
+        "Mesh", _POSITIVE, "with -adapt and -steady: the widest epsilon", shown="a sixth of the smallest grain's radius"
+    )
 
     conserve_mass: bool = _option(
         "Physics", FLAG, "keep the volumes of the phases", True, "true, unless there is stored energy"
@@ -251,10 +267,22 @@ class Settings:
     export: Given = _option(
         "Output", _unchecked("FILE"), "write the last grains as .vti, .tesr, .inp, .tif, .npy, .vtu, .xdmf or .msh"
     )
+    verify: str | None = _option(
+        "Output",
+        RESOLUTION,
+        "estimate the result's errors from runs at half, or at twice, the resolution",
+        shown="false",
+    )
+    verify_accuracy: float | None = _option(
+        "Output", _FRACTION, "the relative error for which -verify names a resolution", shown="0.01"
+    )
     export_systems: Given = _option("Output", _unchecked("DIR"), "save each step's last system in PETSc binary format")
 
 
 OPTIONS = {option.name: option.metadata for option in fields(Settings)}
+
+# A run's record has these only if they are in use.
+_RECORDED_IF_SET = ("adapt", "start_epsilon", "verify", "verify_accuracy")
 
 # A restart cannot change these.
 FIXED_ON_RESTART = [
@@ -325,8 +353,14 @@ def check_combination(given: Mapping[str, Given]) -> None:
     """Raise if two of the options exclude each other, or one needs another that is not given."""
     for group in EXCLUSIVE_OPTIONS:
         clashing = [f"-{name}" for name in group if name in given]
-        if len(clashing) > 1:
+        if len(clashing) > 1 and not ("interface_cells" in group and (given.get("adapt") or "restart" in given)):
             raise InputError(f"{' and '.join(clashing)} cannot be used together")
+
+    if "restart" not in given:
+        if given.get("adapt") and "epsilon" not in given:
+            raise InputError("-adapt refines the mesh until it resolves the interfaces, so it needs their -epsilon")
+        if "start_epsilon" in given and not (given.get("adapt") and given.get("steady")):
+            raise InputError("-start_epsilon needs -adapt and -steady")
 
     for name in ("initial_field", "threshold"):
         if name in given and "initial" not in given and "restart" not in given:
@@ -360,6 +394,11 @@ def parse_option_numbers(name: str, value: Given) -> list[float]:
             f"-{name} must be finite numbers below {MAX_NUMBER:g}, separated by commas, not '{value}'"
         ) from None
     return values
+
+
+def options_to_record(options: Options) -> Options:
+    """Return all the options as a run folder stores them."""
+    return {name: value for name, value in options.items() if value or name not in _RECORDED_IF_SET}
 
 
 def to_json_value(value: Given) -> Given:

@@ -36,6 +36,8 @@ class Inspection:
 
         If it was released, the ranks put it together again from their parts.
         """
+        if self.flow.state.space.is_adapted:
+            return self.flow.state.space.gather_mesh()
         mesh = self._mesh if self._root_has_mesh else self.flow.state.space.gather_mesh()
         if keep:
             self._mesh = mesh

@@ -76,6 +76,11 @@ class Run:
         """Return the phase fractions at one of ``frame_steps``, as a CSR matrix of shape (n_nodes, n_phases)."""
         return self._stored.fractions(step)
 
+    def frame_mesh(self, step: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return the points and the cells of one of ``frame_steps``, which differ from the last only with ``adapt``."""
+        mesh = self._stored.load_mesh(step)
+        return mesh.points, mesh.cells
+
     @property
     def volumes(self) -> np.ndarray:
         """Return each phase's fraction of the domain."""
@@ -133,7 +138,7 @@ class Run:
             boundaries=self._stored.boundaries,
             matrix=self._stored.interaction,
             stored_energy=self._stored.annealing.stored_energy,
-            options=self.options,
+            options=self.options | {"epsilon": self._stored.epsilon_at()},
         )
 
     def plot(self) -> "Figure":

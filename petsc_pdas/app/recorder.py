@@ -6,14 +6,19 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import cast
 
+from ..adapt.adapter import Adapter
+from ..adapt.space import AdaptedSpace
 from ..flow.flow import Progress
 from ..flow.history import INTEGER_COLUMNS
 from ..flow.state import State
+from ..io.run_folder.adapted import write_adapted_mesh
 from ..io.run_folder.datasets import Physics, write_checkpoint, write_frame
-from ..io.run_folder.files import FORMAT_VERSION, frame_name
+from ..io.run_folder.files import adapted_mesh_name, choose_format, frame_name
 from ..io.run_folder.folder import Folder, collect_versions
 from ..io.run_folder.lock import FolderLock
+from ..io.run_folder.ownership import remove_other_meshes
 from ..mesh.mesh import Mesh
+from ..options import options_to_record
 from ..parallel.collectives import on_root
 from ..parallel.messages import broadcast
 from ..parallel.petsc_tools import logged
@@ -37,12 +42,14 @@ class Recorder:
         metadata: dict,
         rows: list,
         frames: list,
+        adapter: Adapter | None,
+        stored_mesh: int | None,
     ) -> None:
         """Prepare to write, and write the initial state at once if the folder holds no run.
 
         Only rank 0 has the ``lock``. ``metadata`` has the names, the options and the history's stored columns. ``rows``
-        is the history, to which the caller appends. ``frames`` lists the frames from before a restart, each as
-        [step, time, physical time].
+        is the history, to which the caller appends. ``frames`` lists the frames from before a restart, and
+        ``stored_mesh`` is the number of its adapted mesh.
         """
         flow = inspection.flow
         self.flow = flow
@@ -53,15 +60,21 @@ class Recorder:
         self.frames = list(frames)
         self._inspection = inspection
         self._resolution = resolution
+        self._adapter = adapter
+        self.errors: dict | None = None  # what -verify has found for the current state
+
+        # These are the number and the trees of the last adapted mesh that is in the folder.
+        self._mesh_number = -1 if stored_mesh is None else stored_mesh
+        self._stored_trees = None if adapter is None or stored_mesh is None else adapter.space.leaves.trees
         self._lock = cast(FolderLock, lock)  # Only rank 0 uses it.
         self._metadata = {
-            "format_version": FORMAT_VERSION,
+            "format_version": choose_format(adapter is not None),
             "versions": collect_versions(),
             "ranks": self.comm.size,
             **metadata,
             "lag": flow.model.speed_factor,
             "junction_drag": flow.model.pairs.junction_drag,
-            "whole_columns": sorted(INTEGER_COLUMNS),
+            "whole_columns": sorted(INTEGER_COLUMNS & set(metadata["columns"])),
         }
         self._folder = Folder(self.path, flow.state.space.outline)
 
@@ -84,12 +97,23 @@ class Recorder:
 
     def _build_record(self, status: str) -> dict:
         """Return the description of the run as it is now, for run.json and the checkpoint."""
-        return self._metadata | {
+        record = self._metadata | {
+            "options": options_to_record(self._metadata["options"]),
             "status": status,
             "frame_count": len(self.frames),
             "progress": asdict(self.flow.progress),
             "coarsest_mesh_size": self._resolution.coarsest_size,
         }
+        if self._adapter is not None:
+            epsilon = self.flow.model.epsilon
+            record["adaptation"] = {
+                "mesh": self._mesh_number,
+                "epsilon": epsilon,
+                "peak_nodes": self._adapter.peak_nodes,
+            }
+        if self.errors is not None:
+            record["errors"] = self.errors
+        return record
 
     def _on_root(self, work: Callable[[], object]) -> None:
         on_root(self.comm, work)
@@ -117,11 +141,12 @@ class Recorder:
         record = self._build_record("running")
         restarts_in_place = restart is not None and Path(restart).resolve() == self.path.resolve()
         if not restarts_in_place:
-            mesh = cast(Mesh, self._inspection.gather_mesh(keep=False))
+            mesh = self._adapter.roots if self._adapter else cast(Mesh, self._inspection.gather_mesh(keep=False))
             self._on_root(lambda: self._folder.start(record, mesh, restart and Path(restart)))
 
         if restart is None:
             self.frames = []
+            self._stored_trees = None
         self._on_root(lambda: self._folder.rewind(record, self.rows, self.frames))
         if restart is None:
             self._save_frame(state, progress)
@@ -145,8 +170,22 @@ class Recorder:
 
         view = self._inspection.make_view(state)
         measures = self._inspection.measure(state, view) if self._metadata["options"]["pictures"] else None
-        write_frame(self.path / frame_name(progress.steps), state, view, measures)
-        self.frames.append([progress.steps, progress.time, progress.physical_time])
+        frame = [progress.steps, progress.time, progress.physical_time]
+        mesh_name = ""
+        if isinstance(state.space, AdaptedSpace):
+            mesh_name = self._save_mesh(state.space)
+            frame += [self._mesh_number, state.space.outline.nodes, state.space.outline.cells]
+        write_frame(self.path / frame_name(progress.steps), state, view, measures, mesh_name)
+        self.frames.append(frame)
+
+    def _save_mesh(self, space: AdaptedSpace) -> str:
+        """Write an adapted mesh unless it is the last that was written, and return its path within the folder."""
+        if space.leaves.trees is not self._stored_trees:
+            path = self.path / adapted_mesh_name(self._mesh_number + 1)
+            write_adapted_mesh(path, space, self._inspection.threads.count)
+            self._mesh_number += 1
+            self._stored_trees = space.leaves.trees
+        return adapted_mesh_name(self._mesh_number)
 
     def save_checkpoint(self, status: str) -> None:
         """Write all that a restart needs, and give the run this status."""
@@ -155,10 +194,15 @@ class Recorder:
 
     @logged("PDASOutput")
     def _save_checkpoint(self, status: str) -> None:
+        if self._adapter is not None:
+            self._save_mesh(self._adapter.space)
         record = self._build_record(status)
         self._on_root(lambda: self._folder.update_logs(self.rows, self.frames))
         write_checkpoint(self.path / "checkpoint.h5", self.flow, self.physics, record, self._inspection.threads.count)
         self._on_root(lambda: self._folder.write_description(record))
+        if self._adapter is not None:
+            in_use = {self._mesh_number, *(number for _, _, _, number, _, _ in self.frames)}
+            self._on_root(lambda: remove_other_meshes(self.path, in_use))
 
     @logged("PDASOutput")
     def save_report(self, animate: bool, stl: bool) -> None:

@@ -11,7 +11,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from ..errors import InputError, Interrupted, SolveError
-from ..flow.history import COLUMNS, Row, columns_to_rows, rows_to_columns
+from ..flow.history import Row, choose_columns, columns_to_rows, rows_to_columns
 from ..flow.load_balance import rebalance
 from ..flow.steady import steady_iteration
 from ..flow.time_stepping import advance
@@ -54,6 +54,7 @@ class Runner:
         self.comm = comm
         self.stop_requested = False  # A signal handler sets this.
         self.tries: list[dict] = []
+        self.has_changed_force = False
         self._is_closed = False
         self._has_solved_a_system = False
         self._last_step_failed = False
@@ -74,6 +75,7 @@ class Runner:
             start = start_flow(given, comm, petsc_options, self._poll_signals, self._cleanup, attempt or Attempt())
 
             self.flow = start.flow
+            self.adapter = start.adapter
             self.problem = start.problem
             self.settings = start.problem.settings
             self.names = start.problem.names
@@ -87,8 +89,8 @@ class Runner:
             self.inspection = Inspection(self.flow, self.names, start.mesh)
             self.resolution = ResolutionWatch(self.inspection, self.problem, coarsest_size)
             self.exporter = Exporter(self.inspection, self.problem)
-            self.schedule = Schedule(self.settings, self.flow.model, self.flow.progress)
-            self._rows = columns_to_rows(start.resumed.history) if start.resumed else []
+            self._columns = choose_columns(vars(self.settings))
+            self._rows = columns_to_rows(start.resumed.history, self._columns) if start.resumed else []
             self._steps_at_start = len(self._rows)
 
             on_root(comm, self.schedule.warn_if_limit_is_far)
@@ -111,7 +113,7 @@ class Runner:
             return replace(first_attempt, number=number, draws=count_draws(given, number))
 
         def make_runner(try_options: Options, number: int) -> Runner:
-            return Runner(try_options, self.comm, petsc_options, attempt=make_attempt(number))
+            return Runner(try_options, self.comm, petsc_options, attempt=replace(make_attempt(number), is_trial=True))
 
         self.tries = run_tries(options, make_runner, on_try)
         best_number = next(row["try"] for row in self.tries if row["best"])
@@ -137,22 +139,31 @@ class Runner:
             "input": start.problem.input_summary,
             "mesh_unit": start.problem.mesh_unit,
             "marks_pictures": True,
-            "columns": COLUMNS,
+            "columns": self._columns,
         }
         frames = []
+        stored_mesh = None
         if start.resumed:
             record = start.resumed.record
             metadata["marks_pictures"] = record.get("marks_pictures", False)
             metadata["columns"] = record["columns"]  # A folder's columns never change.
             frames = record["frames"]
+            stored_mesh = record.get("adaptation", {}).get("mesh")
 
         physics = (start.problem.matrix, start.boundaries, start.problem.annealing)
-        self._recorder = Recorder(lock, self.inspection, self.resolution, physics, metadata, self._rows, frames)
+        self._recorder = Recorder(
+            lock, self.inspection, self.resolution, physics, metadata, self._rows, frames, self.adapter, stored_mesh
+        )
+
+    @property
+    def schedule(self) -> Schedule:
+        """Return the schedule, with the flow's current model."""
+        return Schedule(self.settings, self.flow.model, self.flow.progress)
 
     @property
     def history(self) -> dict[str, np.ndarray]:
         """Return each column of the history by its name."""
-        return rows_to_columns(self._rows)
+        return rows_to_columns(self._rows, self._columns)
 
     @property
     def is_saved(self) -> bool:
@@ -179,7 +190,7 @@ class Runner:
             boundaries=problem.boundaries,
             matrix=problem.matrix,
             stored_energy=problem.annealing.stored_energy,
-            options=vars(self.settings),
+            options=vars(self.settings) | {"epsilon": flow.model.epsilon},
         )
 
     def set_limits(self, limits: Options) -> None:
@@ -220,11 +231,15 @@ class Runner:
         steps_before = len(self._rows)
 
         try:
+            if self.adapter is not None:
+                self.adapter.prepare_step(self.settings.steady_tol)
             row = self._advance(given) | {"seconds": perf_counter() - start_time}
+            if self.adapter is not None:
+                row |= {"nodes": self.flow.state.space.outline.nodes, "epsilon": self.flow.model.epsilon}
             if row["linear_solves"] > 0:
                 self._has_solved_a_system = True
             self._last_step_failed = False
-            self._rows.append(tuple(row[name] for name in COLUMNS))
+            self._rows.append(tuple(row[name] for name in self._columns))
             return row
         except BaseException as error:
             restore_flow()

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 from ..errors import notify
 from ..flow.flow import LONGEST_STEP, Progress
-from ..flow.history import COLUMNS
+from ..flow.history import ADAPTIVE_COLUMNS, COLUMNS
 from ..flow.model import Model
 from ..options import Settings
 
@@ -55,8 +55,9 @@ class Schedule:
 
     @property
     def converged(self) -> bool:
-        """Return whether this is a steady run that has met its tolerance."""
-        return self.settings.steady and self.progress.stationarity <= self.settings.steady_tol
+        """Return whether this is a steady run that has met its tolerance, at its final ε."""
+        has_final_epsilon = self.model.epsilon == self.settings.epsilon
+        return self.settings.steady and has_final_epsilon and self.progress.stationarity <= self.settings.steady_tol
 
     @property
     def fraction_done(self) -> float:
@@ -117,6 +118,8 @@ class Schedule:
             return False
 
         last_two_windows = rows[-2 * _STALL_WINDOW :]
+        if self.settings.adapt and last_two_windows[0][ADAPTIVE_COLUMNS.index("epsilon")] != self.model.epsilon:
+            return False  # Both have started afresh at a thinner ε.
         energies = [row[COLUMNS.index("energy")] for row in last_two_windows]
         residuals = [row[COLUMNS.index("stationarity")] for row in last_two_windows]
         energy_is_flat = energies[-_STALL_WINDOW] - energies[-1] <= 1e-13 * abs(energies[-1])

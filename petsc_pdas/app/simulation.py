@@ -83,6 +83,8 @@ class Simulation:
         box: Given = None,
         length_unit: str | None = None,
         periodic: bool | str | None = None,
+        adapt: bool | None = None,
+        start_epsilon: float | None = None,
         conserve_mass: bool | None = None,
         conserve: Given = None,
         volumes: Given = None,
@@ -127,6 +129,8 @@ class Simulation:
         animate: bool | None = None,
         stl: bool | None = None,
         export: Given = None,
+        verify: bool | Literal["coarser", "finer"] | None = None,
+        verify_accuracy: float | None = None,
         export_systems: Given = None,
         comm: MPI.Comm | None = None,
         petsc_options: str | Mapping[str, object] | None = None,
@@ -140,7 +144,7 @@ class Simulation:
         self._runner = Runner(options, self._comm, petsc_options)
 
         self.names: list[str] = self._runner.names
-        self.epsilon: float = self._runner.flow.model.epsilon
+        self.epsilon: float = cast(float, self._runner.settings.epsilon)
         self.tries: list[dict] = self._runner.tries
 
     def __repr__(self) -> str:
@@ -288,15 +292,23 @@ class Simulation:
         """
         flow = self._runner.flow
         problem = self._runner.problem
-        mesh = cast(Mesh, self._runner.inspection.gather_mesh())
+        adapter = self._runner.adapter
 
-        def evaluate_force() -> np.ndarray:
+        def evaluate_force(mesh: Mesh) -> np.ndarray:
             values = read_driving_force(force, mesh, self.names)
             warn_of_strong_force(values, problem.conserved, self.names, problem.boundaries, problem.matrix)
             return values
 
-        whole_force = on_root(self._comm, evaluate_force)
-        flow.set_force(*distribute_force(flow.state.space, whole_force))
+        def set_on_current_mesh() -> None:
+            mesh = cast(Mesh, self._runner.inspection.gather_mesh())
+            whole_force = on_root(self._comm, lambda: evaluate_force(mesh))
+            flow.set_force(*distribute_force(flow.state.space, whole_force))
+
+        set_on_current_mesh()
+        self._runner.has_changed_force = True
+        if adapter is not None and broadcast(self._comm, callable(force) or ".py" in str(force)):
+            while adapter.resolve_fields():
+                set_on_current_mesh()
 
     def step(self, dt: float | None = None) -> dict[str, float]:
         """Take one step, and return its row of the history as a dict.

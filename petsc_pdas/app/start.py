@@ -16,7 +16,9 @@ from typing import cast
 import numpy as np
 from mpi4py import MPI
 
+from ..adapt.adapter import Adapter, count_layers
 from ..flow.flow import Flow, Progress
+from ..flow.model import Model
 from ..flow.nucleation import place_first_nuclei
 from ..flow.state import State
 from ..io.run_folder.checkpoint import Resumption, read_checkpoint
@@ -39,6 +41,7 @@ from ..solver.iterate import Controls
 from ..solver.saddle import SaddleSolver
 from ..solver.solver import Solver, solver_options
 from ..solver.vector.engine import SINGLE_PRECISION_TOLERANCE
+from .adaptive_start import resume_adapted_run, start_adapted_run
 from .problem.build import build_problem
 from .problem.model import build_model
 from .problem.problem import Attempt, Fractions, Problem, blockwise_or_none
@@ -58,6 +61,7 @@ class Start:
     mesh: Mesh | None  # on rank 0 only
     boundaries: Boundaries  # with their nodal data on rank 0
     flow: Flow
+    adapter: Adapter | None
     resumed: Resumption | None  # None for a new run
     solver_options: dict[str, str | None]  # the PETSc options that a restart must keep
 
@@ -125,22 +129,53 @@ def start_flow(
     prefix = _install_petsc_options(petsc_options, resumed, cleanup)
     solver = _create_solver(problem, prefix, comm)
 
-    space = _distribute_mesh(comm, problem, whole, resumed)
-    with destroyed_on_failure(space):
-        state = _distribute_state(space, whole.fractions if whole else None, blockwise_or_none(problem.fractions))
-        model = build_model(problem, whole, state)
-        progress = Progress(**resumed.record["progress"]) if resumed else Progress(model.epsilon**2)
-        progress.tau = min(given.get("dt", progress.tau), find_max_tau(settings))
-        flow = Flow(model, solver, Controls(settings.pdas_kkt_tol, poll), state, progress)
-    cleanup.callback(lambda: flow.state.space.destroy())  # Load balancing may replace the space before then.
+    controls = Controls(settings.pdas_kkt_tol, poll)
+    adapter = None
+    if problem.roots is None:
+        model, state, older = _start_on_fixed_mesh(comm, shared, whole, previous)
+        flow = Flow(model, solver, controls, state, _find_progress(given, problem, resumed, model))
+        cleanup.callback(lambda: flow.state.space.destroy())  # Load balancing may replace the space before then.
+    else:
+        if resumed:
+            folder = Path(broadcast(comm, given.get("restart", "")))
+            model, state, older, walls = resume_adapted_run(comm, problem, whole, resumed.record, folder)
+        else:
+            model, state, older, walls = start_adapted_run(comm, problem, whole)
+        flow = Flow(model, solver, controls, state, _find_progress(given, problem, resumed, model))
+        layers = count_layers(problem.roots.mesh.dim, settings.steady)
+        adapter = Adapter(flow, problem.roots, cast(float, settings.epsilon), layers, walls)
+        adapter.peak_nodes = resumed.record["adaptation"]["peak_nodes"] if resumed else 0
+        cleanup.callback(adapter.destroy)
+        if attempt.is_trial:  # It ends at the first ε.
+            settings.epsilon = model.epsilon
 
     if resumed:
         flow.lam = resumed.lam
-        if shared.has_previous_state:
-            flow.previous = _distribute_state(space, previous, shared.previous_blockwise)
+        flow.previous = older
     else:
         place_first_nuclei(flow)
-    return Start(problem, mesh, (whole or problem).boundaries, flow, resumed, solver_options(prefix, shaping=True))
+    return Start(
+        problem, mesh, (whole or problem).boundaries, flow, adapter, resumed, solver_options(prefix, shaping=True)
+    )
+
+
+def _start_on_fixed_mesh(
+    comm: MPI.Comm, shared: _SharedData, whole: Problem | None, previous: Fractions | None
+) -> tuple[Model, State, State | None]:
+    """Distribute the mesh, and return the model and the state, and the previous state of a restart."""
+    problem = shared.problem
+    space = _distribute_mesh(comm, problem, whole, shared.resumed)
+    with destroyed_on_failure(space):
+        state = _distribute_state(space, whole.fractions if whole else None, blockwise_or_none(problem.fractions))
+        older = _distribute_state(space, previous, shared.previous_blockwise) if shared.has_previous_state else None
+        return build_model(problem, whole, state), state, older
+
+
+def _find_progress(given: Options, problem: Problem, resumed: Resumption | None, model: Model) -> Progress:
+    """Return how far the run has come, with the step that the options allow."""
+    progress = Progress(**resumed.record["progress"]) if resumed else Progress(model.epsilon**2)
+    progress.tau = min(given.get("dt", progress.tau), find_max_tau(problem.settings))
+    return progress
 
 
 def _load_whole_problem(

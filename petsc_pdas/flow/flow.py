@@ -65,6 +65,10 @@ class Flow:
         self.has_slowed_junctions = False
         self._energy: float | None = None
 
+        # This is shown each state before the flow takes it. It returns whether it has moved the flow to another mesh,
+        # on which that state must be found again.
+        self.follow: Callable[[State], bool] = lambda trial: False
+
     def make_undo(self) -> Callable[[], None]:
         """Return a function that puts the flow back as it is now."""
         saved_attributes = dict(vars(self))
@@ -98,6 +102,13 @@ class Flow:
         """Continue from a state that no step has led to."""
         self.state = state
         self.previous = None
+        self._energy = None
+
+    def move_to(self, model: Model, state: State, previous: State | None) -> None:
+        """Continue on another mesh, with the model and the two states as they are there."""
+        self.model = model
+        self.state = state
+        self.previous = previous
         self._energy = None
 
     @property

@@ -16,11 +16,17 @@ COLUMNS = (
     "unknowns", "linear_solves", "rejections", "safeguarded", "imbalance", "seconds", "temperature",
     "recrystallised_fraction",
 )  # fmt: skip
+ADAPTIVE_COLUMNS = (*COLUMNS, "nodes", "epsilon")
 
 # These columns hold whole numbers.
 INTEGER_COLUMNS = frozenset(
     ("step", "pdas_its", "ksp_its_max", "phases_present", "unknowns", "linear_solves", "rejections", "safeguarded")
-)
+) | {"nodes"}
+
+
+def choose_columns(options: Mapping[str, object]) -> tuple[str, ...]:
+    """Return the columns of a run with these options."""
+    return ADAPTIVE_COLUMNS if options.get("adapt") else COLUMNS
 
 
 def build_step_row(model: Model, solution: Solution, measures: DiffuseMeasures, work: Work) -> Row:
@@ -43,14 +49,14 @@ def build_step_row(model: Model, solution: Solution, measures: DiffuseMeasures, 
     }
 
 
-def columns_to_rows(columns: Mapping[str, np.ndarray]) -> list[tuple[float, ...]]:
-    """Convert a stored history to rows in the order of ``COLUMNS``. A column that its release did not have is NaN."""
+def columns_to_rows(columns: Mapping[str, np.ndarray], names: Sequence[str]) -> list[tuple[float, ...]]:
+    """Convert a stored history to rows in the order of ``names``. A column that its release did not have is NaN."""
     missing = np.full(len(columns["step"]), np.nan)
-    ordered = [columns.get(name, missing) for name in COLUMNS]
+    ordered = [columns.get(name, missing) for name in names]
     return list(zip(*ordered))
 
 
-def rows_to_columns(rows: Sequence[tuple[float, ...]]) -> dict[str, np.ndarray]:
-    """Convert rows in the order of ``COLUMNS`` to an array for each column."""
-    values = np.array(rows, dtype=float).reshape(-1, len(COLUMNS))
-    return {name: column.astype(int if name in INTEGER_COLUMNS else float) for name, column in zip(COLUMNS, values.T)}
+def rows_to_columns(rows: Sequence[tuple[float, ...]], names: Sequence[str]) -> dict[str, np.ndarray]:
+    """Convert rows in the order of ``names`` to an array for each column."""
+    values = np.array(rows, dtype=float).reshape(-1, len(names))
+    return {name: column.astype(int if name in INTEGER_COLUMNS else float) for name, column in zip(names, values.T)}

@@ -90,7 +90,11 @@ def _place_nuclei(flow: Flow, count: int, step: int) -> int:
     if len(centres):
         first_phase = model.annealing.first_nucleus + flow.progress.nuclei
         radius = model.annealing.nucleus_radius
-        flow.jump_to(_insert_balls(state, model.is_deformed, centres, first_phase, radius, model.epsilon))
+        while True:
+            with_nuclei = _insert_balls(flow.state, model.is_deformed, centres, first_phase, radius, model.epsilon)
+            if not flow.follow(with_nuclei):
+                break
+        flow.jump_to(with_nuclei)
         flow.progress.nuclei += len(centres)
     return len(centres)
 

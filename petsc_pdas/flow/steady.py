@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from ..solver.point import Extrapolated, Point
 from .flow import LONGEST_STEP, Flow
 from .history import Row
 from .regularisation import MAX_TIER, next_tier
+from .state import State
 
 # The first iterations are perturbed, since symmetric data would otherwise end on a saddle point.
 _PERTURBED_ITERATIONS = 3
@@ -38,10 +39,18 @@ def steady_iteration(flow: Flow, tolerance: float) -> Row:
     The first attempt that lowers the energy is accepted. ``tolerance`` is the stationarity at which the run will stop.
     It is collective.
     """
-    model = flow.model
-    progress = flow.progress
     work = Work()
     flow.approach_volumes()
+    row = None
+    while row is None:
+        row = _try_iteration(flow, tolerance, work)
+    return row
+
+
+def _try_iteration(flow: Flow, tolerance: float, work: Work) -> Row | None:
+    """Take the iteration, or return None if the flow has moved to another mesh for it."""
+    model = flow.model
+    progress = flow.progress
     energy_before = flow.energy
 
     rejections = 0
@@ -55,6 +64,8 @@ def steady_iteration(flow: Flow, tolerance: float) -> Row:
             rejections += 1
             continue
         assert solution is not None
+        if flow.follow(cast(State, solution.point)):
+            return None
 
         measures = flow.measure(solution.point, solution.certificate)
         if measures.energy <= energy_before:

@@ -1,5 +1,7 @@
 """Take a time step, under the paper's step control."""
 
+from typing import cast
+
 import numpy as np
 
 from ..errors import NotConvex, SolveError, notify
@@ -11,6 +13,7 @@ from .flow import Flow, Progress
 from .history import Row
 from .nucleation import place_further_nuclei
 from .regularisation import JUNCTION_TIER, compute_tier_shortfalls, next_tier
+from .state import State
 
 # By the paper's rule, τ grows by a tenth after a step of fewer than 5 active sets, and is halved for more than 10.
 _GROW_BELOW_ACTIVE_SETS = 5
@@ -46,7 +49,7 @@ def advance(
     flow.approach_volumes()
     place_further_nuclei(flow)
 
-    # Each pass but the last halves τ or raises the tier of regularisation, and both have a bound.
+    # Each pass but the last halves τ, raises the tier of regularisation or refines the mesh, and all have a bound.
     halvings = 0
     tier = 0
     while True:
@@ -67,6 +70,8 @@ def advance(
         if solution is None:
             progress.tau = tau / 2
             halvings += 1
+            continue
+        if flow.follow(cast(State, solution.point)):
             continue
 
         measures = flow.measure(solution.point, solution.certificate)

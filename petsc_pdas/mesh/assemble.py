@@ -1,10 +1,11 @@
-"""Assemble the P1 stiffness matrix, with whole arrays of cells at a time."""
+"""Assemble the P1 stiffness matrix and the lumped mass."""
 
 from itertools import combinations
 
 import numpy as np
 import scipy.sparse as sp
 
+from ..kernels.mesh.assembly import assemble_edges
 from .mesh import cell_measures, split_into_chunks
 
 _NEGLIGIBLE_COUPLING = 1e-11  # relative to the largest coupling of the same cell
@@ -61,6 +62,56 @@ def _restrict_to_free_fraction(products: np.ndarray, free_fraction: np.ndarray) 
     return products * free_fraction.sum(axis=0) / np.maximum(n_free_corners, 1)
 
 
+def assemble_couplings(
+    points: np.ndarray, cells: np.ndarray, free_fraction: np.ndarray | None = None
+) -> tuple[sp.coo_matrix, np.ndarray]:
+    """Return the stiffness matrix on one side of its diagonal, and the lumped mass of each node.
+
+    Couplings that vanish, as across the diagonals of a grid, are not stored. ``free_fraction`` is the share of each
+    node that fixed phases leave. It changes the stiffness, but not the masses.
+    """
+    points = np.ascontiguousarray(points, dtype=float)
+    cells = np.ascontiguousarray(cells, dtype=np.int32)
+    touched = cells[:0]
+    if free_fraction is not None:
+        is_touched = (free_fraction < 1)[cells].any(axis=1)
+        touched = cells[is_touched]
+        cells = cells[~is_touched]
+    *entries, mass = assemble_edges(points, cells, _NEGLIGIBLE_COUPLING)
+
+    parts = [entries]
+    for chunk in split_into_chunks(touched):
+        assert free_fraction is not None
+        measure = cell_measures(points, chunk)
+        mass += np.bincount(chunk.ravel(), np.repeat(measure / chunk.shape[1], chunk.shape[1]), len(mass))
+        products = gradient_products(points[chunk.T], measure)
+        first, second = chunk.T[np.array(list(products)).T]  # Each has shape (n_pairs, n_cells).
+        values = _restrict_to_free_fraction(np.array(list(products.values())), free_fraction[chunk.T])
+        coupled = np.abs(values) > _NEGLIGIBLE_COUPLING * np.abs(values).max(axis=0)
+        parts.append([first[coupled], second[coupled], values[coupled]])
+    rows, columns, values = map(np.concatenate, zip(*parts))
+    return sp.coo_matrix((values, (rows, columns)), shape=(len(mass), len(mass))), mass
+
+
+def select_couplings(couplings: sp.coo_matrix, row_of: np.ndarray, rows: range, size: int) -> sp.csr_matrix:
+    """Return some rows of the symmetric size × size matrix of these couplings, in which node j has ``row_of[j]``."""
+    first = row_of[couplings.row]
+    second = row_of[couplings.col]
+    halves = []
+    for row, column in ((first, second), (second, first)):
+        keep = (row >= rows.start) & (row < rows.stop) & (row != column)
+        halves.append(sp.csr_matrix((couplings.data[keep], (row[keep] - rows.start, column[keep])), (len(rows), size)))
+    return halves[0] + halves[1]
+
+
+def add_diagonal(couplings: sp.csr_matrix, rows: range) -> sp.csr_matrix:
+    """Return these rows of a matrix with the diagonal that makes each sum to zero."""
+    diagonal = -np.ravel(couplings.sum(axis=1))
+    return couplings + sp.csr_matrix(
+        (diagonal, np.arange(rows.start, rows.stop), np.arange(len(rows) + 1)), couplings.shape
+    )
+
+
 def assemble_stiffness_rows(
     points: np.ndarray,
     cells: np.ndarray,
@@ -71,25 +122,7 @@ def assemble_stiffness_rows(
 ) -> sp.csr_matrix:
     """Assemble the given rows of the size × size stiffness matrix, in which node j has the row ``row_of[j]``.
 
-    ``cells`` must hold every cell that touches these rows. Couplings that vanish, as across the diagonals of a grid,
-    are not stored. ``free_fraction`` is the share of each node that fixed phases leave.
+    ``cells`` must hold every cell that touches these rows. ``free_fraction`` is as for ``assemble_couplings``.
     """
-    shape = (len(rows), size)
-    matrix = sp.csr_matrix(shape)
-    for chunk in split_into_chunks(cells):
-        products = gradient_products(points[chunk.T], cell_measures(points, chunk))
-        corner_pairs = np.array(list(products)).T
-        ends = row_of[chunk.T][corner_pairs]  # shape (2, n_pairs, n_cells)
-        values = np.array(list(products.values()))
-        if free_fraction is not None:
-            values = _restrict_to_free_fraction(values, free_fraction[chunk.T])
-
-        threshold = _NEGLIGIBLE_COUPLING * np.abs(values).max(axis=0)
-        coupled = (np.abs(values) > threshold) & (ends[0] != ends[1])
-        for row, column in (ends, ends[::-1]):
-            keep = coupled & (row >= rows.start) & (row < rows.stop)
-            matrix = matrix + sp.csr_matrix((values[keep], (row[keep] - rows.start, column[keep])), shape=shape)
-
-    # Each row sums to zero.
-    diagonal = -(matrix @ np.ones(size))
-    return matrix + sp.csr_matrix((diagonal, np.array(rows, dtype=int), np.arange(len(rows) + 1)), shape=shape)
+    couplings = assemble_couplings(points, cells, free_fraction)[0]
+    return add_diagonal(select_couplings(couplings, row_of, rows, size), rows)

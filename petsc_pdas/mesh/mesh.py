@@ -10,6 +10,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
+from .curved import CurvedSimplices
+
 _CELLS_AT_ONCE = 200_000
 _SPACING_SAMPLES = 20_011  # about this many cells give the typical mesh size
 
@@ -90,6 +92,14 @@ def find_components(size: int, first: np.ndarray, second: np.ndarray) -> tuple[i
     return connected_components(graph, directed=False)
 
 
+def draw_points(mesh: "Mesh", n_points: int, rng: np.random.Generator) -> np.ndarray:
+    """Draw points uniformly from a mesh."""
+    cumulative_measure = np.cumsum(mesh.cell_measures)
+    cells = mesh.cells[np.searchsorted(cumulative_measure, cumulative_measure[-1] * rng.random(n_points))]
+    barycentric = rng.dirichlet(np.ones(mesh.dim + 1), len(cells))
+    return np.einsum("nc,ncx->nx", barycentric, mesh.points[cells])
+
+
 @dataclass(frozen=True)
 class Outline:
     """The facts about a mesh that are small enough for every rank to hold."""
@@ -116,6 +126,7 @@ class Mesh:
     periodic_pairs: np.ndarray = field(default_factory=lambda: np.zeros((0, 2), dtype=int))
     kept_nodes: np.ndarray | None = None  # whether the mesh has each of its file's nodes, by ascending tag
     facet_groups: dict[str, np.ndarray] = field(default_factory=dict)  # the corners of each group's facets, by name
+    curved: tuple[CurvedSimplices, ...] = ()  # the geometry's shape, if it was asked for
 
     @property
     def dim(self) -> int:

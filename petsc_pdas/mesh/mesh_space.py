@@ -42,6 +42,8 @@ class Share:
 class MeshSpace(Space):
     """A rank's range of the sites of a mesh. ``distribute`` makes one."""
 
+    part: MeshPart
+
     def __init__(
         self,
         comm: MPI.Comm,
@@ -63,7 +65,7 @@ class MeshSpace(Space):
         self.frozen_volumes = frozen_volumes
         self.cuts = ownership_ranges(comm, len(sites))
 
-        stencil, self._ghosts = _build_stencil(rows, mass, self.cuts[comm.rank], len(sites))
+        stencil, self._ghosts = build_stencil(rows, mass, self.cuts[comm.rank], len(sites))
         super().__init__(comm, share.outline, stencil, Halo.from_global_indices(comm, self.cuts, self._ghosts))
 
     @classmethod
@@ -191,7 +193,7 @@ class MeshSpace(Space):
         return Mesh(points, cells, periodic_pairs=periodic_pairs, kept_nodes=kept_mask, facet_groups=facet_groups)
 
 
-def _build_stencil(rows: sp.csr_matrix, mass: np.ndarray, first: int, size: int) -> tuple[Stencil, np.ndarray]:
+def build_stencil(rows: sp.csr_matrix, mass: np.ndarray, first: int, size: int) -> tuple[Stencil, np.ndarray]:
     """Return a stencil with a pattern for each node, and the global numbers of its ghosts.
 
     The rank owns ``size`` global numbers, from ``first`` on.

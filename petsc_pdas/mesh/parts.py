@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
@@ -40,6 +41,13 @@ class Patch:
     wall_nodes: np.ndarray  # the nodes on the domain's boundary, where that is not periodic
     # It returns the facets on the domain's boundary, periodic or not, each followed by the other corner of its cell.
     outer_cells: Callable[[], np.ndarray]
+
+
+class Part(Protocol):
+    """A part is the cells that one process measures and draws."""
+
+    def patches(self) -> Iterator[Patch]:
+        """Yield the part's patches."""
 
 
 @dataclass

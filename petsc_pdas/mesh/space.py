@@ -14,7 +14,7 @@ from ..parallel.halo import Halo
 from ..parallel.messages import Route, gather, scatter
 from .box import Block
 from .mesh import Mesh, Outline
-from .parts import BoxPart, MeshPart
+from .parts import Part
 
 
 class Space(Graph, ABC):
@@ -27,7 +27,8 @@ class Space(Graph, ABC):
     has no neighbour.
     """
 
-    part: MeshPart | BoxPart
+    part: Part
+    is_adapted = False  # whether another mesh may take this one's place during a run
     frozen: sp.csr_matrix | None = None
     frozen_volumes: np.ndarray | None = None
 

@@ -6,6 +6,7 @@ No other package calls MPI, and one rank is no special case.
     a sum or a maximum over the ranks; work that may raise      collectives
     ghosts, which are copies of a neighbouring rank's values    halo
     to send objects of any size                                 messages
+    a reduction over items that several ranks have              matching
     work that runs with or without MPI, such as drawing         team
     the distributed mass and stiffness                          graph
     PETSc's objects, destroyed in one order on all ranks        petsc_tools

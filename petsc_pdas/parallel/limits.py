@@ -21,6 +21,7 @@ _ENTRIES_PER_BAND_NODE = 2.5
 
 # These sizes are a little less than runs were measured to take. The dictionaries are by dimension.
 _BYTES_PER_MESH_NODE = {1: 500, 2: 700, 3: 1000}
+_BYTES_PER_ADAPTED_NODE = {1: 700, 2: 900, 3: 1800}
 _BYTES_OF_CELLS_PER_BOX_NODE = {1: 16, 2: 32, 3: 104}
 _BYTES_PER_BOX_NODE = 30
 _BYTES_PER_BAND_NODE = 120
@@ -103,6 +104,15 @@ def require_mesh_fits(nodes: int, dim: int) -> None:
     if nodes > MAX_NODES:
         raise InputError(f"a mesh of {nodes:,} nodes is too large for memory: the limit is {MAX_NODES:,}")
     require_memory(nodes * _BYTES_PER_MESH_NODE[dim], f"a mesh of {nodes:,} nodes")
+
+
+def require_adapted_mesh_fits(nodes: float, dim: int, job: Job) -> None:
+    """Raise unless the job can hold an adapted mesh, of which each rank has its share."""
+    _require_shared(
+        nodes * _BYTES_PER_ADAPTED_NODE[dim], f"an adapted mesh of about {nodes:.2g} nodes is too large", job
+    )
+    if nodes > MAX_NODES * job.ranks or nodes > _NODES_PER_RANK:
+        raise InputError(f"an adapted mesh of about {nodes:.2g} nodes cannot be numbered in 32 bits")
 
 
 def require_mixture_fits(nodes: int, phases: int, job: Job) -> None:

@@ -11,7 +11,7 @@ from ..kernels.post.corners import find_row_leaders
 from ..kernels.post.cutting import Cutter
 from ..kernels.structures import Table
 from ..mesh.mesh import Outline
-from ..mesh.parts import BoxPart, MeshPart, Patch
+from ..mesh.parts import Part, Patch
 from ..parallel.team import Alone, Team
 
 T = TypeVar("T")
@@ -32,7 +32,7 @@ class View:
     def __init__(
         self,
         outline: Outline,
-        part: MeshPart | BoxPart,
+        part: Part,
         table: Table,
         fixed: np.ndarray | None,
         epsilon: float,

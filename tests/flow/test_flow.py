@@ -200,5 +200,5 @@ def test_mumps_has_room_for_the_pivots_that_it_delays(problem):
 
 def test_a_column_that_a_stored_history_lacks_is_nan():
     stored = {name: np.arange(3) for name in history.COLUMNS if name != "imbalance"}
-    columns = history.rows_to_columns(history.columns_to_rows(stored))
+    columns = history.rows_to_columns(history.columns_to_rows(stored, history.COLUMNS), history.COLUMNS)
     assert np.isnan(columns["imbalance"]).all() and columns["step"].tolist() == [0, 1, 2]

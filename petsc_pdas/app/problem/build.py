@@ -1,40 +1,32 @@
 """Build a whole problem from the options, on rank 0: the mesh, then the phases, their boundaries, and the scales."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
+from ...adapt.roots import Roots
 from ...errors import InputError, notify
-from ...io.names import match_names
-from ...io.voxels.labels import VoxelsOnBox
+from ...io.functions import as_function
 from ...mesh.mesh import Mesh
 from ...options import LIMITS, Options, Settings, split_option_list
 from ...parallel.limits import Job
 from ...physics.annealing import Annealing
 from ...physics.boundaries import Boundaries
 from ...physics.pairs import junction_drag
-from ..scenarios.built_in import DEFAULT_PHASES, build_scenario
 from . import forces
+from .adaptation import find_fine_size, find_speed_factor, require_adaptation_fits
 from .annealing import build_annealing, check_stored_energy
 from .domain import build_mesh
-from .fixed import add_fixed_phases, remove_particles, rescale_volumes, split_off_fixed
+from .fixed import add_fixed_phases, rescale_volumes, split_off_fixed
 from .inheritance import Inheritance
 from .initial import Source
+from .initial_state import add_particles, build_built_in_state, read_initial_state
 from .lengths import Lengths
 from .nuclei import add_nuclei
 from .pairs_and_walls import build_boundaries
-from .problem import Attempt, Fractions, Problem
+from .problem import Attempt, Problem
 from .resolution import check_grain_size, choose_epsilon_and_speed_factor
-
-
-@dataclass
-class _InitialState:
-    """The initial phases, without particles or nuclei."""
-
-    fractions: Fractions
-    n_phases: int
-    names: list[str] | None = None  # the data's own, if it has any
-    particle_fraction: np.ndarray | None = None  # at each site, if an earlier run's particles are kept
+from .sampling import Samplers, as_point_cloud, interpolate_sites
 
 
 def build_problem(given: Options, job: Job, attempt: Attempt) -> Problem:
@@ -49,9 +41,9 @@ def build_problem(given: Options, job: Job, attempt: Attempt) -> Problem:
 
     # Set up the phases. Any particles become the last one.
     if source is None:
-        initial = _build_scenario(settings, mesh, attempt, job)
+        initial = build_built_in_state(settings, mesh, attempt, job)
     else:
-        initial = _read_initial_state(source, settings, mesh, inherited)
+        initial = read_initial_state(source, settings, mesh, inherited)
     n_phases = initial.n_phases
     volumes = forces.read_target_volumes(settings.volumes, n_phases)
     data_names = initial.names or [str(k) for k in range(n_phases)]
@@ -60,7 +52,8 @@ def build_problem(given: Options, job: Job, attempt: Attempt) -> Problem:
 
     if inherited:
         settings = inherited.inherit_fixed_phases(settings, names, data_names)
-    fractions, names, fixed = add_fixed_phases(settings, mesh, initial.fractions, names, initial.particle_fraction)
+    add_particles(initial, settings, mesh)
+    fractions, names, fixed = add_fixed_phases(settings, initial.fractions, names, initial.particle_fraction)
     frozen = None
     if fixed.any():
         fractions, frozen = split_off_fixed(fractions, fixed)
@@ -112,7 +105,42 @@ def build_problem(given: Options, job: Job, attempt: Attempt) -> Problem:
         mesh_unit=lengths.mesh_unit,
     )
     check_stored_energy(annealing, settings, boundaries, mesh)
-    return add_nuclei(problem)
+    problem = add_nuclei(problem)
+    return problem if initial.samplers is None else _prepare_adaptation(problem, initial.samplers, job)
+
+
+def _prepare_adaptation(problem: Problem, samplers: Samplers, job: Job) -> Problem:
+    """Return the problem with its mesh as the roots of refinement, and with samplers in place of its nodal data."""
+    settings = problem.settings
+    mesh = problem.mesh
+    force = problem.force
+    assert mesh is not None and force is not None
+    require_adaptation_fits(settings, mesh, problem.fractions, problem.matrix, samplers.is_nodal, job)
+
+    if force.ndim == 2:
+        samplers.force = interpolate_sites(mesh, force)
+        force = np.zeros(len(problem.names))
+        if function := as_function(settings.force, "force"):
+            nuclei = range(problem.annealing.first_nucleus, problem.annealing.first_nucleus + problem.annealing.nuclei)
+            names = np.delete(problem.names, nuclei).tolist()
+            samplers.force = lambda places: np.insert(
+                forces.read_driving_force(function, as_point_cloud(places.points), names).reshape(-1, len(names)),
+                [nuclei.start] * len(nuclei),
+                0,
+                axis=1,
+            )
+
+    roots = Roots.from_mesh(mesh, find_fine_size(settings, problem.matrix))
+    return replace(
+        problem,
+        mesh=roots.mesh,
+        roots=roots,
+        samplers=samplers,
+        fractions=None,
+        force=force,
+        speed_factor=find_speed_factor(settings, mesh, roots),
+        boundaries=replace(problem.boundaries, walls=None, frozen=None),
+    )
 
 
 def _build_domain(
@@ -133,48 +161,6 @@ def _build_domain(
     if settings.stl and mesh.dim != 3:
         raise InputError(f"-stl needs a 3D run, and the mesh is {mesh.dim}D")
     return mesh, lengths
-
-
-def _implied_phase_counts(settings: Settings) -> list[int]:
-    """Return the numbers of phases that ``-phases``, ``-volumes`` and ``-names`` imply, in that order."""
-    counts = [settings.phases or 0]
-    counts += [len(split_option_list(given)) for given in (settings.volumes, settings.names) if given is not None]
-    return [count for count in counts if count > 1]
-
-
-def _build_scenario(settings: Settings, mesh: Mesh, attempt: Attempt, job: Job) -> _InitialState:
-    """Build the built-in initial state that ``-problem`` names."""
-    counts = _implied_phase_counts(settings)
-    n_phases = counts[0] if counts else DEFAULT_PHASES[settings.problem]
-    volumes = forces.read_target_volumes(settings.volumes, n_phases)
-    seed = settings.seed + attempt.number
-    fractions = build_scenario(settings.problem, mesh, n_phases, seed, volumes, settings.lloyd, attempt.draws, job)
-    return _InitialState(fractions, n_phases)
-
-
-def _read_initial_state(source: Source, settings: Settings, mesh: Mesh, inherited: Inheritance | None) -> _InitialState:
-    """Put the user's data on the sites of the mesh, with the phases in the order of ``-names``."""
-    fractions, names = source.map_to_mesh(mesh, settings.phases)
-    if not isinstance(fractions, VoxelsOnBox):
-        fractions = fractions[mesh.site_node]
-
-    # An earlier run's particles count as if they were newly scattered, unless the options list them among the phases.
-    particle_fraction = None
-    if inherited and inherited.has_particles and names and len(names) not in _implied_phase_counts(settings):
-        fractions, old_particle_fraction = remove_particles(fractions, mesh)
-        names = names[:-1]
-        if inherited.keeps_particles(settings):
-            particle_fraction = old_particle_fraction
-
-    n_phases = fractions.phases if isinstance(fractions, VoxelsOnBox) else fractions.shape[1]
-    if settings.phases not in (None, n_phases):
-        raise InputError(f"-phases is {settings.phases}, but {source.name} has {n_phases} phases")
-
-    if names and settings.names is not None and len(split_option_list(settings.names)) == n_phases:
-        columns = match_names(names, split_option_list(settings.names), source.name)
-        fractions = fractions.renumber_phases(columns) if isinstance(fractions, VoxelsOnBox) else fractions[:, columns]
-        names = [names[k] for k in columns]
-    return _InitialState(fractions, n_phases, names, particle_fraction)
 
 
 def _check_names(names: list[str], n_phases: int) -> None:

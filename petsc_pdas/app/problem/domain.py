@@ -1,6 +1,7 @@
 """Choose and build the mesh, from the options and the user's data."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from math import prod
 from pathlib import Path
 
@@ -15,8 +16,10 @@ from ...mesh.clean import CellBlock, clean_mesh
 from ...mesh.mesh import Mesh
 from ...options import Given, Settings, parse_option_numbers
 from ...parallel.limits import Job, require_box_fits, require_lengths, require_mesh_fits
+from .adaptation import choose_coarse_grid, count_coarse_nodes_across
 from .inheritance import Inheritance
 from .initial import Source
+from .initial_state import count_built_in_phases
 from .lengths import Lengths
 from .meshes import (
     build_grid,
@@ -38,7 +41,8 @@ def build_mesh(
     settings: Settings, source: Source | None, lengths: Lengths, inherited: Inheritance | None, job: Job
 ) -> Mesh:
     """Build the run's mesh, in the run's unit of length and with its periodicity."""
-    mesh = _choose_mesh(settings, source, lengths, inherited, job)
+    choose = _choose_coarse_mesh if settings.adapt else _choose_mesh
+    mesh = choose(settings, source, lengths, inherited, job)
 
     # A flat mesh in a space of higher dimension has a side of zero, which is no fault.
     sides = mesh.bounds[1]
@@ -48,10 +52,10 @@ def build_mesh(
 
     mesh = _apply_periodicity(mesh, settings, inherited)
 
-    # Fixed phases change the matrix's rows around them, so a box must then list its cells like any other mesh.
+    # Fixed phases change the matrix's rows around them, so a box must then list its cells. So must a coarse mesh.
     asks_for_fixed = settings.fixed is not None or settings.particle_radius is not None
     inherits_fixed = inherited is not None and inherited.has_fixed_phases
-    if isinstance(mesh, Box) and (asks_for_fixed or inherits_fixed):
+    if isinstance(mesh, Box) and (asks_for_fixed or inherits_fixed or settings.adapt):
         require_mesh_fits(mesh.node_count, mesh.dim)
         return mesh.to_explicit_mesh()
     return mesh
@@ -62,7 +66,7 @@ def _choose_mesh(
 ) -> Mesh:
     """Return the mesh of ``-domain`` or ``-mesh``, or else an earlier run's, or else a built-in one."""
     if settings.domain is not None:
-        return build_round_domain(settings.domain, settings.mesh_nodes, settings.mesh_level)
+        return build_round_domain(settings.domain, settings.mesh_nodes, settings.mesh_level, settings.adapt)
     if isinstance(settings.mesh, str):
         return scale_mesh(_read_mesh_file(settings, source, lengths, inherited), lengths.factor)
     if settings.mesh is not None:
@@ -72,12 +76,44 @@ def _choose_mesh(
 
     # The initial state comes from an earlier run.
     if settings.mesh_level is None and settings.mesh_nodes is None and settings.box is None:
+        if source.run.is_adapted and not settings.adapt:
+            raise InputError(
+                f"{source.name} has an adapted mesh, which is fine only where its interfaces are now: give -adapt and "
+                "-epsilon, or another mesh"
+            )
         if inherited is not None:
             inherited.note("mesh", domain=inherited.run.options.get("domain"))
         return source.run_mesh
     if inherited is None:
         return _build_default_mesh(settings, source, lengths, job)
     return _remesh(settings, source, inherited, job)
+
+
+def _choose_coarse_mesh(
+    settings: Settings, source: Source | None, lengths: Lengths, inherited: Inheritance | None, job: Job
+) -> Mesh:
+    """Return the mesh that ``-adapt`` starts from. Where the options leave its resolution open, that is coarse."""
+
+    def choose(nodes: Given = settings.mesh_nodes) -> Mesh:
+        return _choose_mesh(replace(settings, mesh_nodes=nodes), source, lengths, inherited, job)
+
+    if settings.mesh is not None or settings.mesh_nodes or settings.mesh_level:
+        return choose()
+    n_phases = count_built_in_phases(settings) if source is None else 0
+    if settings.domain is not None:
+        return choose(count_coarse_nodes_across(settings, settings.domain, 2.0, n_phases))
+
+    if source is not None and source.run is not None and settings.box is None:
+        sides = source.run_mesh.bounds[1]
+        if inherited is not None and (domain := source.run.options.get("domain")):
+            return choose(count_coarse_nodes_across(settings, domain, sides.max(), n_phases))
+        if source.run.is_adapted:
+            choose()  # This notes that the mesh is inherited.
+            return scale_mesh(source.run.coarse_mesh, sides.max() / source.run.mesh.bounds[1].max())
+        if not isinstance(source.run_mesh, Box):
+            return choose()
+        return choose_coarse_grid(settings, choose(), n_phases)
+    return choose_coarse_grid(settings, choose(2), n_phases)
 
 
 def _read_mesh_file(settings: Settings, source: Source | None, lengths: Lengths, inherited: Inheritance | None) -> Mesh:
@@ -89,7 +125,7 @@ def _read_mesh_file(settings: Settings, source: Source | None, lengths: Lengths,
     may_name_walls = ":" in str(wall_tensions) or isinstance(wall_tensions, Mapping) or wall_tensions == "<dict>"
     uses_groups = source is not None and source.uses_groups
 
-    mesh = read_mesh(Path(settings.mesh), uses_groups, settings.initial_field, may_name_walls)
+    mesh = read_mesh(Path(settings.mesh), uses_groups, settings.initial_field, may_name_walls, settings.adapt)
     lengths.warn_if_unit_unknown(mesh, settings.mesh, _UNIT_ADVICE)
     return mesh
 
@@ -132,7 +168,7 @@ def _remesh(settings: Settings, source: Source, inherited: Inheritance, job: Job
         sides = new_sides
     elif domain is not None:
         inherited.note(domain, domain=domain)
-        unit_mesh = build_round_domain(domain, nodes, level)
+        unit_mesh = build_round_domain(domain, nodes, level, settings.adapt)
         radius = np.linalg.norm(old_mesh.points, axis=1).max()
         return scale_mesh(unit_mesh, float(f"{radius:.12g}"))  # The last digits are rounding errors.
     elif not old_mesh.fills_bounding_box:

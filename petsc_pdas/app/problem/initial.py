@@ -41,7 +41,7 @@ class Source:
 
     def __init__(self, settings: Settings) -> None:
         given = settings.initial
-        self._field = settings.initial_field
+        self.field = settings.initial_field
         self._threshold = settings.threshold
         if self._threshold is None and isinstance(given, str) and is_grain_table(grain_table_path(Path(given))):
             self._threshold = "none"  # Our own exports hold labels, however much they look like grey values.
@@ -125,21 +125,29 @@ class Source:
         if self.run is not None:
             return interpolation_matrix(self.run_mesh, mesh, self.name) @ self.run.fractions(), self.run.names
         if self.uses_groups:
-            return phases_from_groups(mesh, self._field)
-        if self.voxels is None or (self.table is not None and _may_be_nodal(self.table.values, mesh)):
+            return phases_from_groups(mesh, self.field)
+        if self.voxels is None or self.is_nodal_table(mesh):
             return self._map_nodal_values(mesh, n_phases)
-        return self._map_voxels(self.voxels, mesh, n_phases)
 
-    def _map_voxels(self, voxels: Voxels, mesh: Mesh, n_phases: int | None) -> Phases:
-        table = self.table
-        if table is not None and table.values.dtype.kind == "f" and table.values.ndim == 2:
-            notify(f"{self.name} is read as an image of {len(table.values)} rows, with the top row first")
-
-        phase, n_phases, names = self._number_labels(voxels.labels, n_phases, voxels.name)
-        self._check_image(voxels, mesh)
+        phase, n_phases, names = self.number_voxels(self.voxels, mesh, n_phases)
         if isinstance(mesh, Box) and mesh.dim == phase.ndim:
             return VoxelsOnBox(phase, n_phases), names
         return transfer_voxels_to_mesh(phase, n_phases, mesh, self.name), names
+
+    def is_nodal_table(self, mesh: Mesh) -> bool:
+        """Return whether data that looks like an image is a table of this mesh's nodes after all."""
+        return self.table is not None and _may_be_nodal(self.table.values, mesh)
+
+    def number_voxels(
+        self, voxels: Voxels, mesh: Mesh, n_phases: int | None
+    ) -> tuple[np.ndarray, int, list[str] | None]:
+        """Return ``number_labels`` for voxels, and warn if they do not suit the mesh or do not look like labels."""
+        table = self.table
+        if table is not None and table.values.dtype.kind == "f" and table.values.ndim == 2:
+            notify(f"{self.name} is read as an image of {len(table.values)} rows, with the top row first")
+        numbered = self.number_labels(voxels.labels, n_phases, voxels.name)
+        self._check_image(voxels, mesh)
+        return numbered
 
     def _map_nodal_values(self, mesh: Mesh, n_phases: int | None) -> Phases:
         """Read a table or a function that gives each node a word, a row of fractions, or an integer label."""
@@ -157,7 +165,7 @@ class Source:
             return phases_from_words(array.ravel(), self.name)
         if array.ndim == 2 and array.shape[1] > 1:
             return normalise_fractions(array.astype(float), self.name, rounding), header
-        phase, n_phases, names = self._number_labels(array.ravel(), n_phases, str)
+        phase, n_phases, names = self.number_labels(array.ravel(), n_phases, str)
         return labels_to_csr(phase, n_phases), names
 
     def _check_image(self, voxels: Voxels, mesh: Mesh) -> None:
@@ -177,7 +185,7 @@ class Source:
                     f"changes the shapes of its grains. -box {undistorted_box} would keep its proportions"
                 )
 
-    def _number_labels(
+    def number_labels(
         self, labels: np.ndarray, n_phases: int | None, name_of_label: Callable[[int], str]
     ) -> tuple[np.ndarray, int, list[str] | None]:
         """Return the phase of each label, in the shape of ``labels``, then the number of phases, and their names."""

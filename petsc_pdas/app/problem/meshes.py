@@ -10,6 +10,7 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from ...errors import InputError
+from ...io.meshes.geometry import attach_geometry, sample_geometry
 from ...io.meshes.gmsh_files import extract_current_mesh, gmsh_session
 from ...mesh.box import Box
 from ...mesh.mesh import Mesh
@@ -49,8 +50,11 @@ def build_grid(nodes_per_side: int, sides: Sequence[float]) -> Box:
     return Box(grid_shape(nodes_per_side, sides), low, sides)
 
 
-def build_round_domain(name: str, nodes_across: int | None, level: int | None) -> Mesh:
-    """Mesh the unit disc, ball or sphere, with about ``nodes_across`` nodes on a diameter, or else at this level."""
+def build_round_domain(name: str, nodes_across: float | None, level: int | None, curved: bool = False) -> Mesh:
+    """Mesh the unit disc, ball or sphere, with about ``nodes_across`` nodes on a diameter, or else at this level.
+
+    With ``curved``, the mesh also gets the shape of the circle or the sphere.
+    """
     nodes = nodes_across or _NODES_ACROSS[name][(level or 1) - 1]
     dim = 3 if name == "ball" else 2
     require_mesh_fits(round(_NODE_COUNT_FACTOR[name] * nodes**dim), dim)
@@ -67,7 +71,8 @@ def build_round_domain(name: str, nodes_across: int | None, level: int | None) -
         gmsh.model.mesh.setSizeCallback(lambda *_: mesh_size)
         gmsh.model.mesh.generate(dim)
         gmsh.model.mesh.removeSizeCallback()
-        return extract_current_mesh(gmsh, f"the built-in {name}")
+        mesh = extract_current_mesh(gmsh, f"the built-in {name}")
+        return attach_geometry(mesh, sample_geometry(gmsh)) if curved else mesh
 
 
 def build_unstructured_square(level: int) -> Mesh:
@@ -92,7 +97,7 @@ def scale_mesh(mesh: Mesh, factor: float) -> Mesh:
     if isinstance(mesh, Box):
         low, sides = mesh.bounds
         return Box(mesh.shape, low * factor, sides * factor, mesh.wraps)
-    return replace(mesh, points=mesh.points * factor)
+    return replace(mesh, points=mesh.points * factor, curved=tuple(part.scaled(factor) for part in mesh.curved))
 
 
 def remove_periodicity(mesh: Mesh) -> Mesh:

@@ -3,7 +3,6 @@
 from typing import cast
 
 import numpy as np
-import scipy.sparse as sp
 
 from ...flow.model import Model, Nucleation
 from ...flow.state import State
@@ -14,6 +13,7 @@ from ...physics.annealing import driving_force
 from ...physics.boundaries import FLAT_ENERGY
 from ...physics.furnace import Clock, Furnace
 from ...physics.pairs import Pairs
+from ...physics.wall_classes import scale_wall_energies
 from ...solver.programme import Constraints
 from .problem import Problem
 
@@ -49,7 +49,8 @@ def build_model(problem: Problem, whole: Problem | None, state: State) -> Model:
     force, nodal = distribute_force(space, whole.force if whole else None)
     nodal.update(NodalFields.scatter(space, whole.nodal if whole else {}))
     if boundaries.wall_kind is not None:
-        nodal["walls"] = _scatter_walls(space, whole, epsilon, pairs.largest_tension)
+        walls = space.scatter(whole.boundaries.walls if whole else None)
+        nodal["walls"] = scale_wall_energies(walls, space.mass * space.measure, epsilon, pairs.largest_tension)
 
     boundary_energy = settings.boundary_energy or 1.0
     rate = pairs.rate * boundary_energy * (settings.boundary_mobility or 1.0)
@@ -90,11 +91,3 @@ def build_model(problem: Problem, whole: Problem | None, state: State) -> Model:
         nucleation=nucleation,
         energy_unit=1.0 if settings.boundary_energy is None else settings.boundary_energy / FLAT_ENERGY,
     )
-
-
-def _scatter_walls(space: Space, whole: Problem | None, epsilon: float, max_tension: float) -> sp.csr_matrix:
-    """Distribute rank 0's wall energies, in the units of a step and divided by each node's mass. It is collective."""
-    walls = space.scatter(whole.boundaries.walls if whole else None)
-    scale = FLAT_ENERGY * epsilon / max_tension / space.measure
-    walls.data *= scale / np.repeat(space.mass, np.diff(walls.indptr))
-    return walls

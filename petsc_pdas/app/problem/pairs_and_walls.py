@@ -1,7 +1,4 @@
-"""Build a problem's ``Boundaries`` from the options: tensions, mobilities and walls. This runs on rank 0.
-
-Walls on which each phase has the same energy form a *class*. The surfaces of fixed phases count as walls too.
-"""
+"""Build a problem's ``Boundaries`` from the options: tensions, mobilities and walls. This runs on rank 0."""
 
 import json
 import os
@@ -14,16 +11,15 @@ import scipy.sparse as sp
 from ...errors import InputError, notify
 from ...io.text.pair_tables import read_pair_table
 from ...kernels.physics.laws import MOBILITY_LAWS, TENSION_LAWS
-from ...kernels.rows import free_fraction
 from ...mesh.mesh import Mesh
 from ...options import Given, Settings, find_closest_name
 from ...parallel.limits import require_contrast
 from ...physics.boundaries import Boundaries, Law, PairTable, values_against
 from ...physics.triangle_inequality import check_and_cap_tensions
-from .fixed import compute_surface_areas
+from ...physics.wall_classes import WallClasses
 from .grains import add_orientations
 from .initial import Source
-from .wall_tensions import compute_wall_energies, read_wall_entries
+from .wall_tensions import WallEntries, classify_walls, read_wall_entries
 
 _MAX_COSINE = 0.95  # of a contact angle; above it, the wall's cubic energy lets a film run ahead of a drop
 
@@ -102,36 +98,40 @@ def _warn_of_units(settings: Settings) -> None:
 
 def _add_walls(boundaries: Boundaries, given: Given, mesh: Mesh, names: list[str], fixed: np.ndarray) -> Boundaries:
     """Add the energies on the mesh's walls, which ``given`` lists, and on the surfaces of the fixed phases."""
-    frozen = boundaries.frozen
-    areas = []  # blocks of shape (n_sites, n_classes)
-    energies = []  # blocks of shape (n_classes, n_phases)
-
     if given is not None:
-        entries = read_wall_entries(given, names)
-        area, energy, kind = compute_wall_energies(entries, mesh, len(names))
-        boundaries = replace(boundaries, wall_tensions=json.dumps(entries))
-        if frozen is not None:  # The moving phases touch only the part of a wall that the fixed ones leave.
-            area = sp.diags(free_fraction(frozen)) @ area
-        areas.append(area)
-        energies.append(energy[:, kind])
+        boundaries = replace(boundaries, wall_tensions=json.dumps(read_wall_entries(given, names)))
+    classes = find_wall_classes(boundaries, mesh, fixed)
+    if classes is not None:
+        _warn_of_films(classes.energy, boundaries.tensions, np.flatnonzero(~fixed), names)
+    return place_walls(boundaries, classes, mesh, fixed)
 
-    if frozen is not None:
-        class_tensions, fixed_class = _classify_fixed_phases(boundaries.tensions, fixed)
-        for k, tensions in enumerate(class_tensions):
-            in_class = fixed.copy()
-            in_class[fixed] = fixed_class == k
-            areas.append(sp.csr_matrix(compute_surface_areas(mesh, frozen, in_class)[:, None]))
 
-            energy = np.zeros((1, len(names)))
-            energy[0, ~fixed] = tensions
-            energies.append(energy)
+def find_wall_classes(boundaries: Boundaries, mesh: Mesh, fixed: np.ndarray) -> WallClasses | None:
+    """Return the classes of a mesh's walls and of the fixed phases' surfaces, or None if there are neither."""
+    facets = np.zeros((0, mesh.dim), dtype=int)
+    facet_class = np.zeros(0, dtype=int)
+    energy = np.zeros((0, len(fixed)))
+    if boundaries.wall_tensions:
+        entries = WallEntries(json.loads(boundaries.wall_tensions))
+        facets, facet_class, energy = classify_walls(entries, mesh, len(fixed))
+    energy = energy[:, ~fixed]
 
-    if not areas:
+    fixed_classes = np.zeros((0, len(fixed)), dtype=bool)
+    if fixed.any():
+        class_tensions, fixed_class = _classify_fixed_phases(boundaries.all_tensions or boundaries.tensions, fixed)
+        fixed_classes = np.zeros((len(class_tensions), len(fixed)), dtype=bool)
+        fixed_classes[fixed_class, fixed] = True
+        energy = np.vstack([energy, class_tensions])
+    return WallClasses(facets, facet_class, fixed_classes, energy) if len(energy) else None
+
+
+def place_walls(boundaries: Boundaries, classes: WallClasses | None, mesh: Mesh, fixed: np.ndarray) -> Boundaries:
+    """Return the boundaries with the energies of these classes of walls at the sites of their mesh."""
+    if classes is None:
         return boundaries
-    area = sp.hstack(areas, format="csr")
-    energy = np.vstack(energies)[:, ~fixed]
-    _warn_of_films(energy, boundaries.tensions, np.flatnonzero(~fixed), names)
-    return _store_wall_energies(boundaries, area, energy, fixed)
+    constant, walls = classes.integrate(mesh, classes.facets, classes.facet_class, boundaries.frozen)
+    kind = classes.find_phase_kinds(fixed)
+    return replace(boundaries, wall_constant=constant, wall_kind=kind, walls=None if kind is None else walls)
 
 
 def _classify_fixed_phases(tensions: Law, fixed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -146,24 +146,6 @@ def _classify_fixed_phases(tensions: Law, fixed: np.ndarray) -> tuple[np.ndarray
     kind_tensions = tensions.table[np.ix_(fixed_kinds, tensions.kind[~fixed])]
     class_tensions, class_of_kind = np.unique(kind_tensions, axis=0, return_inverse=True)
     return class_tensions, class_of_kind.ravel()[kind_index]
-
-
-def _store_wall_energies(
-    boundaries: Boundaries, area: sp.csr_matrix, energy: np.ndarray, fixed: np.ndarray
-) -> Boundaries:
-    """Split area times energy into a constant, and a rest with a column for each kind of phase.
-
-    ``area`` has shape (n_sites, n_classes), and ``energy`` has shape (n_classes, n_moving).
-    """
-    min_energy = energy.min(axis=1)
-    boundaries = replace(boundaries, wall_constant=float((area @ min_energy).sum()))
-
-    excess_by_kind, moving_kind = np.unique(energy - min_energy[:, None], axis=1, return_inverse=True)
-    if not excess_by_kind.any():
-        return boundaries
-    kind = np.zeros(len(fixed), dtype=np.int32)
-    kind[~fixed] = moving_kind.ravel()
-    return replace(boundaries, wall_kind=kind, walls=area @ sp.csr_matrix(excess_by_kind))
 
 
 def _warn_of_films(energy: np.ndarray, tensions: Law, moving_phases: np.ndarray, names: list[str]) -> None:

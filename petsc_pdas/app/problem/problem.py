@@ -1,11 +1,12 @@
 """Define a problem, as rank 0 builds it or reads it from a checkpoint."""
 
 from dataclasses import dataclass, field, replace
-from typing import TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
 
+from ...adapt.roots import Roots
 from ...kernels.structures import Table
 from ...mesh.blockwise import Blockwise
 from ...mesh.box import Box
@@ -13,6 +14,9 @@ from ...mesh.mesh import Mesh
 from ...options import Settings, to_json_value
 from ...physics.annealing import Annealing
 from ...physics.boundaries import Boundaries
+
+if TYPE_CHECKING:
+    from .sampling import Samplers
 
 # A state has shape (n_sites, n_phases). On a box it may instead be a description from which each rank builds its own
 # block, so that no rank ever holds all of it.
@@ -25,6 +29,7 @@ class Attempt:
 
     number: int = 0
     draws: int = 1  # how many sets of Voronoi cells are drawn; the attempt starts from the roundest
+    is_trial: bool = False  # whether it is only compared with the others, and is not the final run
     meshes: list[Mesh] = field(default_factory=list)  # holds the shared mesh, once the first attempt has built it
 
 
@@ -48,6 +53,10 @@ class Problem:
     mesh_unit: str | None
     nodal: dict[str, np.ndarray] = field(default_factory=dict)  # further fields by site, for ``Model.nodal``
 
+    # With ``-adapt``, the mesh is the coarse one, and a new run has samplers in place of all that is by site.
+    roots: Roots | None = None
+    samplers: "Samplers | None" = None
+
     def without_nodal_data(self) -> "Problem":
         """Return the part of the problem that is small enough for every rank to hold."""
         recordable_options = {name: to_json_value(value) for name, value in vars(self.settings).items()}
@@ -59,6 +68,7 @@ class Problem:
             fractions=blockwise_or_none(self.fractions),
             force=None,
             nodal={},
+            samplers=None,
         )
 
 

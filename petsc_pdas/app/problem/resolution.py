@@ -28,7 +28,7 @@ _SPACING_TOLERANCE = 1e-3  # spacings that differ by more than this let fronts s
 _SLOWDOWN_BY_DIMENSION = {1: 1.22, 2: 1.0, 3: 0.77}
 
 
-def grid_speed_factor(dim: int, cells: int) -> float:
+def grid_speed_factor(dim: int, cells: float) -> float:
     """Return the speed of an interface that is so many cells of a grid wide, divided by its true speed."""
     circle_slowdown = 1 - sin(pi / cells) / (pi / cells)
     return 1 - _SLOWDOWN_BY_DIMENSION[dim] * circle_slowdown
@@ -68,9 +68,9 @@ def choose_epsilon_and_speed_factor(settings: Settings, mesh: Mesh, matrix: np.n
     """Return ε, and the speed of interfaces divided by their true speed, as far as the clock corrects for it."""
     cells = settings.interface_cells
     domain_size = float(mesh.bounds[1].max())
-    if cells is None:
+    if cells is None or settings.adapt:
         epsilon = settings.epsilon or max(0.02 * domain_size, min(1.1 * mesh.spacing, domain_size))
-        _check_epsilon(epsilon, matrix, mesh)
+        _check_epsilon(epsilon, matrix, mesh, settings.adapt)
         return epsilon, 1.0
 
     # At this ε, sin(πj/cells) at node j solves the discrete equation, so a front along the axes moves at no cost in
@@ -105,8 +105,8 @@ def _warn_of_irregular_mesh(epsilon: float, cells: int, steady: bool) -> None:
         notify(f"{fault}: interfaces may stick, and stop at a false minimum. Use {_MIN_CELLS_OFF_GRID} cells or more")
 
 
-def _check_epsilon(epsilon: float, matrix: np.ndarray | None, mesh: Mesh) -> None:
-    """Warn or raise if ε is too small for the mesh, or too large for the domain."""
+def _check_epsilon(epsilon: float, matrix: np.ndarray | None, mesh: Mesh, adapts: bool) -> None:
+    """Warn or raise if ε is too small for a mesh that stays as it is, or too large for the domain."""
     domain_size = mesh.bounds[1].max()
     if not 1e-8 < epsilon / domain_size < 1e3:
         raise InputError(
@@ -115,7 +115,7 @@ def _check_epsilon(epsilon: float, matrix: np.ndarray | None, mesh: Mesh) -> Non
         )
 
     cells = min_interface_width(epsilon, matrix) / mesh.spacing
-    if cells < MIN_INTERFACE_CELLS:
+    if cells < MIN_INTERFACE_CELLS and not adapts:
         notify(
             f"the mesh cannot resolve the interface, which is {cells:.2g} cells wide, and fronts may stick: "
             f"refine it, or raise -epsilon to {epsilon * _CELLS_AFTER_RAISING_EPSILON / cells:.2g} or more"
@@ -130,6 +130,8 @@ def _check_epsilon(epsilon: float, matrix: np.ndarray | None, mesh: Mesh) -> Non
 def advise_finer_mesh(settings: Settings, mesh: Mesh, factor: float) -> str:
     """Return advice on the options that make interfaces ``factor`` times thinner."""
     assert settings.epsilon is not None
+    if settings.adapt:
+        return f"use -epsilon {0.99 * settings.epsilon / factor:.3g}"
     if settings.interface_cells is None:
         cells = pi * settings.epsilon / mesh.spacing
         if cells / factor >= _CELLS_AFTER_REFINING:  # The mesh is fine enough as it is.

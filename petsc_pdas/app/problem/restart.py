@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from ...errors import InputError, remark
 from ...io.run_folder.checkpoint import Checkpoint
 from ...options import FIXED_ON_RESTART, LIMITS, Options, Settings, check_combination, to_json_value
@@ -11,6 +13,7 @@ from .problem import Problem
 def resume_problem(stored: Checkpoint, given: Options) -> Problem:
     """Return the problem that a checkpoint holds, with the options that are ``given`` for the restart."""
     record = stored.resumption.record
+    no_force = np.zeros(len(record["names"]))
     return Problem(
         settings=_merge_settings(Settings(**record["options"]), given),
         mesh=stored.mesh,
@@ -19,7 +22,8 @@ def resume_problem(stored: Checkpoint, given: Options) -> Problem:
         matrix=stored.interaction,
         volumes=stored.volumes,
         conserved=stored.conserved,
-        force=stored.nodal.get("force", stored.force),
+        force=stored.nodal.get("force", no_force if stored.force is None else stored.force),
+        roots=stored.roots,
         nodal={name: rows for name, rows in stored.nodal.items() if name != "force"},
         speed_factor=record["lag"],
         junction_drag=record["junction_drag"],

@@ -3,12 +3,11 @@
 from collections.abc import Mapping
 
 import numpy as np
-import scipy.sparse as sp
 
 from ...errors import InputError
 from ...io.names import find_phase_indices, fold_name, require_phase_indices
 from ...io.pair_values import ANY_PHASE
-from ...mesh.facets import facet_measures, find_wall_facets, node_keys
+from ...mesh.facets import find_wall_facets, node_keys
 from ...mesh.mesh import Mesh
 from ...options import Given, parse_option_numbers, split_option_list
 
@@ -84,13 +83,10 @@ def _parse_label(label: str, names: list[str]) -> tuple[str | None, int | None]:
     return wall, require_phase_indices([phase_name], names, _OPTION)[0]
 
 
-def compute_wall_energies(
-    entries: WallEntries, mesh: Mesh, n_phases: int
-) -> tuple[sp.csr_matrix, np.ndarray, np.ndarray]:
-    """Return the areas of the walls, the energies on them, and the kind of each phase.
+def classify_walls(entries: WallEntries, mesh: Mesh, n_phases: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the facets of the walls, the class of each, and the energies, with shape (n_classes, n_phases).
 
-    Facets that lie in the same walls form a *class*. Each phase that the entries name is a *kind*, and all the others
-    share a last one. The areas have shape (n_sites, n_classes), and the energies have shape (n_classes, n_kinds).
+    Facets that lie in the same walls form a *class*.
     A value for a named wall overrides one for all walls. Where named walls overlap, the later entry holds.
     """
     entries = WallEntries(sorted(entries, key=lambda entry: entry[0] is not None))
@@ -98,6 +94,7 @@ def compute_wall_energies(
     if not len(facets):
         raise InputError(f"{_OPTION} is given, but the mesh has no walls: it is closed or periodic")
 
+    # Each phase that the entries name is a kind, and all the others share a last one.
     named_phases = sorted({phase for _, phase, _ in entries})
     kind = np.full(n_phases, len(named_phases))
     kind[named_phases] = np.arange(len(named_phases))
@@ -110,13 +107,7 @@ def compute_wall_energies(
     energy = np.zeros((n_classes, len(named_phases) + 1))
     for wall, phase, value in entries:
         energy[wall_has_class[walls.index(wall)], kind[phase]] = value
-
-    # A facet shares its area equally among its corners.
-    shares = np.repeat(facet_measures(mesh, facets) / mesh.dim, mesh.dim)
-    rows = mesh.site[facets.ravel()]
-    columns = np.repeat(facet_class, mesh.dim)
-    area = sp.csr_matrix((shares, (rows, columns)), (mesh.site_count, n_classes))
-    return area, energy, kind
+    return facets, facet_class.ravel(), energy[:, kind]
 
 
 def _name_box_sides(n_axes: int) -> dict[str, tuple[int, int]]:

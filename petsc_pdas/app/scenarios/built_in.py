@@ -24,7 +24,7 @@ from ...mesh.box import Block, Box, block_indices, lexicographic_numbers, split_
 from ...mesh.mesh import Mesh, ball_measure
 from ...parallel.collectives import allreduce_sum
 from ...parallel.limits import Job, require_mixture_fits
-from .voronoi import draw_voronoi, locate_brick
+from .voronoi import Voronoi, draw_voronoi, locate_brick
 
 DEFAULT_PHASES = {"grains": 6, "junction": 5, "sphere": 9, "voronoi": 20, "bubbles": 3}
 RANDOM_PROBLEMS = ("grains", "sphere", "voronoi")
@@ -37,10 +37,10 @@ _DRAWS_PER_CHUNK = 2**20  # random numbers
 _VOLUME_SCALINGS = 12  # Each gains more than two digits of a mixture's volumes.
 
 
-def build_scenario(
+def draw_recipe(
     name: str, mesh: Mesh, n_phases: int, seed: int, volumes: np.ndarray | None, lloyd: int, draws: int, job: Job
-) -> sp.csr_matrix | Blockwise:
-    """Return the initial fractions, of shape (n_sites, n_phases); or for a box, what each rank needs to make its block.
+) -> "Voronoi | Scenario":
+    """Return the small description of an initial state.
 
     ``volumes`` are the wanted fractions of the domain, if any. ``lloyd`` and ``draws`` are for ``draw_voronoi``.
     """
@@ -49,25 +49,31 @@ def build_scenario(
         raise InputError("-problem junction has 5 phases, in 2 or 3 dimensions")
 
     if name == "voronoi":
-        cells = draw_voronoi(np.random.default_rng(seed), mesh, n_phases, volumes, lloyd, draws)
-        if isinstance(mesh, Box):
-            return cells
-        return labels_to_csr(cells.label_points(mesh.points[mesh.site_node]), n_phases)
+        return draw_voronoi(np.random.default_rng(seed), mesh, n_phases, volumes, lloyd, draws)
 
     if name in RANDOM_PROBLEMS:
         ball_fraction = ball_measure(mesh.dim, _BALL_RADIUS["sphere"] * sides[sides > 0].min()) / mesh.measure
         mixed_fraction = 1 if name == "grains" else min(ball_fraction, 1)
         require_mixture_fits(round(mesh.node_count * mixed_fraction), n_phases, job)
 
-    recipe = Scenario(name, n_phases, seed, volumes, mesh.bounds)
+    return Scenario(name, n_phases, seed, volumes, mesh.bounds)
+
+
+def is_mixture(recipe: "Voronoi | Scenario") -> bool:
+    """Tell whether a state is drawn node by node, so that it has no ``label_points``."""
+    return isinstance(recipe, Scenario) and recipe.name in RANDOM_PROBLEMS
+
+
+def build_scenario(recipe: "Voronoi | Scenario", mesh: Mesh) -> sp.csr_matrix | Blockwise:
+    """Return the initial fractions, of shape (n_sites, n_phases); or for a box, the recipe for each rank's block."""
     if isinstance(mesh, Box):
         return recipe
-    if name == "grains":
+    if isinstance(recipe, Scenario) and recipe.name == "grains":
         return recipe.draw_mixture(np.arange(mesh.site_count), mesh.site_masses, lambda sums: sums)
-    if name == "sphere":
+    if isinstance(recipe, Scenario) and recipe.name == "sphere":
         in_ball = recipe.is_in_ball(mesh.points)
         return recipe.fill_ball(in_ball, np.arange(in_ball.sum()))[mesh.site_node]
-    return labels_to_csr(recipe.label_points(mesh.points[mesh.site_node]), n_phases)
+    return labels_to_csr(recipe.label_points(mesh.points[mesh.site_node]), recipe.n_phases)
 
 
 @dataclass

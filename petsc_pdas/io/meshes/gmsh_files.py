@@ -15,6 +15,7 @@ import numpy as np
 from ...errors import InputError, notify
 from ...mesh.clean import CellBlock, clean_mesh
 from ...mesh.mesh import Mesh
+from .geometry import attach_geometry
 
 _SECTION_START = re.compile(rb"\s*\$(\w+)[ \t\r]*\n")
 _MESH_SECTIONS = {b"MeshFormat", b"PhysicalNames", b"Entities", b"PartitionedEntities", b"Nodes", b"ParametricNodes",
@@ -80,13 +81,19 @@ def extract_current_mesh(gmsh: Any, source: str, extra_pairs: Sequence = ()) -> 
     return clean_mesh(source, tags.astype(np.int64), coordinates.reshape(-1, 3), blocks, np.concatenate(periodic_pairs))
 
 
-def read_geo(path: Path) -> Mesh:
-    """Run a gmsh script, mesh its geometry unless it does so itself, and take what gmsh would save."""
+def read_geo(path: Path, curved: bool = False) -> Mesh:
+    """Run a gmsh script, mesh its geometry unless it does so itself, and take what gmsh would save.
+
+    With ``curved``, the mesh also gets the shape of the geometry's curves and surfaces.
+    """
     with tempfile.TemporaryDirectory() as folder:
         script = _prepare_script(path, folder)
         saved = Path(folder, "mesh.msh")
         runner = Path(__file__).with_name("run_geo.py")
+        samples = Path(folder, "samples.npz")
         command = [sys.executable, str(runner), str(script), str(saved)]
+        if curved:
+            command.append(str(samples))
         process = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, text=True, errors="replace")
 
         if not saved.exists() or process.returncode:
@@ -101,7 +108,11 @@ def read_geo(path: Path) -> Mesh:
 
         for note in re.findall(r"(?m)^note: (.*)", process.stdout):
             notify(f"{path}: {note}")
-        return read_msh(saved, str(path))
+        mesh = read_msh(saved, str(path))
+        if not curved:
+            return mesh
+        with np.load(samples) as arrays:
+            return attach_geometry(mesh, arrays.values())
 
 
 def _prepare_script(path: Path, folder: str) -> Path:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 from ...errors import InputError
@@ -24,12 +25,14 @@ _READERS: dict[str, Callable[[Path], Mesh]] = {
 _MEMORY_PER_FILE_BYTE = 8
 
 
-def read_mesh(path: Path, groups: bool = False, field: str | None = None, walls: bool = False) -> Mesh:
+def read_mesh(
+    path: Path, groups: bool = False, field: str | None = None, walls: bool = False, curved: bool = False
+) -> Mesh:
     """Read a mesh, in the format that its suffix names.
 
     With ``groups``, the caller needs the groups of cells, so it is an error if it is unclear which they are. In a file
     with arrays on its cells, ``field`` names the one that holds them. With ``walls``, groups of facets are read too if
-    it is clear which they are.
+    it is clear which they are. With ``curved``, a script's mesh gets the shape of its geometry.
     """
     if not path.is_file():
         raise InputError(f"the mesh file {path} does not exist")
@@ -37,6 +40,8 @@ def read_mesh(path: Path, groups: bool = False, field: str | None = None, walls:
     require_memory(_MEMORY_PER_FILE_BYTE * path.stat().st_size, f"reading {path}")
 
     reader = _READERS.get(path.suffix.lower())
+    if reader is read_geo:
+        reader = partial(read_geo, curved=curved)
     try:
         return reader(path) if reader else read_with_meshio(path, groups, field, walls)
     except InputError:

@@ -1,18 +1,22 @@
 """A program that runs a gmsh script and saves its mesh, as gmsh would.
 
-    python run_geo.py SCRIPT MESH
+    python run_geo.py SCRIPT MESH [SAMPLES]
 
 It is a process of its own, since a script can end the one that runs it. What it prints is for the user.
 """
 
 import sys
+from pathlib import Path
 
 _MAX_LISTED = 10  # entities in a note
 _SAVE_OPTIONS = {"MshFileVersion": 4.1, "Binary": 1, "Format": 1, "PartitionSplitMeshFiles": 0}
 
 
-def main(script: str, target: str) -> None:
-    """Run the script, mesh its geometry unless it has done so itself, and save the mesh as ``target``."""
+def main(script: str, target: str, samples: str | None = None) -> None:
+    """Run the script, mesh its geometry unless it has done so itself, and save the mesh as ``target``.
+
+    The file ``samples`` gets points of the geometry's curves and surfaces.
+    """
     import gmsh
 
     gmsh.initialize(readConfigFiles=False)
@@ -36,6 +40,14 @@ def main(script: str, target: str) -> None:
     for name, value in _SAVE_OPTIONS.items():
         gmsh.option.setNumber(f"Mesh.{name}", value)
     gmsh.write(target)
+
+    if samples is not None:
+        sys.path[0] = str(Path(__file__).parents[3])  # The package need not be installed.
+        import numpy as np
+
+        from petsc_pdas.io.meshes.geometry import sample_geometry
+
+        np.savez(samples, *(points * gmsh.option.getNumber("Mesh.ScalingFactor") for points in sample_geometry(gmsh)))
 
 
 if __name__ == "__main__":

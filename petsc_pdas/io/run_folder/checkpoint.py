@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 from mpi4py import MPI
 
+from ...adapt.roots import Roots
 from ...kernels.structures import Table
 from ...mesh.blockwise import Blockwise
 from ...mesh.box import Block, Box
@@ -15,7 +16,7 @@ from ...mesh.nodal_fields import STORED_PREFIX
 from ...parallel.collectives import on_every_rank
 from ...physics.annealing import Annealing
 from ...physics.boundaries import Boundaries
-from .files import open_for_reading, read_mesh
+from .files import open_for_reading, read_mesh, read_roots
 from .logs import read_record
 from .states import open_rank_groups, read_block, read_nodal_field, read_state
 from .stored_physics import read_physics
@@ -55,7 +56,8 @@ class Checkpoint:
 
     resumption: Resumption
     mesh: Mesh
-    state: Table | StoredState  # by site, as the solver holds it
+    roots: Roots | None  # With these, the mesh is the coarse one, and each rank reads its own states and fields.
+    state: Table | StoredState | None  # by site, as the solver holds it
     previous_state: Table | StoredState | None  # the state one step earlier
     interaction: np.ndarray | None
     volumes: np.ndarray
@@ -70,17 +72,20 @@ def read_checkpoint(folder: Path) -> Checkpoint:
     """Read the checkpoint of a run folder. The states of a box are left on the disk, for each rank to read its own."""
     path = folder / "checkpoint.h5"
     with open_for_reading(path) as store:
-        mesh = read_mesh(folder / "mesh.h5")
         record, history = read_record(store, folder)
+        roots = read_roots(folder / "mesh.h5") if "adaptation" in record else None
+        mesh = read_mesh(folder / "mesh.h5") if roots is None else roots.mesh
         state_names = json.loads(store["states"][()]) if "states" in store else list(store)
         n_phases = len(record["names"])
 
         # Every rank stores the same nodal fields, so rank 0's part names them all.
         field_names = []
         for root in open_rank_groups(path, store, "/", [0]):
-            field_names += [name for name in root if name.startswith(STORED_PREFIX)]
+            field_names += [name for name in root if name.startswith(STORED_PREFIX) and roots is None]
 
-        def load_state(name: str) -> Table | StoredState:
+        def load_state(name: str) -> Table | StoredState | None:
+            if roots is not None:
+                return None
             if isinstance(mesh, Box):
                 return StoredState(path, name, n_phases)
             return read_state(path, store, name, mesh, n_phases)
@@ -88,6 +93,7 @@ def read_checkpoint(folder: Path) -> Checkpoint:
         return Checkpoint(
             resumption=Resumption(record, history, store["lambda"][:], store["cuts"][:]),
             mesh=mesh,
+            roots=roots,
             state=load_state("open_state" if "open_state" in state_names else "state"),
             previous_state=load_state("older_state") if "older_state" in state_names else None,
             interaction=store["interaction"][:] if "interaction" in store else None,

@@ -29,7 +29,7 @@ from ...post.sharp_measures import SharpMeasures
 from ...post.view import View
 from ..hdf5 import h5py
 from .compression import Datasets, write_datasets
-from .files import CHECKPOINT_PARTS, open_for_writing, write_error
+from .files import CHECKPOINT_PARTS, choose_format, open_for_writing, write_error
 from .stored_physics import physics_datasets
 from .xdmf import MAX_FIELDS, add_nodal_views, field_shape, is_listed_box, missing_value
 
@@ -37,8 +37,11 @@ from .xdmf import MAX_FIELDS, add_nodal_views, field_shape, is_listed_box, missi
 Physics = tuple[np.ndarray | None, Boundaries, Annealing]
 
 
-def write_frame(path: Path, state: State, view: View, measures: SharpMeasures | None) -> None:
-    """Write the exact state, the fields for ParaView, and rank 0's sharp measures if it has any. It is collective."""
+def write_frame(path: Path, state: State, view: View, measures: SharpMeasures | None, mesh_name: str = "") -> None:
+    """Write the exact state, the fields for ParaView, and rank 0's sharp measures if it has any. It is collective.
+
+    ``mesh_name`` is the path of an adapted mesh within the run folder.
+    """
     space = state.space
     table = state.fractions()
     field_table, block = space.table_for_fields(table, view.table)
@@ -57,11 +60,13 @@ def write_frame(path: Path, state: State, view: View, measures: SharpMeasures | 
     def add_virtual_datasets(store: h5py.File) -> None:
         if space.comm.size > 1:
             for name, dtype in dtypes.items():
-                _join_parts(store, name, shape, dtype, path.stem, extents)
+                join_parts(store, name, shape, dtype, path.stem, extents)
         if is_listed_box(space.outline):
             add_nodal_views(store)
+        if mesh_name:
+            store.attrs["mesh"] = mesh_name
 
-    _write_files(space, path, path.stem, own_datasets, main_datasets, view.threads, add_virtual_datasets)
+    write_files(space, path, path.stem, own_datasets, main_datasets, view.threads, add_virtual_datasets)
 
 
 def write_checkpoint(path: Path, flow: Flow, physics: Physics, record: dict, threads: int) -> None:
@@ -102,7 +107,7 @@ def write_checkpoint(path: Path, flow: Flow, physics: Physics, record: dict, thr
     new_name = broadcast(space.comm, uuid.uuid4().hex[:12])
     parts_folder = f"{CHECKPOINT_PARTS}/{new_name}"
     main_datasets = chain(summary.items(), physics_datasets(boundaries), physics_datasets(annealing))
-    _write_files(space, path, parts_folder, own_datasets(), main_datasets, threads)
+    write_files(space, path, parts_folder, own_datasets(), main_datasets, threads)
 
     if space.comm.rank == 0:
         all_folders = set(path.parent.glob(f"{CHECKPOINT_PARTS}/*"))
@@ -110,7 +115,7 @@ def write_checkpoint(path: Path, flow: Flow, physics: Physics, record: dict, thr
             shutil.rmtree(old_folder, ignore_errors=True)
 
 
-def _write_files(
+def write_files(
     space: Space,
     path: Path,
     parts_folder: str,
@@ -131,12 +136,12 @@ def _write_files(
             folder.mkdir(parents=True, exist_ok=True)
         except OSError as error:
             raise write_error(folder, error) from None
-        with open_for_writing(folder / f"{comm.rank}.h5") as store:
+        with open_for_writing(folder / f"{comm.rank}.h5", choose_format(space.is_adapted)) as store:
             write_datasets(store, own_datasets, threads)
 
     def write_main_file() -> None:
         only_part = own_datasets if comm.size == 1 else []
-        with open_for_writing(path) as store:
+        with open_for_writing(path, choose_format(space.is_adapted)) as store:
             write_datasets(store, chain(only_part, main_datasets, [("cuts", space.partition)]), threads)
             if comm.size > 1:
                 store.attrs.update(parts=parts_folder, ranks=comm.size)
@@ -180,7 +185,7 @@ def _gather_extents(space: Space, block: Block, n_axes: int) -> np.ndarray:
     return extents
 
 
-def _join_parts(
+def join_parts(
     store: h5py.File, name: str, shape: tuple[int, ...], dtype: str, parts_folder: str, extents: np.ndarray
 ) -> None:
     """Add a virtual dataset that shows the ranks' blocks of a field as one array."""

@@ -9,13 +9,16 @@ from typing import Any
 
 import numpy as np
 
+from ...adapt.roots import Roots
 from ...errors import InputError
 from ...mesh.box import Box
+from ...mesh.curved import CurvedSimplices
 from ...mesh.mesh import Mesh, pad_to_3d
 from ..hdf5 import h5py
 from .compression import write_datasets
 
 FORMAT_VERSION = 3
+ADAPTED_FORMAT_VERSION = 4  # Only runs with -adapt need it, so earlier releases still open the others.
 MAX_LISTED_NODES = 300_000  # A box with more nodes is stored without its points and cells, which meshio needs.
 CHECKPOINT_PARTS = "checkpoint.parts"
 
@@ -23,6 +26,16 @@ CHECKPOINT_PARTS = "checkpoint.parts"
 def frame_name(step: int) -> str:
     """Return the path of a step's frame within the run folder."""
     return f"frames/{step:06d}.h5"
+
+
+def adapted_mesh_name(number: int) -> str:
+    """Return the path of an adapted mesh within the run folder."""
+    return f"frames/mesh-{number:06d}.h5"
+
+
+def choose_format(is_adapted: bool) -> int:
+    """Return the version of the format that a run writes."""
+    return ADAPTED_FORMAT_VERSION if is_adapted else FORMAT_VERSION
 
 
 class _DeferredErrorFile(io.FileIO):
@@ -102,10 +115,10 @@ def write_text(path: Path, text: str) -> None:
 
 
 @contextmanager
-def open_for_writing(path: Path) -> Iterator[h5py.File]:
-    """Open a new HDF5 file of the current format, which atomically replaces ``path`` when it is closed."""
+def open_for_writing(path: Path, version: int = FORMAT_VERSION) -> Iterator[h5py.File]:
+    """Open a new HDF5 file of this format, which atomically replaces ``path`` when it is closed."""
     with open_atomically(path) as file, h5py.File(file, "w") as store:
-        store.attrs["format_version"] = FORMAT_VERSION
+        store.attrs["format_version"] = version
         yield store
 
 
@@ -120,9 +133,9 @@ def open_for_reading(path: Path) -> Iterator[h5py.File]:
     try:
         with open(path, "rb") as file, h5py.File(file, "r") as store:
             version = int(store.attrs["format_version"])
-            if version > FORMAT_VERSION:
+            if version > ADAPTED_FORMAT_VERSION:
                 raise InputError(
-                    f"{path} has format {version}, and this petsc_pdas reads up to {FORMAT_VERSION}: upgrade it"
+                    f"{path} has format {version}, and this petsc_pdas reads up to {ADAPTED_FORMAT_VERSION}: upgrade it"
                 )
             yield store
     except (OSError, KeyError) as error:
@@ -156,6 +169,21 @@ def write_mesh(path: Path, mesh: Mesh) -> None:
         store_explicit_mesh(store, mesh)
 
 
+def write_roots(path: Path, roots: Roots) -> None:
+    """Write the coarse mesh of a run with ``-adapt``, with the finest level of each cell and the geometry's shape."""
+    with open_for_writing(path, ADAPTED_FORMAT_VERSION) as store:
+        store_explicit_mesh(store, roots.mesh)
+        store.update(levels=roots.levels, spacing=roots.spacing)
+        for number, simplices in enumerate(roots.mesh.curved):
+            store.create_group(f"curved/{number}").update(vars(simplices))
+
+
+def read_roots(path: Path) -> Roots:
+    """Read what ``write_roots`` wrote."""
+    with open_for_reading(path) as store:
+        return Roots(read_mesh(path), store["levels"][:], float(store["spacing"][()]))
+
+
 def store_explicit_mesh(store: h5py.File, mesh: Mesh) -> None:
     """Store the mesh's points, cells, periodic pairs and walls. Only a box's points and cells are compressed."""
     is_box = isinstance(mesh, Box)
@@ -181,4 +209,6 @@ def read_mesh(path: Path) -> Mesh:
         n_coordinates = points.attrs["coordinates"]
         mesh = Mesh(points[:, :n_coordinates], store["cells"][:], periodic_pairs=store["periodic_pairs"][:])
         mesh.facet_groups = {wall.attrs["name"]: wall[:] for wall in store.get("walls", {}).values()}
+        curved = store.get("curved", {}).values()
+        mesh.curved = tuple(CurvedSimplices(group["corners"][:], group["shifts"][:]) for group in curved)
         return mesh

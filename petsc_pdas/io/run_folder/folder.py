@@ -1,7 +1,7 @@
 """The files of a run folder that rank 0 keeps by itself: the logs, the XDMF index and the description.
 
 A *record* is the dictionary that a checkpoint stores about its run. A *frame* is listed as its step, its time and its
-physical time.
+physical time; and on an adapted mesh also that mesh's number, and its numbers of nodes and cells.
 """
 
 import json
@@ -9,21 +9,33 @@ import platform
 import shutil
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from importlib import metadata
 from pathlib import Path
 
 import numpy as np
 
 from ... import __version__
+from ...adapt.roots import Roots
 from ...errors import InputError
-from ...flow.history import COLUMNS
+from ...flow.history import choose_columns
 from ...mesh.mesh import Mesh, Outline
 from . import xdmf
-from .files import add_if_missing, frame_name, read_mesh, store_explicit_mesh, write_mesh, write_text
+from .files import (
+    adapted_mesh_name,
+    add_if_missing,
+    frame_name,
+    read_mesh,
+    store_explicit_mesh,
+    write_mesh,
+    write_roots,
+    write_text,
+)
 from .logs import FRAME_LOG, HISTORY_LOG, GrowingFile, pack_row
 from .ownership import remove_other_frames, remove_run
 
-_CHECKPOINT_ONLY_KEYS = ("progress", "columns", "whole_columns", "frame_count")  # run.json leaves these out
+# run.json leaves these out.
+_CHECKPOINT_ONLY_KEYS = ("progress", "columns", "whole_columns", "frame_count", "adaptation", "grain_watch")
 
 # run.json starts with its status. These two have the same length, so one can overwrite the other.
 _RUNNING = b'{\n "status": "running"'
@@ -32,6 +44,7 @@ _FAILED = b'{\n "status": "failed" '
 # These are places in a frame's row.
 _STEP = 0
 _PHYSICAL_TIME = 2
+_MESH = 3
 
 
 def collect_versions() -> dict[str, str]:
@@ -74,14 +87,17 @@ class Folder:
         """Remove all that a run wrote to the folder."""
         remove_run(self.path)
 
-    def start(self, record: dict, mesh: Mesh, copy_of: Path | None) -> None:
+    def start(self, record: dict, mesh: Mesh | Roots, copy_of: Path | None) -> None:
         """Remove any earlier run, and write the description and the mesh.
 
         With ``copy_of``, also copy that run folder's frames.
         """
         self.clear()
         self.write_description(record)
-        write_mesh(self.path / "mesh.h5", mesh)
+        if isinstance(mesh, Roots):
+            write_roots(self.path / "mesh.h5", mesh)
+        else:
+            write_mesh(self.path / "mesh.h5", mesh)
         if copy_of is not None and (copy_of / "frames").is_dir():
             shutil.copytree(
                 copy_of / "frames", self.path / "frames", copy_function=_copy_unless_present, dirs_exist_ok=True
@@ -96,7 +112,8 @@ class Folder:
         path = self.path
         self._phase_names = record["names"]
         self._time_column = _STEP if record["options"]["steady"] else _PHYSICAL_TIME
-        stored_columns = [COLUMNS.index(name) for name in record["columns"]]
+        columns = choose_columns(record["options"])
+        stored_columns = [columns.index(name) for name in record["columns"]]
 
         def pack_history_row(row: Sequence) -> bytes:
             return pack_row([row[column] for column in stored_columns])
@@ -108,7 +125,7 @@ class Folder:
 
         self._frame_log = GrowingFile(path / FRAME_LOG, pack_row, frames)
         self._history_log = GrowingFile(path / HISTORY_LOG, pack_history_row, rows)
-        header = ",".join(COLUMNS).encode() + b"\n"
+        header = ",".join(columns).encode() + b"\n"
         self.history_csv = GrowingFile(path / "history.csv", _format_csv_line, rows, header)
         remove_other_frames(path, [frame[_STEP] for frame in frames])
 
@@ -121,7 +138,11 @@ class Folder:
         self._time_unit = unit
 
         def format_frame(frame: list) -> bytes:
-            return xdmf.format_frame(self.outline, self._phase_names, frame[_STEP], frame[self._time_column] / unit)
+            entry = (self._phase_names, frame[_STEP], frame[self._time_column] / unit)
+            if len(frame) == _MESH:
+                return xdmf.format_frame(self.outline, *entry)
+            number, nodes, cells = frame[_MESH:]
+            return xdmf.format_frame(replace(self.outline, nodes=nodes, cells=cells), *entry, adapted_mesh_name(number))
 
         self._index = GrowingFile(self.path / "fields.xdmf", format_frame, frames, xdmf.format_head(unit), xdmf.TAIL)
 

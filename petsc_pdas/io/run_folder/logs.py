@@ -71,7 +71,7 @@ class GrowingFile:
 def read_record(store: h5py.File, folder: Path) -> tuple[dict, dict[str, np.ndarray]]:
     """Return the record of the checkpoint in ``store``, and its history by column.
 
-    The record's ``frames`` are rows of step, time and physical time.
+    The record's ``frames`` are rows as ``folder.py`` describes them.
     """
     record = json.loads(store["record"][()])
     version = store.attrs["format_version"]
@@ -82,8 +82,8 @@ def read_record(store: h5py.File, folder: Path) -> tuple[dict, dict[str, np.ndar
         record["lag"] = 1.0
         return record, {name: store[f"history/{name}"][:] for name in record["columns"]}
 
-    frames = _read_rows(folder / FRAME_LOG, record["frame_count"], 3)
-    record["frames"] = [[int(step), *times] for step, *times in frames.tolist()]
+    frames = _read_rows(folder / FRAME_LOG, record["frame_count"], 6 if "adaptation" in record else 3)
+    record["frames"] = [[int(row[0]), *row[1:3], *map(int, row[3:])] for row in frames.tolist()]
 
     n_steps = record["progress"]["steps"]
     names = record["columns"]

@@ -10,7 +10,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from ...errors import notify
-from .files import CHECKPOINT_PARTS
+from .files import CHECKPOINT_PARTS, adapted_mesh_name
 from .logs import FRAME_LOG, HISTORY_LOG
 
 MARK = "petsc_pdas"  # A run puts this into the metadata of a picture, and at the start of an STL file.
@@ -55,7 +55,8 @@ RESERVED_NAMES = frozenset((*DATA_FILES, *_SIGNATURES, "stl"))
 
 # These match the paths of the files that a run writes in subfolders. A file that is being written has a hidden name.
 _FRAME_PATTERN = r"frames/\d{6,}(/\d+)?\.h5"
-_SUBFOLDER_PATTERN = rf"{_FRAME_PATTERN}|{FRAME_LOG}|{CHECKPOINT_PARTS}/[0-9a-f]{{12}}/\d+\.h5"
+_MESH_PATTERN = r"frames/mesh-\d{6,}(/\d+)?\.h5"
+_SUBFOLDER_PATTERN = rf"{_FRAME_PATTERN}|{_MESH_PATTERN}|{FRAME_LOG}|{CHECKPOINT_PARTS}/[0-9a-f]{{12}}/\d+\.h5"
 
 _HEAD_SIZE = 8192  # A signature is sought in this many bytes.
 
@@ -185,6 +186,14 @@ def remove_other_frames(folder: Path, steps: list[int]) -> None:
     any_file_pattern = "|".join([_SUBFOLDER_PATTERN, *map(re.escape, RESERVED_NAMES)])
     unfinished = [path for path in _find_files(folder, any_file_pattern) if path.suffix == ".partial"]
     _remove_files(folder, stale + unfinished)
+
+
+def remove_other_meshes(folder: Path, numbers: set[int]) -> None:
+    """Remove all adapted meshes but those with these numbers."""
+    kept_names = {Path(adapted_mesh_name(number)).stem for number in numbers}
+    files = [*folder.glob("frames/mesh-*"), *folder.glob("frames/mesh-*/*")]
+    files = [path for path in files if re.fullmatch(_MESH_PATTERN, path.relative_to(folder).as_posix())]
+    _remove_files(folder, [path for path in files if not {path.stem, path.parent.name} & kept_names])
 
 
 def remove_run(folder: Path) -> None:

@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from ...errors import InputError
 from ...kernels.rows import table_to_csr, take_rows
 from ...kernels.structures import Table
+from ...mesh.mesh import Mesh
 from ...mesh.parts import BoxPart, MeshPart, whole_part
 from ...physics.annealing import Annealing
 from ...physics.boundaries import Boundaries
@@ -21,9 +22,9 @@ from ...post.sharp_measures import SharpMeasures, compute_sharp_measures
 from ...post.view import View
 from ..export.specimen import Microstructure
 from ..hdf5 import h5py
-from .files import frame_name, open_for_reading, read_mesh
+from .files import adapted_mesh_name, frame_name, open_for_reading, read_mesh
 from .logs import read_record
-from .states import read_state
+from .states import read_adapted_mesh, read_state
 from .stored_physics import read_physics
 
 _MAX_ATTEMPTS = 5
@@ -46,13 +47,24 @@ class Record:
         if self.status == "running" and self._is_marked_failed():
             self.status = "failed"
 
-        self.frames: list[list] = record["frames"]  # rows of step, time and physical time
+        self.frames: list[list] = record["frames"]  # rows as ``folder.py`` describes them
         self.frame_steps: list[int] = [frame[0] for frame in self.frames]
 
         self.boundaries = read_physics(store, Boundaries)
         self.annealing = read_physics(store, Annealing)
         self.interaction: np.ndarray | None = store["interaction"][:] if "interaction" in store else None
         self.mesh_unit: str | None = record.get("mesh_unit")
+        self.errors: dict | None = record.get("errors")
+        self._adaptation: dict | None = record.get("adaptation")
+        self.is_adapted = self._adaptation is not None
+
+    def epsilon_at(self, step: int | None = None) -> float:
+        """Return the ε of this step's state, or of the last. A steady run with ``-adapt`` starts with a wider one."""
+        if self._adaptation is None:
+            return self.options["epsilon"]
+        if step is None or not len(self.history["step"]):
+            return self._adaptation["epsilon"]
+        return self.history["epsilon"][max(step - 1, 0)]
 
     def _is_marked_failed(self) -> bool:
         """Return whether run.json says "failed", as it does when the run could not write another checkpoint."""
@@ -91,24 +103,36 @@ class StoredRun(Record):
 
     def _read(self, store: h5py.File) -> None:
         super()._read(store)
-        self.mesh = read_mesh(self.folder / "mesh.h5")
+        self.coarse_mesh = read_mesh(self.folder / "mesh.h5")  # Without -adapt, it is the only one.
+        self.mesh = self.coarse_mesh
+        if self._adaptation is not None:
+            self.mesh = read_adapted_mesh(self.folder / adapted_mesh_name(self._adaptation["mesh"]))
         self._last_state = read_state(self.folder / "checkpoint.h5", store, "state", self.mesh, len(self.names))
         self.physics = {name: store[name][:] for name in ("lambda", "conserved", "force") if name in store}
 
-    def _load_state(self, step: int | None) -> Table:
+    def load_mesh(self, step: int | None) -> Mesh:
+        """Return the mesh of this step's frame, or for None that of the last state."""
+        if step is not None and step not in self.frame_steps:
+            raise KeyError(f"step {step} has no frame; frame_steps lists those that do")
+        if step is None or self._adaptation is None:
+            return self.mesh
+        _, _, _, number, _, _ = self.frames[self.frame_steps.index(step)]
+        if number == self._adaptation["mesh"]:
+            return self.mesh
+        return read_adapted_mesh(self.folder / adapted_mesh_name(number))
+
+    def _load_state(self, step: int | None, mesh: Mesh) -> Table:
         """Return the state of this step's frame, or for None the last state, by site."""
         if step is None:
             return self._last_state
-        if step not in self.frame_steps:
-            raise KeyError(f"step {step} has no frame; frame_steps lists those that do")
-
         path = self.folder / frame_name(step)
         with open_for_reading(path) as store:
-            return read_state(path, store, "state", self.mesh, len(self.names))
+            return read_state(path, store, "state", mesh, len(self.names))
 
     def fractions(self, step: int | None = None) -> sp.csr_matrix:
         """Return the state of this step's frame, or by default the last state, with shape (n_nodes, n_phases)."""
-        return table_to_csr(self._load_state(step), self.mesh.site)
+        mesh = self.load_mesh(step)
+        return table_to_csr(self._load_state(step, mesh), mesh.site)
 
     def microstructure(self) -> Microstructure:
         """Return the last state with all that an export of it needs."""
@@ -117,8 +141,10 @@ class StoredRun(Record):
 
     def view(self, step: int | None = None) -> View:
         """Return a view of the state of this step's frame, or by default of the last state."""
-        table = take_rows(self._load_state(step), self.mesh.site)
-        return View(self.mesh.outline, self._part, table, self.boundaries.fixed, self.options["epsilon"])
+        mesh = self.load_mesh(step)
+        table = take_rows(self._load_state(step, mesh), mesh.site)
+        part = self._part if mesh is self.mesh else whole_part(mesh)
+        return View(mesh.outline, part, table, self.boundaries.fixed, self.epsilon_at(step))
 
     @cached_property
     def _part(self) -> MeshPart | BoxPart:

@@ -44,6 +44,14 @@ def open_rank_groups(
         yield group
 
 
+def read_adapted_mesh(path: Path) -> Mesh:
+    """Read the whole of an adapted mesh."""
+    with open_for_reading(path) as store:
+        parts = [(part["points"][:], part["cells"][:]) for part in open_rank_groups(path, store, "/")]
+        points, cells = map(np.concatenate, zip(*parts))
+        return Mesh(points[:, : store["coordinates"][()]], cells, periodic_pairs=store["periodic_pairs"][:])
+
+
 def read_nodal_field(path: Path, store: h5py.File, name: str) -> np.ndarray:
     """Read a dense nodal field, with a row for each site."""
     parts = ((group["site"][:], group["value"][:]) for group in open_rank_groups(path, store, name))

@@ -119,12 +119,12 @@ def _list_fields(phase_names: list[str]) -> list[tuple[str, str, str]]:
     return fields
 
 
-def format_frame(outline: Outline, phase_names: list[str], step: int, time: float) -> bytes:
-    """Return the index's entry for one frame."""
+def format_frame(outline: Outline, phase_names: list[str], step: int, time: float, mesh_name: str = "mesh.h5") -> bytes:
+    """Return the index's entry for one frame, whose mesh has this outline and this path within the run folder."""
     grid = Element("Grid", Name="mesh", GridType="Uniform")
     SubElement(grid, "Time", Value=repr(float(time)))
     if outline.shape is None or is_listed_box(outline):
-        add_unstructured_mesh(grid, "mesh.h5", (outline.cells, outline.dim + 1), outline.nodes, "i4", "f8")
+        add_unstructured_mesh(grid, mesh_name, (outline.cells, outline.dim + 1), outline.nodes, "i4", "f8")
     else:
         _add_regular_grid(grid, outline)
 

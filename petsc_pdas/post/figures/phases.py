@@ -78,7 +78,7 @@ def _make_title(options: dict, row: dict | None) -> str:
         return "initial state"
     if not options["steady"]:
         return f"step {row['step']:.0f}, physical time {row['physical_time']:.4g} {Units(options).time}".rstrip()
-    if row["stationarity"] <= options["steady_tol"]:
+    if row["stationarity"] <= options["steady_tol"] and row.get("epsilon", options["epsilon"]) == options["epsilon"]:
         return "local minimum"
     return f"iteration {row['step']:.0f}, not converged"
 

@@ -1,0 +1,1 @@
+"""These kernels refine a mesh, and assemble its matrices."""
