@@ -11,8 +11,9 @@ from ..flow.flow import Flow
 from ..flow.model import Model
 from ..flow.state import State
 from ..flow.volumes import move_interfaces
-from ..kernels.rows import table_to_csr
+from ..kernels.rows import free_fraction, split_off_fixed, table_to_csr
 from ..kernels.solver.vectors import project_onto_simplex
+from ..kernels.structures import Table
 from ..kernels.tables import drop_zeros
 from ..mesh.mesh import Mesh
 from ..mesh.nodal_fields import NodalFields
@@ -21,7 +22,7 @@ from ..parallel.petsc_tools import logged
 from ..physics.boundaries import FLAT_ENERGY
 from ..physics.wall_classes import WallClasses, scale_wall_energies
 from .marking import Request, find_details, find_labels
-from .remesh import remesh
+from .remesh import find_probing_lag, remesh
 from .roots import Roots
 from .space import AdaptedSpace
 
@@ -67,7 +68,7 @@ class Adapter:
         flow = self.flow
         self.release_old_spaces()
         if flow.model.epsilon > self.epsilon and flow.progress.stationarity <= steady_tolerance:
-            self.change_epsilon(flow.model.epsilon / 2)
+            self._halve_epsilon()
         n_nodes = int(allreduce_sum(self.space.comm, len(flow.state.table.nodes))[0])
         if n_nodes < _SHRINKAGE * self.peak_nodes:
             self._adapt_to([])
@@ -79,6 +80,11 @@ class Adapter:
             if space is not self.space:
                 space.destroy()
         self._spaces = [self.space]
+
+    def leave_borrowed_space(self) -> None:
+        """Move the flow off a space that is another flow's, and that may have other finest levels."""
+        self._spaces = []
+        self._adapt_to([], always=True)
 
     def destroy(self) -> None:
         """Destroy all the flow's spaces."""
@@ -92,18 +98,16 @@ class Adapter:
         has_changed = (rows != self.flow.state.table.row[rim]) | (rows >= trial.phases)
         return global_count(self.space.comm, has_changed) > 0 and self._adapt_to([trial])
 
-    def change_epsilon(self, epsilon: float) -> None:
-        """Give the flow a power of two times its ε, and the mesh for that. Thinner interfaces start out steeper."""
+    def _halve_epsilon(self) -> None:
+        """Halve the flow's ε, make its interfaces steeper, and refine the mesh for them."""
         flow = self.flow
-        ratio = flow.model.epsilon / epsilon
         table = flow.state.table
-        if ratio > 1:
-            values = ratio * table.owned_values
-            project_onto_simplex(table.bounds, values)
-            table = drop_zeros(table, values, 0.0)
-        flow.jump_to(State(self.space, table))
-        flow.model = replace(flow.model, epsilon=epsilon)
-        flow.lam = flow.lam / ratio  # It is ε times a pressure.
+        values = 2 * table.owned_values
+        project_onto_simplex(table.bounds, values)
+        flow.move_to(
+            replace(flow.model, epsilon=flow.model.epsilon / 2), State(self.space, drop_zeros(table, values, 0.0)), None
+        )
+        flow.lam = flow.lam / 2  # It is ε times a pressure.
         flow.progress.stationarity = np.inf
         flow.progress.run_up = 0
         self._step_of_last_change = -1
@@ -131,6 +135,7 @@ class Adapter:
             layers=0 if only_fields else self.layers,
             details=find_details(old.leaves, fields.values()),
             coarsens=flow.progress.steps != self._step_of_last_change and not only_fields,
+            everywhere=self.roots.shift_levels(-find_probing_lag(self.roots)).levels if only_fields else 0,
         )
         halvings = round(np.log2(flow.model.epsilon / self.epsilon))
         leaves, carry = remesh(old.leaves, self.roots, halvings, request)
@@ -144,8 +149,18 @@ class Adapter:
         self._spaces.append(space)
         self._step_of_last_change = flow.progress.steps
         model = fit_model(flow.model, space, {name: carry(rows) for name, rows in fields.items()}, self.walls)
-        previous = None if flow.previous is None else State.from_rows(space, carry(table_to_csr(tables[1])))
-        flow.move_to(model, State.from_rows(space, carry(table_to_csr(tables[0]))), previous)
+
+        def carry_state(table: Table) -> State:
+            rows = carry(table_to_csr(table))
+            if space.frozen is not None and leaves.trees.roots.spacing < old.leaves.trees.roots.spacing:
+                # The fixed phase that stands in a full node must not spread to the new nodes beside it.
+                moving = split_off_fixed(rows, model.constraints.fixed)[0]
+                rows = split_off_fixed(
+                    sp.diags(free_fraction(space.frozen)) @ moving + space.frozen, model.constraints.fixed
+                )[0]
+            return State.from_rows(space, rows)
+
+        flow.move_to(model, carry_state(tables[0]), None if flow.previous is None else carry_state(tables[1]))
         if was_feasible:
             self._restore_volumes()
         return True

@@ -16,7 +16,26 @@ from .roots import Roots
 # and the error of the domain's measure is of the order of ε², like that of the model.
 CURVED_LAG = 3
 
+# Data is first sampled everywhere, so many levels below the finest. That finds whatever is as wide as an interface.
+PROBING_LAG = 3
+_MAX_PROBING_CELLS = 2_000_000
+
 _MAX_IMBALANCE = 1.05  # the most cells on a rank, over the most that the best cuts give
+
+
+def find_probing_lag(roots: Roots, least: int = PROBING_LAG) -> int:
+    """Return how many levels below the finest a uniform mesh lies that is fine enough to probe data, and not large.
+
+    It is at least one level above the coarse mesh, since only nodes between others show whether a field is linear.
+    """
+    lag = least
+    max_lag = max(int(roots.levels.max()) - 1, 0)
+    while (
+        lag < max_lag
+        and np.sum(2.0 ** (roots.mesh.dim * roots.shift_levels(-lag).levels.astype(int))) > _MAX_PROBING_CELLS
+    ):
+        lag += 1
+    return min(lag, max_lag)
 
 
 def remesh(old: Leaves, roots: Roots, halvings: int, request: Request) -> tuple[Leaves, Callable[[Any], Any]]:

@@ -15,14 +15,14 @@ from mpi4py import MPI
 from ..adapt.adapter import count_layers, fit_model
 from ..adapt.leaves import Leaves, Trees
 from ..adapt.marking import Request, find_details, find_labels
-from ..adapt.remesh import remesh
+from ..adapt.remesh import PROBING_LAG, find_probing_lag, remesh
 from ..adapt.roots import Roots
 from ..adapt.space import AdaptedSpace
 from ..flow.model import Model
 from ..flow.state import State
 from ..io.run_folder.adapted import read_adapted_run
-from ..kernels.rows import csr_to_table, table_to_csr
-from ..kernels.structures import Table
+from ..io.run_folder.files import adapted_mesh_name
+from ..kernels.rows import csr_to_table, split_off_fixed, table_to_csr
 from ..mesh.mesh import ball_measure
 from ..parallel.collectives import on_every_rank, on_root
 from ..parallel.messages import Ranks, broadcast, scatter
@@ -30,17 +30,12 @@ from ..physics.wall_classes import WallClasses
 from ..post.sharp_measures import compute_sharp_measures
 from ..post.view import View
 from .problem.adaptation import count_interface_cells
-from .problem.fixed import split_off_fixed
 from .problem.model import build_model
 from .problem.pairs_and_walls import find_wall_classes
 from .problem.problem import Problem
 from .problem.sampling import Places, Sampler, Samplers
 
-# The data is first sampled everywhere, so many levels below the finest. That finds whatever is as wide as an interface.
-_PROBING_LAG = 3
-_PROBING_LAG_WITH_FIXED = 2
-_MAX_PROBING_CELLS = 2_000_000
-
+_PROBING_LAG_WITH_FIXED = 2  # A particle may be only four cells wide.
 _LAYERS_WHILE_SAMPLING = 2
 _RADIUS_OVER_EPSILON = 6  # A steady run starts with an ε for which the smallest grain has at least this radius.
 
@@ -103,7 +98,7 @@ class _Sampled:
         self.fractions = sample_on_root(leaves, self._sample_fractions)
         self.fields = {}
         if self._has_force:
-            self.fields["force"] = sample_on_root(leaves, self._samplers and self._samplers.force)
+            self.fields["force"] = sample_on_root(leaves, self._samplers.force if self._samplers else None)
 
     def _remesh(self, halvings: int, layers: int, everywhere: np.ndarray | int = 0) -> None:
         leaves = self.leaves
@@ -117,14 +112,7 @@ class _Sampled:
         problem = self._problem
         roots = self._roots
         dim = roots.mesh.dim
-        lag = _PROBING_LAG if problem.boundaries.fixed is None else _PROBING_LAG_WITH_FIXED
-        while (
-            lag < self._halvings
-            and np.sum(2.0 ** (dim * roots.shift_levels(-lag).levels.astype(int))) > _MAX_PROBING_CELLS
-        ):
-            lag += 1
-        if self._has_force:  # A field's detail shows only between the nodes of the coarse mesh.
-            lag = min(lag, self._halvings - 1)
+        lag = find_probing_lag(roots, PROBING_LAG if problem.boundaries.fixed is None else _PROBING_LAG_WITH_FIXED)
         if halvings < self._halvings:
             lag = min(max(lag, halvings), self._halvings)
             self._remesh(lag, _LAYERS_WHILE_SAMPLING, everywhere=roots.levels)
@@ -161,7 +149,7 @@ def start_adapted_run(comm: MPI.Comm, problem: Problem, whole: Problem | None) -
 
     sampled.adapt(halvings)
     problem = replace(problem, volumes=volumes)
-    return _complete(problem, whole, sampled.build_state(), None, sampled.fields, settings.epsilon * 2**halvings)
+    return complete_start(problem, whole, sampled.build_state(), None, sampled.fields, settings.epsilon * 2**halvings)
 
 
 def _may_start_wide(whole: Problem) -> bool:
@@ -210,20 +198,30 @@ def resume_adapted_run(
 ) -> AdaptedStart:
     """Read the mesh and the state of a checkpoint, each rank its own part."""
     epsilon = record["adaptation"]["epsilon"]
-    roots = cast(Roots, problem.roots).shift_levels(-round(np.log2(epsilon / problem.settings.epsilon)))
-    leaves, tables, fields = read_adapted_run(comm, folder, record, roots)
+    mesh_path = folder / adapted_mesh_name(record["adaptation"]["mesh"])
+    return complete_start(
+        problem, whole, *read_adapted_state(comm, problem, mesh_path, folder / "checkpoint.h5", epsilon), epsilon
+    )
 
+
+def read_adapted_state(
+    comm: MPI.Comm, problem: Problem, mesh_path: Path, path: Path, epsilon: float
+) -> tuple[State, State | None, dict[str, np.ndarray]]:
+    """Return the state in a checkpoint or a frame of this ε, and any previous state and nodal fields."""
+    halvings = round(np.log2(epsilon / cast(float, problem.settings.epsilon)))
+    roots = cast(Roots, problem.roots).shift_levels(-halvings)
+    leaves, tables, fields = read_adapted_run(comm, mesh_path, path, roots, len(problem.names))
+
+    table = tables["state"]
     frozen = None
     if problem.boundaries.fixed is not None:
-        frozen = table_to_csr(tables["state"]) @ sp.diags(problem.boundaries.fixed.astype(float), format="csr")
-        frozen.eliminate_zeros()
+        moving, frozen = split_off_fixed(table_to_csr(table), problem.boundaries.fixed)
+        table = tables.get("open_state") or csr_to_table(moving)
     space = AdaptedSpace(leaves, frozen)
-    state = State(space, tables.get("open_state", tables["state"]))
-    older: Table | None = tables.get("older_state")
-    return _complete(problem, whole, state, older and State(space, older), fields, epsilon)
+    return State(space, table), State(space, tables["older_state"]) if "older_state" in tables else None, fields
 
 
-def _complete(
+def complete_start(
     problem: Problem, whole: Problem | None, state: State, previous: State | None, fields: dict, epsilon: float
 ) -> AdaptedStart:
     """Build the model for the first state, with these nodal fields and this ε."""

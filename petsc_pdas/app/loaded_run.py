@@ -30,6 +30,7 @@ class Run:
         history      a dict from each column's name to an array with a value for each step
         frame_steps  the steps at which the state was stored
         tries        a dict for each of the random starts that the option ``tries`` compared
+        errors       what the option ``verify`` found for the last state, or None
     """
 
     def __init__(self, stored: StoredRun) -> None:
@@ -38,6 +39,7 @@ class Run:
         self.options = stored.options
         self.status = stored.status
         self.tries = stored.tries
+        self.errors = stored.errors
         self.history = stored.history
         self.frame_steps = stored.frame_steps
         self.epsilon: float = self.options["epsilon"]

@@ -22,6 +22,7 @@ from ..options import options_to_record
 from ..parallel.collectives import on_root
 from ..parallel.messages import broadcast
 from ..parallel.petsc_tools import logged
+from .grain_watch import GrainWatch
 from .inspection import Inspection
 from .report import write_report
 from .resolution_watch import ResolutionWatch
@@ -37,7 +38,7 @@ class Recorder:
         self,
         lock: FolderLock | None,
         inspection: Inspection,
-        resolution: ResolutionWatch,
+        watches: tuple[ResolutionWatch, GrainWatch],
         physics: Physics,
         metadata: dict,
         rows: list,
@@ -59,7 +60,7 @@ class Recorder:
         self.rows = rows
         self.frames = list(frames)
         self._inspection = inspection
-        self._resolution = resolution
+        self._resolution, self._grains = watches
         self._adapter = adapter
         self.errors: dict | None = None  # what -verify has found for the current state
 
@@ -103,6 +104,7 @@ class Recorder:
             "frame_count": len(self.frames),
             "progress": asdict(self.flow.progress),
             "coarsest_mesh_size": self._resolution.coarsest_size,
+            "grain_watch": self._grains.to_stored(),
         }
         if self._adapter is not None:
             epsilon = self.flow.model.epsilon

@@ -1,5 +1,7 @@
 """Track how many mesh cells lie across the interfaces, at the worst place and time of a run."""
 
+from typing import cast
+
 import numpy as np
 
 from ..errors import notify
@@ -34,8 +36,11 @@ class ResolutionWatch:
         self._inspection = inspection
         self._problem = problem
         self._comm = space.comm
-        self._median_size = space.outline.spacing
-        self._epsilon = inspection.flow.model.epsilon
+        # A steady run with -adapt starts with wider interfaces and cells, which do not matter to its result.
+        self._median_size = space.outline.spacing if problem.roots is None else problem.roots.spacing
+        self._epsilon = (
+            inspection.flow.model.epsilon if problem.roots is None else cast(float, problem.settings.epsilon)
+        )
         self._interface_width = min_interface_width(self._epsilon, problem.matrix)
         # If even the median size is too large, the set-up has warned already.
         self._has_warned = self._interface_width < MIN_INTERFACE_CELLS * self._median_size

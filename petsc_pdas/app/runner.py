@@ -13,7 +13,6 @@ from petsc4py import PETSc
 from ..errors import InputError, Interrupted, SolveError
 from ..flow.history import Row, choose_columns, columns_to_rows, rows_to_columns
 from ..flow.load_balance import rebalance
-from ..flow.steady import steady_iteration
 from ..flow.time_stepping import advance
 from ..io.petsc_systems import export_system
 from ..io.run_folder.lock import FolderLock
@@ -21,15 +20,17 @@ from ..options import LIMITS, Options, check_combination, convert_options
 from ..parallel.collectives import global_max, on_root
 from ..parallel.failure import ErrorBarrier, first_cause, is_about_options
 from ..parallel.petsc_tools import petsc_message
-from ..post.results import compute_relative_pressures
 from .exporter import Exporter
+from .grain_watch import GrainWatch
 from .inspection import Inspection
 from .problem.problem import Attempt
 from .recorder import Recorder
 from .resolution_watch import STEPS_BETWEEN_CHECKS, ResolutionWatch
-from .schedule import Schedule, find_max_tau
+from .schedule import Schedule, take_scheduled_step
 from .search import complete_search_options, count_draws, run_tries
 from .start import PetscOptions, Start, lock_run_folder, start_flow
+from .verify.figures import compute_pressures
+from .verify.verifier import Verifier
 
 
 class Runner:
@@ -54,7 +55,7 @@ class Runner:
         self.comm = comm
         self.stop_requested = False  # A signal handler sets this.
         self.tries: list[dict] = []
-        self.has_changed_force = False
+        self.errors: dict | None = None  # what -verify has found for the current state
         self._is_closed = False
         self._has_solved_a_system = False
         self._last_step_failed = False
@@ -88,6 +89,9 @@ class Runner:
 
             self.inspection = Inspection(self.flow, self.names, start.mesh)
             self.resolution = ResolutionWatch(self.inspection, self.problem, coarsest_size)
+            stored_grains = start.resumed.record.get("grain_watch") if start.resumed else None
+            self.grains = GrainWatch(self.inspection, self.problem, start.mesh, stored_grains)
+            self._verifier = Verifier(start, self.inspection, self.whole_boundaries) if self.settings.verify else None
             self.exporter = Exporter(self.inspection, self.problem)
             self._columns = choose_columns(vars(self.settings))
             self._rows = columns_to_rows(start.resumed.history, self._columns) if start.resumed else []
@@ -152,7 +156,15 @@ class Runner:
 
         physics = (start.problem.matrix, start.boundaries, start.problem.annealing)
         self._recorder = Recorder(
-            lock, self.inspection, self.resolution, physics, metadata, self._rows, frames, self.adapter, stored_mesh
+            lock,
+            self.inspection,
+            (self.resolution, self.grains),
+            physics,
+            metadata,
+            self._rows,
+            frames,
+            self.adapter,
+            stored_mesh,
         )
 
     @property
@@ -179,19 +191,18 @@ class Runner:
 
     def compute_pressures(self) -> np.ndarray:
         """Return each phase's pressure, or NaN where it has none."""
-        flow = self.flow
-        problem = self.problem
-        has_stepped = flow.progress.steps > 0
-        return compute_relative_pressures(
-            lam=flow.lam,
-            force=flow.model.force,
-            volumes=flow.state.volumes,
-            conserved=flow.model.constraints.conserved & has_stepped,
-            boundaries=problem.boundaries,
-            matrix=problem.matrix,
-            stored_energy=problem.annealing.stored_energy,
-            options=vars(self.settings) | {"epsilon": flow.model.epsilon},
-        )
+        return compute_pressures(self.flow, self.problem)
+
+    def note_new_force(self) -> None:
+        """Take note that the caller has changed the driving force."""
+        self._set_errors(None)
+        if self._verifier is not None and not self.settings.steady:
+            self._verifier.note_new_force()
+
+    def _set_errors(self, errors: dict | None) -> None:
+        self.errors = errors
+        if self._recorder is not None:
+            self._recorder.errors = errors
 
     def set_limits(self, limits: Options) -> None:
         """Change when the run ends. A new limit replaces all the old ones, and None changes nothing."""
@@ -209,6 +220,8 @@ class Runner:
         try:
             frames_before = self.schedule.count_frames_due()
             row = self._step_atomically(convert_options({"dt": dt}))
+            self._set_errors(None)
+            self.grains.check()
             if self.flow.progress.steps % STEPS_BETWEEN_CHECKS == 0 or self.schedule.finished:
                 self.resolution.check_interfaces()
 
@@ -270,22 +283,10 @@ class Runner:
 
     def _advance(self, given: dict[str, float]) -> Row:
         """Take a steady iteration, a step of the given ``dt``, or a step under the step control."""
-        settings = self.settings
-        if settings.steady:
-            check_combination({"steady": True} | given)
-            return steady_iteration(self.flow, settings.steady_tol)
         if "dt" in given:
+            check_combination({"steady": self.settings.steady} | given)
             return advance(self.flow, given["dt"])
-
-        target_time = self.schedule.find_target_time()
-        return advance(
-            self.flow,
-            self.schedule.compute_tau_to(target_time),
-            controlled=True,
-            adapt=settings.dt_adapt,
-            tau_max=find_max_tau(settings),
-            mark=target_time,
-        )
+        return take_scheduled_step(self.flow, self.schedule)
 
     def __iter__(self) -> Iterator[Row]:
         """Step to the end, and yield each row of the history. Raise if a steady run ends without converging."""
@@ -298,6 +299,11 @@ class Runner:
 
         settings = self.settings
         if settings.steady and not self.schedule.converged and progress.steps:
+            if self.flow.model.epsilon != settings.epsilon:
+                raise SolveError(
+                    f"no steady state after {progress.steps} iterations: epsilon is still "
+                    f"{self.flow.model.epsilon:.4g}, and the stationarity residual there is {progress.stationarity:.2g}"
+                )
             verb = "has stalled at" if has_stalled else "is"
             raise SolveError(
                 f"no steady state after {progress.steps} iterations: the stationarity residual {verb} "
@@ -308,6 +314,8 @@ class Runner:
         draws_pictures = settings.output is not None and settings.pictures
         if self.flow.model.constraints.conserved.any() or draws_pictures:
             self.inspection.check_periodic_images()
+        if self._verifier is not None and self.errors is None and progress.steps:
+            self._set_errors(self._verifier.verify())
 
     def run(self, on_step: Callable[[Row], None] = lambda row: None) -> None:
         """Step to the end, save, and leave the folder free for other runs. ``on_step`` gets each row of the history."""

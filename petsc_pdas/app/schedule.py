@@ -8,9 +8,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from ..errors import notify
-from ..flow.flow import LONGEST_STEP, Progress
-from ..flow.history import ADAPTIVE_COLUMNS, COLUMNS
+from ..flow.flow import LONGEST_STEP, Flow, Progress
+from ..flow.history import ADAPTIVE_COLUMNS, COLUMNS, Row
 from ..flow.model import Model
+from ..flow.steady import steady_iteration
+from ..flow.time_stepping import advance
 from ..options import Settings
 
 _DEFAULT_MAX_STEADY_ITERATIONS = 100_000
@@ -156,3 +158,19 @@ class Schedule:
         if max_time and max_time * _ALMOST_ONE > progress.time:
             tau = min(tau, max_time - progress.time)
         return tau
+
+
+def take_scheduled_step(flow: Flow, schedule: Schedule) -> Row:
+    """Take a steady iteration, or a step under the step control, and return its row. It is collective."""
+    settings = schedule.settings
+    if settings.steady:
+        return steady_iteration(flow, settings.steady_tol)
+    target_time = schedule.find_target_time()
+    return advance(
+        flow,
+        schedule.compute_tau_to(target_time),
+        controlled=True,
+        adapt=settings.dt_adapt,
+        tau_max=find_max_tau(settings),
+        mark=target_time,
+    )

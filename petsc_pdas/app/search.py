@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from .runner import Runner
 
 # A try writes nothing and starts no search of its own, so it does not get these options.
-_FINAL_RUN_OPTIONS = ("output", "overwrite", "export", "export_systems", "tries", "stl", "animate")
+_FINAL_RUN_OPTIONS = ("output", "overwrite", "export", "export_systems", "tries", "stl", "animate", "verify")
 _LLOYD_ITERATIONS = 100
 _DRAWS_BY_TRY = (4, 1, 4, 2, 8)  # See ``count_draws``.
 

@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from ..errors import LOGGER
 from ..kernels.rows import table_to_csr
 from ..kernels.structures import Table
 from ..mesh.mesh import Mesh
@@ -146,6 +147,7 @@ class Simulation:
         self.names: list[str] = self._runner.names
         self.epsilon: float = cast(float, self._runner.settings.epsilon)
         self.tries: list[dict] = self._runner.tries
+        self._has_logged = False
 
     def __repr__(self) -> str:
         """Describe the simulation in one line. This is not collective."""
@@ -284,6 +286,15 @@ class Simulation:
         """Return whether a steady run has found its local minimum."""
         return self._runner.schedule.converged
 
+    @property
+    def errors(self) -> dict | None:
+        """Return what the option ``verify`` has found once the run has ended, and otherwise None.
+
+        Its ``["figures"]`` has a dict for each figure by name, such as "interface" or "mean_radius", with its "value"
+        and its estimated "error". That is None if the runs were too far apart.
+        """
+        return deepcopy(self._runner.errors)
+
     def set_force(self, force: Given) -> None:
         """Change the driving force for the steps that follow.
 
@@ -305,10 +316,10 @@ class Simulation:
             flow.set_force(*distribute_force(flow.state.space, whole_force))
 
         set_on_current_mesh()
-        self._runner.has_changed_force = True
         if adapter is not None and broadcast(self._comm, callable(force) or ".py" in str(force)):
             while adapter.resolve_fields():
                 set_on_current_mesh()
+        self._runner.note_new_force()
 
     def step(self, dt: float | None = None) -> dict[str, float]:
         """Take one step, and return its row of the history as a dict.
@@ -319,7 +330,8 @@ class Simulation:
 
     def __iter__(self) -> Iterator[dict[str, float]]:
         """Step until the run is finished, and yield each row of the history."""
-        return iter(self._runner)
+        yield from self._runner
+        self._log_unresolved_grains()
 
     def run(
         self,
@@ -348,7 +360,15 @@ class Simulation:
                 self._runner.run(display.update)
         else:
             self._runner.run()
+        self._log_unresolved_grains()
         return self
+
+    def _log_unresolved_grains(self) -> None:
+        """Log once if the first grains were too small. A program that turns warnings into errors still goes on."""
+        grains = self._runner.grains
+        if grains.record.advice and self._comm.rank == 0 and self._runner.flow.progress.steps and not self._has_logged:
+            self._has_logged = True
+            LOGGER.warning("; ".join(grains.describe()))
 
     def close(self) -> None:
         """Complete the run folder with a last frame, checkpoint and pictures, and release it.

@@ -127,12 +127,12 @@ def start_flow(
     mesh = whole.mesh if whole else None
 
     prefix = _install_petsc_options(petsc_options, resumed, cleanup)
-    solver = _create_solver(problem, prefix, comm)
+    solver = create_solver(problem, prefix, comm)
 
     controls = Controls(settings.pdas_kkt_tol, poll)
     adapter = None
     if problem.roots is None:
-        model, state, older = _start_on_fixed_mesh(comm, shared, whole, previous)
+        model, state, older = start_on_fixed_mesh(comm, problem, whole, shared, previous)
         flow = Flow(model, solver, controls, state, _find_progress(given, problem, resumed, model))
         cleanup.callback(lambda: flow.state.space.destroy())  # Load balancing may replace the space before then.
     else:
@@ -159,15 +159,20 @@ def start_flow(
     )
 
 
-def _start_on_fixed_mesh(
-    comm: MPI.Comm, shared: _SharedData, whole: Problem | None, previous: Fractions | None
+def start_on_fixed_mesh(
+    comm: MPI.Comm,
+    problem: Problem,
+    whole: Problem | None,
+    shared: _SharedData | None = None,
+    previous: Fractions | None = None,
 ) -> tuple[Model, State, State | None]:
-    """Distribute the mesh, and return the model and the state, and the previous state of a restart."""
-    problem = shared.problem
-    space = _distribute_mesh(comm, problem, whole, shared.resumed)
+    """Distribute the mesh, and return the model, the state and a restart's previous one. It is collective."""
+    space = _distribute_mesh(comm, problem, whole, shared.resumed if shared else None)
     with destroyed_on_failure(space):
         state = _distribute_state(space, whole.fractions if whole else None, blockwise_or_none(problem.fractions))
-        older = _distribute_state(space, previous, shared.previous_blockwise) if shared.has_previous_state else None
+        older = None
+        if shared is not None and shared.has_previous_state:
+            older = _distribute_state(space, previous, shared.previous_blockwise)
         return build_model(problem, whole, state), state, older
 
 
@@ -215,7 +220,7 @@ def _install_petsc_options(petsc_options: PetscOptions, resumed: Resumption | No
     return prefix
 
 
-def _create_solver(problem: Problem, prefix: str, comm: MPI.Comm) -> Solver:
+def create_solver(problem: Problem, prefix: str, comm: MPI.Comm) -> Solver:
     """Return the solver that the options ask for, or raise if it cannot conserve so many volumes."""
     settings = problem.settings
     # Exact volumes, and energies that are compared down to the last digits, need double precision.

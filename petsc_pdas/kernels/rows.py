@@ -15,6 +15,7 @@ from .tables import take_nodes
 Rows = TypeVar("Rows", bound=np.ndarray | sp.csr_matrix | Table)
 
 _ROUNDING = 1e-12
+MIN_FREE_FRACTION = 1e-9  # A site of which the fixed phases leave less is full.
 
 
 def labels_to_csr(labels: np.ndarray, phases: int) -> sp.csr_matrix:
@@ -40,6 +41,27 @@ def free_fraction(frozen: sp.csr_matrix) -> np.ndarray:
     """Return the share of each node that these fractions of fixed phases leave, or exactly 0 if it is only rounding."""
     remainder = 1 - frozen @ np.ones(frozen.shape[1])
     return np.where(remainder > _ROUNDING, remainder, 0.0)
+
+
+def split_off_fixed(fractions: sp.csr_matrix, fixed: np.ndarray) -> tuple[sp.csr_matrix, sp.csr_matrix]:
+    """Return how the moving phases share the free fraction of each site, and the fractions of the fixed phases.
+
+    The rows of the first sum to 1. Every site needs a phase there, so a full site is given to its leading phase.
+    """
+    n_phases = len(fixed)
+    moving = fractions @ sp.diags((~fixed).astype(float), format="csr")
+    frozen = fractions @ sp.diags(fixed.astype(float), format="csr")
+    free = moving @ np.ones(n_phases)
+    occupied = frozen @ np.ones(n_phases)
+    is_full = free < MIN_FREE_FRACTION
+
+    # Normalise the rows of the sites that are not full, and replace the others.
+    moving = sp.diags(np.divide(1, free, out=np.zeros_like(free), where=~is_full)) @ moving
+    moving += sp.diags(is_full.astype(float)) @ labels_to_csr(find_dominant_phases(fractions)[0], n_phases)
+
+    frozen = sp.csr_matrix(sp.diags(1 / np.where(is_full, occupied, 1)) @ frozen)
+    frozen.eliminate_zeros()
+    return sp.csr_matrix(moving), frozen
 
 
 def csr_to_table(fractions: sp.csr_matrix) -> Table:

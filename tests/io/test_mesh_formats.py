@@ -145,3 +145,9 @@ def test_exodus_says_what_to_install(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "netCDF4", None)
     with pytest.raises(InputError, match="pip install netCDF4"):
         read(tmp_path, "CDF", "a.exo")
+
+
+def test_the_last_statement_of_a_script_counts_without_a_newline(tmp_path):
+    script = 'SetFactory("OpenCASCADE"); Rectangle(1) = {0, 0, 0, 1, 1}; Rectangle(2) = {1, 0, 0, 1, 1}; Coherence;\n'
+    (tmp_path / "two.geo").write_text(script + 'Physical Surface("a") = {1}; Physical Surface("b") = {2};')
+    assert list(read_mesh(tmp_path / "two.geo", groups=True).groups) == ["a", "b"]

@@ -3,7 +3,6 @@
 This text is for people, and may change. Programs read run.json and the tables.
 """
 
-from math import pi
 from pathlib import Path
 
 import numpy as np
@@ -12,9 +11,8 @@ from ...io.run_folder.ownership import DATA_FILES, find_report_files
 from ...physics.units import Units
 from ...post.results import equivalent_times, fit_avrami_law
 from ...post.sharp_measures import SharpMeasures
-from ..problem.resolution import MIN_INTERFACE_CELLS
-from ..resolution_watch import UNSTRUCTURED_INTERFACE_CELLS
 from ..runner import Runner
+from .trust import describe_accuracy, describe_errors
 
 # Up to so many values are listed one by one. Phases with real names, and not just numbers, get the longer list.
 _MAX_LISTED_NAMES = 30
@@ -71,7 +69,18 @@ def print_start(runner: Runner) -> None:
     outline = runner.flow.state.space.outline
     units = Units(vars(runner.settings))
     size = f"{len(names):,} phases on {outline.sites:,} nodes in {outline.dim}D"
+    if runner.adapter is not None:
+        lines.append(_describe_adaptation(runner))
     _print_section(f"{size}, epsilon {runner.flow.model.epsilon:.4g} {units.length_power(1)}", lines)
+
+
+def _describe_adaptation(runner: Runner) -> str:
+    roots = runner.problem.roots
+    assert roots is not None
+    text = f"the mesh adapts: {roots.mesh.cell_count:,} coarse cells are halved up to {roots.levels.max()} times"
+    if runner.flow.model.epsilon != runner.settings.epsilon:
+        text += f", and epsilon until it is {runner.settings.epsilon:.4g}"
+    return text
 
 
 def _describe_conservation(runner: Runner) -> str:
@@ -127,7 +136,12 @@ def print_summary(runner: Runner, seconds: float, with_counts: bool) -> None:
     units = Units(vars(runner.settings))
     _print_section(_describe_ending(runner, units), _describe_result(runner, measures, pressures, units))
     if runner.flow.progress.steps:
-        _print_section("How far to trust it:", _describe_accuracy(runner, measures))
+        _print_section("How far to trust it:", describe_accuracy(runner, measures))
+        if runner.errors is not None:
+            is_coarser = runner.settings.verify == "coarser"
+            _print_section(
+                f"The errors, from two {runner.settings.verify} runs:", describe_errors(runner.errors, is_coarser)
+            )
         if with_counts:
             _print_section("The solver's work:", _describe_work(runner))
 
@@ -190,65 +204,6 @@ def _describe_recrystallisation(runner: Runner) -> str:
     if law:
         line += f"; Avrami's exponent {law.exponent:.2f}"
     return line
-
-
-def _describe_accuracy(runner: Runner, measures: SharpMeasures) -> list[str]:
-    """Return the lines on the solver's error, on the mesh's, and on what the run's times mean."""
-    lines = _describe_solver_error(runner, measures) + _describe_mesh_error(runner, measures)
-    if runner.settings.steady:
-        lines += [f"it is try {row['try']}, the best of {len(runner.tries)}" for row in runner.tries if row["best"]]
-        lines.append("the iterations have no time axis, and another start may find a lower minimum")
-    elif runner.settings.interface_cells is None:
-        lines.append("speeds are those of the paper's model: on a grid, -interface_cells corrects them")
-    return lines
-
-
-def _describe_solver_error(runner: Runner, measures: SharpMeasures) -> list[str]:
-    """Return the lines on the residual and the volumes, whose errors are certified."""
-    history = runner.history
-    settings = runner.settings
-    if settings.steady:  # The early iterations are solved roughly on purpose, so their residuals say nothing.
-        residual = f"stationarity residual {history['stationarity'][-1]:.1e}, for -steady_tol {settings.steady_tol:g}"
-    else:
-        residual = f"every step is solved to a KKT residual of {history['kkt_residual'].max():.1e} or less"
-
-    conserved = runner.flow.model.constraints.conserved
-    if not conserved.any():
-        return [residual]
-
-    lines = [f"{residual}; the volumes hold to {history['mass_error'].max():.0e}"]
-    kept_phases = np.flatnonzero(conserved & (measures.volumes > 0))
-    n_without_grain = len(np.setdiff1d(kept_phases, measures.phase))
-    if n_without_grain:
-        lines.append(
-            f"but {n_without_grain:,} of the {len(kept_phases):,} kept phases have no grain: they are spread thinly"
-        )
-    return lines
-
-
-def _describe_mesh_error(runner: Runner, measures: SharpMeasures) -> list[str]:
-    """Return the lines on the resolution. Its error is far larger than the solver's, and only a finer mesh shows it."""
-    model = runner.flow.model
-    outline = runner.flow.state.space.outline
-    resolution = runner.resolution
-    interface_cells = runner.settings.interface_cells
-    mesh_size = resolution.coarsest_size or outline.spacing
-    interface_width = interface_cells * outline.spacing if interface_cells else pi * model.epsilon
-
-    text = f"an interface is {interface_width / mesh_size:.3g} cells wide"
-    if abs(mesh_size / outline.spacing - 1) > 0.01:
-        text = f"in the coarsest cells that the interfaces have met, {text}"
-    if len(measures.phase):
-        grain_width = measures.volume.mean() ** (1 / outline.dim)
-        text += f", and a mean grain {grain_width / mesh_size:.3g}"
-    lines = [f"{text}; a finer mesh shows the error that this leaves"]
-
-    fronts_may_lag = outline.shape is None and model.speed_factor == 1
-    if resolution.has_had_fewer_cells(MIN_INTERFACE_CELLS):
-        lines.append("that is too few: interfaces may have stuck, and the result is then wrong")
-    elif fronts_may_lag and resolution.has_had_fewer_cells(UNSTRUCTURED_INTERFACE_CELLS):
-        lines.append(f"below {UNSTRUCTURED_INTERFACE_CELLS} cells, slow fronts may lag or stick on such a mesh")
-    return lines
 
 
 def _describe_work(runner: Runner) -> list[str]:

@@ -89,7 +89,7 @@ def require_adaptation_fits(
     volumes = mesh.cell_measures[is_cut]
     dim = mesh.dim
     area = np.sum((volumes * (1, 2, 6)[dim - 1]) ** (1 - 1 / dim)) / (1, 2.2, 6.6)[dim - 1]
-    width = count_interface_cells(settings) + 2 * count_layers(dim, settings.steady) + _TRANSITION_LAYERS
+    width = 2 * count_interface_cells(settings) + 2 * count_layers(dim, settings.steady) + _TRANSITION_LAYERS
 
     def count_nodes(h: float) -> float:
         in_band = volumes.sum() / h**dim if is_nodal and not settings.steady else area * width / h ** (dim - 1)

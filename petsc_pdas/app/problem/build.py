@@ -7,6 +7,7 @@ import numpy as np
 from ...adapt.roots import Roots
 from ...errors import InputError, notify
 from ...io.functions import as_function
+from ...kernels.rows import split_off_fixed
 from ...mesh.mesh import Mesh
 from ...options import LIMITS, Options, Settings, split_option_list
 from ...parallel.limits import Job
@@ -17,7 +18,7 @@ from . import forces
 from .adaptation import find_fine_size, find_speed_factor, require_adaptation_fits
 from .annealing import build_annealing, check_stored_energy
 from .domain import build_mesh
-from .fixed import add_fixed_phases, rescale_volumes, split_off_fixed
+from .fixed import add_fixed_phases, rescale_volumes
 from .inheritance import Inheritance
 from .initial import Source
 from .initial_state import add_particles, build_built_in_state, read_initial_state

@@ -9,12 +9,11 @@ from scipy.spatial import cKDTree
 
 from ...errors import InputError, notify
 from ...io.names import require_phase_indices
-from ...kernels.rows import find_dominant_phases, labels_to_csr
+from ...kernels.rows import MIN_FREE_FRACTION
 from ...mesh.mesh import Mesh
 from ...options import Given, Settings, split_option_list
 
 PARTICLES = "particles"  # the name of the phase that holds them
-_MIN_FREE_FRACTION = 1e-9  # a site with less is full
 _VOLUME_TOLERANCE = 1e-3  # a fixed phase may miss its value in ``-volumes`` by this much without a warning
 
 
@@ -25,8 +24,8 @@ def remove_particles(fractions: sp.csr_matrix, mesh: Mesh) -> tuple[sp.csr_matri
     """
     others = fractions[:, :-1]
     free = others @ np.ones(others.shape[1])
-    is_full = free < _MIN_FREE_FRACTION
-    open_sites = np.flatnonzero(free >= _MIN_FREE_FRACTION)
+    is_full = free < MIN_FREE_FRACTION
+    open_sites = np.flatnonzero(free >= MIN_FREE_FRACTION)
 
     points = mesh.points[mesh.site_node]
     nearest = np.arange(len(free))
@@ -57,27 +56,6 @@ def add_fixed_phases(
     if np.count_nonzero(~fixed) < 2:
         raise InputError("-fixed must leave at least two phases free to move")
     return fractions, names, fixed
-
-
-def split_off_fixed(fractions: sp.csr_matrix, fixed: np.ndarray) -> tuple[sp.csr_matrix, sp.csr_matrix]:
-    """Return how the moving phases share the free fraction of each site, and the fractions of the fixed phases.
-
-    The rows of the first sum to 1. Every site needs a phase there, so a full site is given to its leading phase.
-    """
-    n_phases = len(fixed)
-    moving = fractions @ sp.diags((~fixed).astype(float), format="csr")
-    frozen = fractions @ sp.diags(fixed.astype(float), format="csr")
-    free = moving @ np.ones(n_phases)
-    occupied = frozen @ np.ones(n_phases)
-    is_full = free < _MIN_FREE_FRACTION
-
-    # Normalise the rows of the sites that are not full, and replace the others.
-    moving = sp.diags(np.divide(1, free, out=np.zeros_like(free), where=~is_full)) @ moving
-    moving += sp.diags(is_full.astype(float)) @ labels_to_csr(find_dominant_phases(fractions)[0], n_phases)
-
-    frozen = sp.csr_matrix(sp.diags(1 / np.where(is_full, occupied, 1)) @ frozen)
-    frozen.eliminate_zeros()
-    return sp.csr_matrix(moving), frozen
 
 
 def rescale_volumes(

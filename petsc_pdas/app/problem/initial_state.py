@@ -65,7 +65,7 @@ def read_initial_state(source: Source, settings: Settings, mesh: Mesh, inherited
     """Put the user's data on the sites of the mesh, with the phases in the order of ``-names``."""
     samplers = None
     if settings.adapt:
-        samplers, names = sample_source(source, mesh, settings.phases)
+        samplers, names = sample_source(source, mesh, settings.phases, find_fine_size(settings))
         fractions = sp.csr_matrix(samplers.phases(Places.from_sites(mesh)))
     else:
         fractions, names = source.map_to_mesh(mesh, settings.phases)

@@ -19,7 +19,6 @@ from .initial import Source
 from .initial_phases import normalise_fractions, phases_from_groups
 
 _PROBES = 200_000  # A function's labels are sought at so many random points, since a coarse mesh may miss some.
-_VOXEL_ROUNDING = 1e-6  # A point this near to a voxel's side, in units of its width, belongs to both voxels.
 
 
 class Places(NamedTuple):
@@ -63,10 +62,12 @@ def interpolate_run(source: Source, rows: Any) -> Sampler:
     return lambda places: interpolation_matrix(source.run_mesh, as_point_cloud(places.points), source.name) @ rows
 
 
-def sample_source(source: Source, mesh: Mesh, n_phases: int | None) -> tuple[Samplers, list[str] | None]:
+def sample_source(
+    source: Source, mesh: Mesh, n_phases: int | None, fine_size: float
+) -> tuple[Samplers, list[str] | None]:
     """Return the samplers of the data of ``-initial``, and the names of its phases if it has any.
 
-    ``n_phases`` is the value of ``-phases``, if it is given.
+    ``n_phases`` is the value of ``-phases``, if it is given. ``fine_size`` is that of the finest cells.
     """
     if source.run is not None:
         return Samplers(interpolate_run(source, source.run.fractions()), False), source.run.names
@@ -77,7 +78,7 @@ def sample_source(source: Source, mesh: Mesh, n_phases: int | None) -> tuple[Sam
         sampler, names = _sample_function(source, source.function, mesh, n_phases)
         return Samplers(sampler, False), names
     if source.voxels is not None and not source.is_nodal_table(mesh):
-        sampler, names = _sample_voxels(source, source.voxels, mesh, n_phases)
+        sampler, names = _sample_voxels(source, source.voxels, mesh, n_phases, fine_size)
         return Samplers(sampler, False), names
     fractions, names = source.map_to_mesh(mesh, n_phases)
     return Samplers(interpolate_sites(mesh, sp.csr_matrix(fractions)[mesh.site_node]), True), names
@@ -102,22 +103,30 @@ def _sample_groups(mesh: Mesh, names: list[str]) -> Sampler:
 
 
 def _sample_voxels(
-    source: Source, voxels: Voxels, mesh: Mesh, n_phases: int | None
+    source: Source, voxels: Voxels, mesh: Mesh, n_phases: int | None, fine_size: float
 ) -> tuple[Sampler, list[str] | None]:
-    """Return the sampler of voxels that fill the mesh's bounding box, and the names of their phases."""
+    """Return the sampler of voxels that fill the mesh's bounding box, and the names of their phases.
+
+    It averages over a cube as wide as the finest cells, which keeps the volumes; or as a voxel, if that is narrower.
+    """
     phase, n_phases, names = source.number_voxels(voxels, mesh, n_phases)
     low, sides = mesh.bounds
     if phase.ndim != len(sides):
         raise InputError(f"{source.name} is a {phase.ndim}D image, but the mesh lies in {len(sides)}D")
     modes: Any = ["wrap" if wraps else "clip" for wraps in mesh.wraps]
-    offsets = list(product((-_VOXEL_ROUNDING, _VOXEL_ROUNDING), repeat=phase.ndim))
+    width = np.minimum(fine_size * np.array(phase.shape) / sides, 1)  # in voxels
 
     def sample(places: Places) -> sp.csr_matrix:
-        position = (places.points - low) / sides * phase.shape
-        voxel_numbers = (
-            np.ravel_multi_index(np.floor(position + x).astype(int).T, phase.shape, modes) for x in offsets
-        )
-        return sum(labels_to_csr(phase.flat[numbers], n_phases) for numbers in voxel_numbers) / len(offsets)
+        end = (places.points - low) / sides * phase.shape + width / 2
+        last_voxel = np.floor(end).astype(int)
+        in_last = np.minimum((end - last_voxel) / width, 1).round(9)
+        fractions = sp.csr_matrix((len(end), n_phases))
+        for steps_back in product((0, 1), repeat=phase.ndim):
+            labels = phase.flat[np.ravel_multi_index((last_voxel - steps_back).T, phase.shape, modes)]
+            fractions += sp.diags(np.where(steps_back, 1 - in_last, in_last).prod(axis=1)) @ labels_to_csr(
+                labels, n_phases
+            )
+        return fractions
 
     return sample, names
 

@@ -116,9 +116,14 @@ def read_geo(path: Path, curved: bool = False) -> Mesh:
 
 
 def _prepare_script(path: Path, folder: str) -> Path:
-    """Return the script itself, or a copy in ``folder`` if it must lose a final Exit or a byte-order mark."""
+    """Return the script itself, or a copy in ``folder`` if it must lose a final Exit or a byte-order mark.
+
+    It must also end with a newline, without which gmsh silently drops its last statement.
+    """
     content = path.read_bytes()
     cleaned = re.sub(rb"\bExit\s*;\s*\Z", b"", _convert_to_utf8(content))
+    if not cleaned.endswith(b"\n"):
+        cleaned += b"\n"
     if cleaned == content:
         return path
 

@@ -20,7 +20,7 @@ from ...mesh.nodal_fields import STORED_PREFIX
 from ...parallel.collectives import allgather, on_every_rank
 from ..hdf5 import h5py
 from .datasets import join_parts, write_files
-from .files import adapted_mesh_name, open_for_reading
+from .files import open_for_reading
 from .states import open_rank_groups
 
 
@@ -53,15 +53,14 @@ def write_adapted_mesh(path: Path, space: AdaptedSpace, threads: int) -> None:
 
 
 def read_adapted_run(
-    comm: MPI.Comm, folder: Path, record: dict, roots: Roots
+    comm: MPI.Comm, mesh_path: Path, path: Path, roots: Roots, n_phases: int
 ) -> tuple[Leaves, dict[str, Table], dict[str, np.ndarray]]:
-    """Return this rank's part of a checkpoint's mesh, and its rows of the states and the nodal fields, by name.
+    """Return this rank's part of a mesh, and its rows of the states and the nodal fields in a file, by name.
 
-    It is collective.
+    The file at ``path`` is a checkpoint or a frame. It is collective.
     """
-    mesh_path = folder / adapted_mesh_name(record["adaptation"]["mesh"])
     leaves = Leaves(on_every_rank(comm, lambda: _read_trees(comm, mesh_path, roots)))
-    return leaves, *on_every_rank(comm, lambda: _read_rows(folder / "checkpoint.h5", leaves, len(record["names"])))
+    return leaves, *on_every_rank(comm, lambda: _read_rows(path, leaves, n_phases))
 
 
 def _read_trees(comm: MPI.Comm, path: Path, roots: Roots) -> Trees:
@@ -78,7 +77,7 @@ def _read_trees(comm: MPI.Comm, path: Path, roots: Roots) -> Trees:
 
 
 def _read_rows(path: Path, leaves: Leaves, n_phases: int) -> tuple[dict[str, Table], dict[str, np.ndarray]]:
-    """Read the rows of this rank's sites from a checkpoint."""
+    """Read the rows of this rank's sites from a checkpoint or a frame."""
     tables: dict[str, list[Table]] = {}
     fields: dict[str, list[np.ndarray]] = {}
     with open_for_reading(path) as store:

@@ -1,7 +1,7 @@
 """The trees of cells that regular refinement makes from some cells of a coarse mesh, their *roots*.
 
-``adapt/__init__.py`` describes the method. A cell has *local nodes*: its corners, and then the midpoints of its edges in
-lexicographic order. The patterns of ``adapt/patterns.py`` list simplices by their local nodes.
+``adapt/__init__.py`` describes the method. A cell has *local nodes*: its corners, and then the midpoints of its edges
+in lexicographic order. The patterns of ``adapt/patterns.py`` list simplices by their local nodes.
 """
 
 import numpy as np

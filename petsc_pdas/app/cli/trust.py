@@ -1,0 +1,120 @@
+"""Tell the user how far to trust a result. This text is for people, and may change."""
+
+from math import pi
+
+import numpy as np
+
+from ...post.sharp_measures import SharpMeasures
+from ..problem.resolution import MIN_INTERFACE_CELLS
+from ..resolution_watch import UNSTRUCTURED_INTERFACE_CELLS
+from ..runner import Runner
+
+_MAX_LISTED_PRESSURES = 12
+
+
+def describe_accuracy(runner: Runner, measures: SharpMeasures) -> list[str]:
+    """Return the lines on the solver's error, on the mesh's, and on what the run's times mean."""
+    lines = _describe_solver_error(runner, measures) + _describe_mesh_error(runner, measures)
+    if runner.settings.steady:
+        lines += [f"it is try {row['try']}, the best of {len(runner.tries)}" for row in runner.tries if row["best"]]
+        lines.append("the iterations have no time axis, and another start may find a lower minimum")
+    elif runner.settings.interface_cells is None:
+        lines.append("speeds are those of the paper's model: on a grid, -interface_cells corrects them")
+    return lines
+
+
+def _describe_solver_error(runner: Runner, measures: SharpMeasures) -> list[str]:
+    """Return the lines on the residual and the volumes, whose errors are certified."""
+    history = runner.history
+    settings = runner.settings
+    if settings.steady:  # The early iterations are solved roughly on purpose, so their residuals say nothing.
+        residual = f"stationarity residual {history['stationarity'][-1]:.1e}, for -steady_tol {settings.steady_tol:g}"
+    else:
+        residual = f"every step is solved to a KKT residual of {history['kkt_residual'].max():.1e} or less"
+
+    conserved = runner.flow.model.constraints.conserved
+    if not conserved.any():
+        return [residual]
+
+    lines = [f"{residual}; the volumes hold to {history['mass_error'].max():.0e}"]
+    kept_phases = np.flatnonzero(conserved & (measures.volumes > 0))
+    n_without_grain = len(np.setdiff1d(kept_phases, measures.phase))
+    if n_without_grain:
+        lines.append(
+            f"but {n_without_grain:,} of the {len(kept_phases):,} kept phases have no grain: they are spread thinly"
+        )
+    return lines
+
+
+def _describe_mesh_error(runner: Runner, measures: SharpMeasures) -> list[str]:
+    """Return the lines on the resolution. Its error is far larger than the solver's, and only a finer mesh shows it."""
+    model = runner.flow.model
+    outline = runner.flow.state.space.outline
+    resolution = runner.resolution
+    settings = runner.settings
+    assert settings.epsilon is not None
+    mesh_size = resolution.coarsest_size or outline.spacing
+    interface_width = pi * settings.epsilon
+    if settings.interface_cells and not settings.adapt:
+        interface_width = settings.interface_cells * outline.spacing
+
+    text = f"an interface is {interface_width / mesh_size:.3g} cells wide"
+    if abs(mesh_size / outline.spacing - 1) > 0.01:
+        text = f"in the coarsest cells that the interfaces have met, {text}"
+    if len(measures.phase):
+        last_width = measures.volume.mean() ** (1 / outline.dim) / mesh_size
+        least_width = runner.grains.record.min_mean_width / mesh_size
+        text += f", and a mean grain {last_width:.3g}"
+        if least_width < 0.95 * last_width:
+            text += f" at the end, but only {least_width:.3g} earlier"
+    if runner.errors is None:
+        can_verify = settings.adapt or outline.shape is not None
+        text += f"; {'-verify estimates' if can_verify else 'a finer mesh shows'} the error that this leaves"
+    lines = [text, *runner.grains.describe()]
+
+    fronts_may_lag = outline.shape is None and model.speed_factor == 1
+    if resolution.has_had_fewer_cells(MIN_INTERFACE_CELLS):
+        lines.append("that is too few: interfaces may have stuck, and the result is then wrong")
+    elif fronts_may_lag and resolution.has_had_fewer_cells(UNSTRUCTURED_INTERFACE_CELLS):
+        lines.append(f"below {UNSTRUCTURED_INTERFACE_CELLS} cells, slow fronts may lag or stick on such a mesh")
+    return lines
+
+
+def describe_errors(errors: dict, is_coarser: bool) -> list[str]:
+    """Return the lines on what ``-verify`` has found."""
+    remedy = "use -verify finer, or a finer mesh" if is_coarser else "use a finer mesh"
+    if errors["obstacle"]:
+        return [
+            f"there is no estimate, since {errors['obstacle']}"
+            + (f"; {remedy}" if "failed" in errors["obstacle"] else "")
+        ]
+
+    figures = errors["figures"]
+    pressures = [name for name in figures if name.startswith("pressure ")]
+    if len(pressures) > _MAX_LISTED_PRESSURES:
+        worst = max(pressures, key=lambda name: np.inf if figures[name]["error"] is None else figures[name]["error"])
+        figures = {name: figure for name, figure in figures.items() if name not in pressures}
+        figures[f"the least certain of {len(pressures):,} pressures, that of {worst.partition(' ')[2]},"] = errors[
+            "figures"
+        ][worst]
+
+    lines = []
+    for name, figure in figures.items():
+        kind, blank, phases = name.partition(" ")
+        text = f"{kind.replace('_', ' ')}{blank}{phases} {figure['value']:.7g}"
+        if figure["error"] is None:
+            others = " and ".join("none" if value is None else f"{value:.4g}" for value in figure["repeated"])
+            lines.append(f"{text}: no estimate, since the other runs gave {others}")
+        else:
+            lines.append(f"{text} ± {figure['error']:.2g}")
+
+    accuracy = f"{100 * errors['accuracy']:g}%"
+    if errors["advice"] is None:
+        lines.append(
+            f"warning: the runs are too far apart for some estimates, so those figures may be far off; {remedy}"
+        )
+    elif errors["advice"]:
+        lines.append(f"errors below {accuracy} would need about {errors['advice']}")
+    else:
+        lines.append(f"all these errors are below {accuracy}")
+    return lines

@@ -1,0 +1,103 @@
+"""Track how well the mesh resolves the grains, over the whole of a run."""
+
+from dataclasses import asdict, dataclass
+from math import pi
+
+import numpy as np
+
+from ..mesh.mesh import Mesh
+from ..parallel.collectives import on_root
+from ..parallel.messages import broadcast
+from .inspection import Inspection
+from .problem.problem import Problem
+from .problem.resolution import advise_finer_mesh
+
+# A grain's width is the side of the cube of its volume. Below so many interface widths, its junctions overlap.
+RESOLVED_WIDTH = 2
+FIRST_STEPS = 3  # A grain that is gone after so many steps has dissolved while its interfaces formed.
+
+_MIN_GRAINS = 10  # With fewer, one small grain is a large share, and the user knows of it.
+_MAX_SMALL_SHARE = 0.1  # A larger share of small grains spoils the result.
+_ADVISED_SMALL_SHARE = 0.07
+
+
+@dataclass
+class GrainRecord:
+    """This is what the watch has seen. A checkpoint stores the fields by name, so the names must stay."""
+
+    count: int  # of the grains at the start
+    small: int  # of those that were not resolved
+    lost: int  # of those that were gone after the first steps
+    min_mean_width: float  # the least width that the mean grain has had
+    advice: str  # on the options that would resolve the first grains, or empty if they are resolved
+
+
+class GrainWatch:
+    """A watch takes each phase for a grain, which costs nothing. Every method is collective.
+
+    If the user's data has only a few phases, each of those may be many grains, so the first state is measured.
+    """
+
+    def __init__(self, inspection: Inspection, problem: Problem, mesh: Mesh | None, stored: dict | None) -> None:
+        """Look at the first state, unless a restart has ``stored`` the record. Only rank 0 has the ``mesh``."""
+        self._flow = inspection.flow
+        if stored is not None:
+            self.record = GrainRecord(**stored)
+            self._first_phases = 0
+            return
+
+        comm = self._flow.state.space.comm
+        volumes = self._find_volumes()
+        self._first_phases = len(volumes)
+        if len(volumes) < _MIN_GRAINS and problem.settings.initial is not None:
+            measures = inspection.measure()
+            volumes = broadcast(comm, on_root(comm, lambda: measures.volume))
+        assert problem.settings.epsilon is not None
+        widths = self._to_widths(volumes) / (RESOLVED_WIDTH * pi * problem.settings.epsilon)
+
+        def advise() -> str:
+            assert mesh is not None
+            if len(widths) < _MIN_GRAINS or np.mean(widths < 1) <= _MAX_SMALL_SHARE:
+                return ""
+            return advise_finer_mesh(problem.settings, mesh, 1 / np.quantile(widths, _ADVISED_SMALL_SHARE))
+
+        advice = broadcast(comm, on_root(comm, advise))
+        self.record = GrainRecord(
+            len(widths), int(np.sum(widths < 1)), 0, float(self._to_widths(volumes.mean())), advice
+        )
+
+    def _find_volumes(self) -> np.ndarray:
+        """Return the length, area or volume of each moving phase that is present."""
+        state = self._flow.state
+        return state.volumes[(state.volumes > 0) & ~self._flow.model.constraints.fixed] * state.space.measure
+
+    def _to_widths(self, volumes: np.ndarray) -> np.ndarray:
+        return volumes ** (1 / self._flow.state.space.outline.dim)
+
+    def check(self) -> None:
+        """Take note of the grains after a step."""
+        progress = self._flow.progress
+        volumes = self._find_volumes()
+        record = self.record
+        record.min_mean_width = min(record.min_mean_width, float(self._to_widths(volumes.mean())))
+        if progress.steps <= FIRST_STEPS:
+            n_first_nuclei = self._flow.model.nucleation.at_start if self._flow.model.nucleation else 0
+            record.lost = max(record.lost, self._first_phases + progress.nuclei - n_first_nuclei - len(volumes))
+
+    def to_stored(self) -> dict:
+        """Return the record as a checkpoint stores it. This is not collective."""
+        return asdict(self.record)
+
+    def describe(self) -> list[str]:
+        """Return the lines on the first grains, or none if all were resolved. This is not collective."""
+        record = self.record
+        if not (record.small or record.lost):
+            return []
+        small, lost = (f"{count:,} ({count / record.count:.0%})" for count in (record.small, record.lost))
+        line = (
+            f"of the {record.count:,} grains at the start, {small} were less than {RESOLVED_WIDTH} interfaces wide, "
+            f"and {lost} vanished in the first {FIRST_STEPS} steps"
+        )
+        if not record.advice:
+            return [line]
+        return [line, f"warning: so many unresolved grains spoil the result. To resolve them, {record.advice}"]
