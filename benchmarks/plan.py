@@ -10,6 +10,7 @@ from .answers_plan import annealing_cases, known_cases
 from .case import Case
 from .hosts_plan import host_cases
 from .polycrystal_plan import Polycrystals
+from .resolution_plan import counted_resolution, timed_resolution
 from .studies_plan import counted_studies, timed_studies
 from .tables.printed import TABLE_1, TABLE_2, TABLE_3
 from .turns_plan import turns_cases
@@ -171,6 +172,7 @@ class Plan:
                 yield Case(f"known-{name}-{k}", "known_answers.known_answer", {"name": name, "arguments": level})
         yield from known_cases(self.quick)
         yield from counted_studies(self.quick)
+        yield from counted_resolution(self.quick)
         for across, (title, (name, *rest)) in product((4,) if self.quick else CELLS_ACROSS, ON_GRIDS.items()):
             arguments = {"name": name, "arguments": [across, *rest]}
             yield Case(f"cells-{across}-{slug(title)}", "known_answers.known_answer", arguments)
@@ -217,6 +219,7 @@ class Plan:
         yield from self._sizes()
         yield from annealing_cases(self.quick)
         yield from timed_studies(self.quick)
+        yield from timed_resolution(self.quick)
         for options in self.table_3:
             yield Case(f"table3-{key(options)}", "stepping.given_steps", steps(options | {"pdas_method": "paper"}))
 

@@ -10,7 +10,7 @@ from mpi4py import MPI
 
 PACKAGE = ROOT / "petsc_pdas"
 # From the bottom up. Each may import only those before it.
-LAYERS = "errors kernels parallel pc solver host mesh physics flow post options io app".split()
+LAYERS = "errors kernels parallel pc solver host mesh physics flow adapt post options io app".split()
 
 
 def imported_by(layer):

@@ -38,13 +38,17 @@ def given_steps(options: dict, taus: list[float]) -> Results:
     yield summary(simulation.history) | {"steps": len(taus)}
 
 
-def command(line: str) -> Results:
+def run_command(line: str, folder: str) -> float:
     """The wall time of a command, from the start of Python to the last picture."""
     environment = {name: value for name, value in os.environ.items() if not name.startswith(("OMPI_MCA", "PMIX"))}
+    words, began = [sys.executable, "-m", "petsc_pdas", *line.split(), "-output", folder], perf_counter()
+    subprocess.run(words, env=environment, check=True, stdout=subprocess.DEVNULL)
+    return perf_counter() - began
+
+
+def command(line: str) -> Results:
     with tempfile.TemporaryDirectory() as folder:
-        words, began = [sys.executable, "-m", "petsc_pdas", *line.split(), "-output", folder], perf_counter()
-        subprocess.run(words, env=environment, check=True, stdout=subprocess.DEVNULL)
-        yield {"seconds": [perf_counter() - began]}
+        yield {"seconds": [run_command(line, folder)]}
 
 
 def _peak_gigabytes() -> float:

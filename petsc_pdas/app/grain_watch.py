@@ -17,8 +17,9 @@ RESOLVED_WIDTH = 2
 FIRST_STEPS = 3  # A grain that is gone after so many steps has dissolved while its interfaces formed.
 
 _MIN_GRAINS = 10  # With fewer, one small grain is a large share, and the user knows of it.
-_MAX_SMALL_SHARE = 0.1  # A larger share of small grains spoils the result.
-_ADVISED_SMALL_SHARE = 0.07
+# Small grains spoil the result if they fill more than the first share of the domain. The advice aims at the second.
+_MAX_SMALL_SHARE = 0.03
+_ADVISED_SMALL_SHARE = 0.02
 
 
 @dataclass
@@ -57,9 +58,10 @@ class GrainWatch:
 
         def advise() -> str:
             assert mesh is not None
-            if len(widths) < _MIN_GRAINS or np.mean(widths < 1) <= _MAX_SMALL_SHARE:
+            if len(widths) < _MIN_GRAINS or volumes[widths < 1].sum() <= _MAX_SMALL_SHARE * volumes.sum():
                 return ""
-            return advise_finer_mesh(problem.settings, mesh, 1 / np.quantile(widths, _ADVISED_SMALL_SHARE))
+            n_small = np.searchsorted(np.cumsum(np.sort(volumes)), _ADVISED_SMALL_SHARE * volumes.sum())
+            return advise_finer_mesh(problem.settings, mesh, 1 / np.sort(widths)[n_small])
 
         advice = broadcast(comm, on_root(comm, advise))
         self.record = GrainRecord(

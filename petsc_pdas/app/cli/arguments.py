@@ -8,7 +8,7 @@ from pathlib import Path
 
 from ...errors import InputError
 from ...io.text.decoding import read_text
-from ...options import AXES, FLAG, OPTIONS, find_closest_name, parse_options, unknown_option_error
+from ...options import AXES, FLAG, OPTIONS, RESOLUTION, find_closest_name, parse_options, unknown_option_error
 
 Arguments = dict[str, str | None]  # each option's text by its name, or None for a bare flag
 
@@ -132,7 +132,7 @@ def _include_options_files(options: Arguments) -> Arguments:
 
 def _needs_value(name: str) -> bool:
     if name in OPTIONS:
-        return OPTIONS[name]["kind"] not in (FLAG, AXES)
+        return OPTIONS[name]["kind"] not in (FLAG, AXES, RESOLUTION)
     return name == "plot"
 
 

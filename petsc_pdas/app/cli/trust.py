@@ -101,12 +101,13 @@ def describe_errors(errors: dict, is_coarser: bool) -> list[str]:
     lines = []
     for name, figure in figures.items():
         kind, blank, phases = name.partition(" ")
-        text = f"{kind.replace('_', ' ')}{blank}{phases} {figure['value']:.7g}"
+        text = f"{kind.replace('_', ' ')}{blank}{phases} = {figure['value']:.7g}"
         if figure["error"] is None:
             others = " and ".join("none" if value is None else f"{value:.4g}" for value in figure["repeated"])
             lines.append(f"{text}: no estimate, since the other runs gave {others}")
         else:
-            lines.append(f"{text} ± {figure['error']:.2g}")
+            is_rounding = figure["error"] < 1e-12 * abs(figure["value"])
+            lines.append(f"{text} ± {0 if is_rounding else figure['error']:.2g}")
 
     accuracy = f"{100 * errors['accuracy']:g}%"
     if errors["advice"] is None:

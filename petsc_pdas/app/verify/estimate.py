@@ -11,6 +11,8 @@ from .companions import Resolution
 from .figures import Figure
 
 _MAX_DIFFERENCE = 0.35  # If a companion's figure differs by more than this share of its scale, no law connects the two.
+# The error falls like this power of ε. Smooth interfaces have 2, and junctions and small grains have about 1.
+_ORDER = 1.5
 _MIN_GRAINS = 10  # Of so many grains that may vanish, one is about to.
 
 
@@ -32,9 +34,9 @@ def estimate_error(figure: Figure, values: list[float], resolutions: tuple[Resol
     if not max(abs(first), abs(second)) <= _MAX_DIFFERENCE * figure.scale or np.isnan(values).any():
         return None
     same_cells, other_cells = resolutions
-    of_width = first / (same_cells.epsilon - 1)
+    of_width = first / (same_cells.epsilon**_ORDER - 1)
     coarseness = (other_cells.mesh_size / other_cells.epsilon) ** 2
-    of_cells = (second - of_width * (other_cells.epsilon - 1)) / (coarseness - 1)
+    of_cells = (second - of_width * (other_cells.epsilon**_ORDER - 1)) / (coarseness - 1)
     return Error(abs(of_width), abs(of_cells))
 
 
@@ -62,7 +64,7 @@ def advise_resolution(relative: list[Error], accuracy: float, settings: Settings
     of_cells = max(error.of_cells for error in relative)
     new_cells = ceil(cells * max(sqrt(2 * of_cells / accuracy), 1) - 1e-6)
     remainder = accuracy - of_cells * (cells / new_cells) ** 2
-    epsilon = settings.epsilon / max(max(error.of_width for error in relative) / remainder, 1)
+    epsilon = settings.epsilon / max(max(error.of_width for error in relative) / remainder, 1) ** (1 / _ORDER)
     if box is None:
         return f"-epsilon {epsilon:.2g} -interface_cells {new_cells}"
     nodes = ceil(box.bounds[1][0] / (2 * epsilon * sin(pi / (2 * new_cells)))) + 1
