@@ -122,6 +122,15 @@ def test_partition(tmp_path):
     assert lengths == pytest.approx([6, 6], rel=1e-3)
 
 
+def test_the_page_on_resolution(tmp_path):
+    def resized(line, at_most):
+        return small(line.replace("0.004", "0.02"), at_most | {"phases": 40, "mesh_nodes": 129})
+
+    partition, growth = printed_by("docs/resolution.md", tmp_path, resized)
+    assert number("interface length #", partition) == pytest.approx(6, rel=1e-3)
+    assert number("grains = #", growth) == len(load(tmp_path / "checked").grains["radius"])
+
+
 def test_preconditioner(tmp_path):
     null_space, p3 = printed_by("docs/how-to/preconditioner.md", tmp_path)
     assert number("# iterations,", null_space) <= 2 and number("# iterations,", p3) <= 10  # the paper's counts for P3

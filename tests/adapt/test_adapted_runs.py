@@ -2,13 +2,14 @@
 
 import json
 import re
+import shutil
 import xml.etree.ElementTree as ET
 
 import h5py
 import meshio
 import numpy as np
 import pytest
-from launch import cli, run, start
+from launch import ROOT, cli, run, start
 from mpi4py import MPI
 from scipy.spatial import cKDTree
 
@@ -292,3 +293,20 @@ def test_a_run_without_the_new_options_records_none_of_them(tmp_path):
     assert description["format_version"] == 3 and not {"errors", "adaptation", "grain_watch"} & set(description)
     assert not {"adapt", "start_epsilon", "verify", "verify_accuracy"} & set(description["options"])
     assert not {"nodes", "epsilon"} & set(simulation.history) and simulation.errors is None
+
+
+def test_the_stored_sample_of_format_4_opens_and_goes_on(tmp_path):
+    """Two ranks wrote it, with these options and ``adapt=True, mesh_nodes=5, epsilon=epsilon_for(65)``."""
+    options = {
+        "problem": "bubbles",
+        "phases": 2,
+        "periodic": "x",
+        "interface_cells": 4,
+        "dt": 1,
+        "force": [-0.3, 0],
+        **FREE,
+    }
+    shutil.copytree(ROOT / "tests/data/format4", tmp_path / "run")
+    for adapted, steps in ((load(tmp_path / "run"), 2), (run(restart=tmp_path / "run", max_steps=30), 30)):
+        uniform = run(mesh_nodes=65, max_steps=steps, **options)
+        assert adapted.u == pytest.approx(uniform.u[cKDTree(uniform.points).query(adapted.points)[1]], abs=1e-7)

@@ -150,3 +150,13 @@ def test_two_cells_and_separate_parts_run(shared_path):
         (shared_path / "a.msh").write_text(msh(nodes, ((2, 1, 10, 7, 300), (2, 2, 55, 56, 57))))
     with Simulation(mesh=shared_path / "a.msh", initial="groups", epsilon=0.5, max_steps=3) as simulation:
         np.testing.assert_allclose(simulation.run().u, np.eye(2)[[0, 0, 1, 1, 1, 0]], atol=1e-9)
+
+
+def test_a_disc_that_gmsh_leaves_empty_is_refined_from_a_coarser_one(monkeypatch):
+    """That happens from about 1,900 nodes across, which would take minutes."""
+    from petsc_pdas.app.problem import meshes
+
+    generate = meshes._generate_mesh
+    monkeypatch.setattr(meshes, "_generate_mesh", lambda gmsh, dim, size: generate(gmsh, 1 + (size > 0.07), size))
+    disc = meshes.build_round_domain("disc", 101, None)
+    assert disc.spacing == pytest.approx(0.02, rel=0.05) and disc.measure == pytest.approx(np.pi, rel=1e-4)

@@ -20,8 +20,8 @@ from .resolution import grid_speed_factor, min_interface_width
 _DEFAULT_CELLS = 8
 _DEFAULT_STEADY_CELLS = 6
 
-# A built-in coarse mesh has at least so many cubes: in all, for each phase, and along its shortest side.
-_MIN_CUBES = 1000
+# A built-in coarse mesh has at least so many cubes: in all by dimension, for each phase, and along its shortest side.
+_MIN_CUBES = {1: 32, 2: 1000, 3: 1000}
 _MIN_CUBES_PER_PHASE = 64
 _MIN_CUBES_ACROSS = 8
 
@@ -46,7 +46,7 @@ def find_fine_size(settings: Settings, matrix: np.ndarray | None = None) -> floa
 
 def _choose_coarse_size(settings: Settings, sides: np.ndarray, n_phases: int) -> float:
     """Return a power of two times the fine size, so that refinement ends at just that."""
-    n_cubes = max(_MIN_CUBES, _MIN_CUBES_PER_PHASE * n_phases)
+    n_cubes = max(_MIN_CUBES[len(sides)], _MIN_CUBES_PER_PHASE * n_phases)
     largest = min((sides.prod() / n_cubes) ** (1 / len(sides)), sides.min() / _MIN_CUBES_ACROSS)
     fine_size = find_fine_size(settings)
     return float(fine_size * 2 ** np.floor(np.log2(largest / fine_size)))

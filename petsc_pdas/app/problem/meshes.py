@@ -5,6 +5,7 @@ The folder ``meshes/`` holds the same built-in meshes as gmsh scripts.
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy.spatial import cKDTree
@@ -57,7 +58,8 @@ def build_round_domain(name: str, nodes_across: float | None, level: int | None,
     """
     nodes = nodes_across or _NODES_ACROSS[name][(level or 1) - 1]
     dim = 3 if name == "ball" else 2
-    require_mesh_fits(round(_NODE_COUNT_FACTOR[name] * nodes**dim), dim)
+    expected_nodes = round(_NODE_COUNT_FACTOR[name] * nodes**dim)
+    require_mesh_fits(expected_nodes, dim)
     mesh_size = 2 / max(nodes - 1, 4)
 
     with gmsh_session() as gmsh:
@@ -68,11 +70,23 @@ def build_round_domain(name: str, nodes_across: float | None, level: int | None,
             shapes.addSphere(0, 0, 0, 1)
         shapes.synchronize()
 
-        gmsh.model.mesh.setSizeCallback(lambda *_: mesh_size)
-        gmsh.model.mesh.generate(dim)
-        gmsh.model.mesh.removeSizeCallback()
+        # gmsh leaves the inside of a very fine disc empty, without a word. It is then meshed coarser, and refined.
+        n_halvings = 0
+        while _generate_mesh(gmsh, dim, mesh_size * 2**n_halvings) < expected_nodes / 10 / 2 ** (dim * n_halvings):
+            n_halvings += 1
+        for _ in range(n_halvings):
+            gmsh.model.mesh.refine()
         mesh = extract_current_mesh(gmsh, f"the built-in {name}")
         return attach_geometry(mesh, sample_geometry(gmsh)) if curved else mesh
+
+
+def _generate_mesh(gmsh: Any, dim: int, mesh_size: float) -> int:
+    """Mesh the current model anew, and return the number of nodes."""
+    gmsh.model.mesh.clear()
+    gmsh.model.mesh.setSizeCallback(lambda *_: mesh_size)
+    gmsh.model.mesh.generate(dim)
+    gmsh.model.mesh.removeSizeCallback()
+    return int(gmsh.option.getNumber("Mesh.NbNodes"))
 
 
 def build_unstructured_square(level: int) -> Mesh:
