@@ -122,8 +122,14 @@ def test_errors_belong_to_the_last_state_and_need_a_run_that_can_be_repeated():
 def test_the_summary_says_when_the_runs_are_too_far_apart(tmp_path):
     line = "-problem voronoi -phases 250 -mesh_nodes 65 -interface_cells 4 -conserve_mass false -max_steps 6 -verify"
     printed = cli(line, "-pictures", "false", cwd=tmp_path).stdout
-    assert re.search(r"grains = \d+: no estimate", printed) and "too far apart" in printed
+    assert "no estimate, since the runs are too far apart" in printed and "±" not in printed
     assert load(tmp_path / "run").errors["advice"] is None
+
+
+def test_a_drop_that_only_the_coarser_run_loses_gets_no_estimate():
+    drop = lambda x: np.linalg.norm(x - 0.5, axis=1) < 0.05  # noqa: E731
+    errors = run(initial=drop, steady=True, verify=True, **GRID | {"interface_cells": 6}).errors
+    assert errors["figures"]["interface"]["error"] is None and errors["advice"] is None
 
 
 def test_the_summary_counts_the_first_small_grains_also_after_a_restart(tmp_path):

@@ -86,7 +86,7 @@ def describe_errors(errors: dict, is_coarser: bool) -> list[str]:
     if errors["obstacle"]:
         return [
             f"there is no estimate, since {errors['obstacle']}"
-            + (f"; {remedy}" if "failed" in errors["obstacle"] else "")
+            + (f"; {remedy}" if "force" not in errors["obstacle"] else "")
         ]
 
     figures = errors["figures"]

@@ -102,6 +102,9 @@ class Verifier:
         errors: dict[str, Error | None] = dict.fromkeys(figures)
         values: list[dict[str, float]] = []
         obstacle = self._obstacle
+        if 2 * figures["mean_radius"].value < pi * flow.model.epsilon * max(factor, 1):
+            # Such runs can agree by chance.
+            obstacle = "the runs are too far apart: a mean grain is narrower than the coarser one's interfaces"
         try:
             if not obstacle:
                 values = [self._measure_companion(resolution, figures) for resolution in resolutions]
