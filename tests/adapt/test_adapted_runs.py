@@ -13,7 +13,7 @@ from launch import ROOT, cli, run, start
 from mpi4py import MPI
 from scipy.spatial import cKDTree
 
-from petsc_pdas import InputError, Simulation, load
+from petsc_pdas import InputError, Simulation, SolveError, load
 
 pytestmark = pytest.mark.filterwarnings("ignore::petsc_pdas.errors.Notice")
 
@@ -114,6 +114,37 @@ def test_a_steady_run_narrows_its_interfaces_down_to_the_known_partition():
     assert list(dict.fromkeys(simulation.history["epsilon"])) == [0.08, 0.04, 0.02, 0.01]
     assert sum(simulation.interfaces.values()) == pytest.approx(3, rel=5e-4)
     assert simulation.history["mass_error"].max() < 1e-13
+
+
+@pytest.mark.any_ranks
+def test_the_ranks_keep_even_shares_while_a_front_crosses_the_domain():
+    options = {"initial": disc(0, 0.1), "force": [0, 0.4], "epsilon": 0.008, "interface_cells": 4, "dt": 1, **FREE}
+    with Simulation(adapt=True, max_steps=200, pdas_kkt_tol=1e-4, **options) as simulation:
+        for _ in simulation:
+            cells = MPI.COMM_WORLD.allgather(len(simulation._runner.adapter.space.leaves.cells))
+            assert max(cells) < 1.15 * np.mean(cells)
+        assert simulation.volumes[1] > 0.3
+
+
+@pytest.mark.any_ranks
+def test_a_step_that_fails_after_a_change_of_mesh_is_undone(shared_path):
+    options = {"adapt": True, "epsilon": 0.012, "interface_cells": 4, "dt": 1, "pictures": False} | CASES["periodic"]
+    with Simulation(output=shared_path, **options) as simulation:
+        flow = simulation._runner.flow
+        follow = flow.follow
+
+        def failing_follow(trial):
+            if follow(trial):
+                raise SolveError("as a test")
+            return False
+
+        flow.follow = failing_follow
+        with pytest.raises(SolveError, match="as a test"):
+            simulation.run()
+        assert load(shared_path).status == "failed" and np.array_equal(load(shared_path).u, simulation.u)
+        assert len(simulation.points) == simulation.history["nodes"][-1]
+        flow.follow = follow
+        assert simulation.run().volumes == pytest.approx(run(**options).volumes, abs=1e-8)
 
 
 def test_a_wide_start_keeps_the_volume_and_the_pressure_of_a_small_drop():

@@ -126,10 +126,9 @@ def test_the_summary_says_when_the_runs_are_too_far_apart(tmp_path):
     assert load(tmp_path / "run").errors["advice"] is None
 
 
-def test_a_drop_that_only_the_coarser_run_loses_gets_no_estimate():
-    drop = lambda x: np.linalg.norm(x - 0.5, axis=1) < 0.05  # noqa: E731
-    errors = run(initial=drop, steady=True, verify=True, **GRID | {"interface_cells": 6}).errors
-    assert errors["figures"]["interface"]["error"] is None and errors["advice"] is None
+@pytest.mark.parametrize("values", [[10.1, 14], [6, 10], [10, np.nan]])
+def test_a_figure_has_no_estimate_if_a_repeat_is_far_from_it(values):
+    assert estimate_error(Figure(10, 10), values, (Resolution(2, 2, None), Resolution(1.5, 2, None))) is None
 
 
 def test_the_summary_counts_the_first_small_grains_also_after_a_restart(tmp_path):
