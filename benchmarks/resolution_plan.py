@@ -29,6 +29,7 @@ VERIFIED = {
     "nucleus": ("growing nucleus", "nucleus", ({"mesh_nodes": 193, "interface_cells": 4},)),
     "bubble": ("double bubble", "double_bubble", ({"mesh_nodes": 193, "interface_cells": 6},)),
     "disc": ("disc in 7 equal areas, adapted", "disc_in_seven", ({"adapt": True, "epsilon": 0.01},)),
+    "sphere": ("single arcs on a sphere, adapted", "sphere_in_four", ({"adapt": True, "epsilon": 0.02},)),
     "kelvin": ("Kelvin's foam", "kelvin", ({"mesh_nodes": 65, "interface_cells": 5},)),
 }
 
@@ -50,7 +51,7 @@ def timed_resolution(quick: bool) -> Iterator[Case]:
     for epsilon in SHRINKING[: 1 if quick else None]:
         yield Case(f"adapt-shrinking-{epsilon}", "resolution.shrinking_disc", {"epsilon": epsilon})
     for name, (_, line, nodes) in (QUICK_PARTITIONS if quick else PARTITIONS).items():
-        yield Case(f"adapt-{name}", "resolution.partition", {"line": f"{line} -adapt"})
+        yield Case(f"adapt-{name}", "resolution.partition", {"line": f"{line} -adapt -interface_cells 6"})
         yield Case(f"adapt-{name}-uniform", "resolution.partition", {"line": f"{line} -mesh_nodes {nodes}"}, limit=7200)
     for name, (_, function, arguments) in VERIFIED.items():
         if not quick or name in ("circle", "bubble"):

@@ -114,7 +114,7 @@ _FRACTION = _real("X", "a number above 0 and below 1", lambda x: 0 < x < 1)
 _UNIT = Kind("nm|um|mm|m|...", f"one of {', '.join(METRES)}", _convert_length_unit)
 FLAG = Kind("true|false", "true or false", lambda value: _BOOLEANS[str(value).lower()])
 AXES = Kind("true|AXES", "true, false or axes such as xy", _convert_axes)
-RESOLUTION = Kind("true|finer", "true, false, coarser or finer", _convert_resolution)
+RESOLUTION = Kind("true|coarser|finer", "true, false, coarser or finer", _convert_resolution)
 
 
 def _option(section: str, kind: Kind, meaning: str, default: Given = None, shown: str = "") -> Given:

@@ -2,6 +2,7 @@
 
 import tempfile
 from collections.abc import Callable
+from itertools import combinations, product
 from pathlib import Path
 from time import perf_counter
 
@@ -30,7 +31,13 @@ def partition(line: str) -> Results:
         run = load(folder)
         nodes = run.history["nodes"].max() if "nodes" in run.history else len(run.points)
         size = sum(run.interfaces.values())
-    yield {"seconds": seconds, "nodes": int(nodes), "size": size, "iterations": len(run.history["step"])}
+    yield {
+        "seconds": seconds,
+        "nodes": int(nodes),
+        "size": size,
+        "iterations": len(run.history["step"]),
+        "stepping": run.history["seconds"].sum(),
+    }
 
 
 def _ball(centre: object, radius: float) -> Callable[[np.ndarray], np.ndarray]:
@@ -124,6 +131,14 @@ def disc_in_seven(seed: int, options: dict) -> Truth:
     return options | {"domain": "disc", "initial": sectors, "volumes": "equal", "steady": True}, {"interface": 6.0}
 
 
+def sphere_in_four(seed: int, options: dict) -> Truth:
+    """The six arcs of a tetrahedron on the unit sphere, each by itself."""
+    cells = {"domain": "sphere", "problem": "voronoi", "phases": 4, "lloyd": 20, "volumes": "equal", "seed": seed}
+    return options | cells | {"steady": True}, {
+        f"interface {a}:{b}": np.arccos(-1 / 3) for a, b in combinations(range(4), 2)
+    }
+
+
 def kelvin(seed: int, options: dict) -> Truth:
     """Kelvin's foam, shifted against the grid."""
     shift = np.random.default_rng(seed).random(3)
@@ -148,16 +163,17 @@ def nucleus(seed: int, options: dict) -> Truth:
 def verified(name: str, arguments: list, seeds: list[int]) -> Results:
     """The true errors of a run's figures and their estimates, relative to the true values; and what those cost."""
     rows = []
-    seconds = np.zeros(2)
+    seconds = np.zeros((2, 2))
     for seed in seeds:
         options, truth = globals()[name](seed, *arguments)
-        for verify in (0, 1):
+        for writes, verify in product((0, 1), repeat=2):
             began = perf_counter()
-            with Simulation(**options, verify=bool(verify)) as simulation:
-                simulation.run()
-            seconds[verify] += perf_counter() - began
+            with tempfile.TemporaryDirectory() as folder:
+                with Simulation(**options, verify=bool(verify), output=folder if writes else None) as simulation:
+                    simulation.run()
+            seconds[writes, verify] += perf_counter() - began
         for figure, exact in truth.items():
             found = simulation.errors["figures"][figure]
             estimate = None if found["error"] is None else found["error"] / exact
             rows.append([figure, found["value"] / exact - 1, estimate])
-        yield {"rows": rows, "added": seconds[1] / seconds[0] - 1}
+        yield {"rows": rows, "added": (seconds[:, 1] / seconds[:, 0] - 1).tolist()}

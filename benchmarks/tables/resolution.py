@@ -19,11 +19,11 @@ def adapted_partitions(plan: Plan, store: Store) -> str:
                     mesh,
                     f"{run['nodes']:,}",
                     f"{run['iterations']:,}",
-                    f"{run['seconds']:.0f}",
+                    f"{run['seconds']:.0f} ({run['stepping']:.0f})",
                     f"{run['size']:.5f}",
                 ]
             )
-    return table(["case", "mesh", "most nodes", "iterations", "seconds", "size"], rows)
+    return table(["case", "mesh", "most nodes", "iterations", "seconds (in steps)", "size"], rows)
 
 
 def adapted_disc(plan: Plan, store: Store) -> str:
@@ -81,10 +81,12 @@ def verified(plan: Plan, store: Store) -> str:
                 f"{100 * errors.max():.2g}%",
                 typical,
                 covered,
-                f"{run['added']:+.0%}",
+                "{1:.0%} ({0:.0%})".format(*run["added"]),
             ]
         )
-    return table(["case", "median error", "largest", "median estimate", "within twice the estimate", "time"], rows)
+    return table(
+        ["case", "median error", "largest", "median estimate", "within twice the estimate", "added time"], rows
+    )
 
 
 TABLES = [adapted_partitions, adapted_disc, adapted_counts, verified]

@@ -140,6 +140,12 @@ def _require_distinct_edges(mesh: Mesh) -> None:
     edges = np.unique(np.sort(mesh.cells[:, list(combinations(range(mesh.dim + 1), 2))].reshape(-1, 2)), axis=0)
     sites = np.sort(mesh.site[edges])
     _, pair, counts = np.unique(sites, axis=0, return_inverse=True, return_counts=True)
-    repeated = edges[counts[pair.ravel()] > 1]
-    if np.any(sites[:, 0] == sites[:, 1]) or not np.isin(repeated, mesh.periodic_pairs).all():
-        raise InputError("-adapt needs a coarse mesh with at least three cells between its periodic sides")
+    is_faulty = (sites[:, 0] == sites[:, 1]) | (counts[pair.ravel()] > 1) & ~np.isin(edges, mesh.periodic_pairs).all(
+        axis=1
+    )
+    if is_faulty.any():
+        place = ", ".join(f"{x:.4g}" for x in mesh.points[edges[is_faulty][0]].mean(axis=0))
+        raise InputError(
+            f"-adapt needs a coarse mesh with at least three cells between its periodic sides, also around an axis of "
+            f"rotation, and there are fewer near ({place})"
+        )

@@ -2,6 +2,7 @@
 
 from dataclasses import asdict, dataclass
 from math import pi
+from typing import cast
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from ..parallel.collectives import on_root
 from ..parallel.messages import broadcast
 from .inspection import Inspection
 from .problem.problem import Problem
-from .problem.resolution import advise_finer_mesh
+from .problem.resolution import advise_finer_mesh, find_grid_spacing
 
 # A grain's width is the side of the cube of its volume. Below so many interface widths, its junctions overlap.
 RESOLVED_WIDTH = 2
@@ -31,6 +32,7 @@ class GrainRecord:
     lost: int  # of those that were gone after the first steps
     min_mean_width: float  # the least width that the mean grain has had
     advice: str  # on the options that would resolve the first grains, or empty if they are resolved
+    phases: int  # the number that were present at the start
 
 
 class GrainWatch:
@@ -44,28 +46,33 @@ class GrainWatch:
         self._flow = inspection.flow
         if stored is not None:
             self.record = GrainRecord(**stored)
-            self._first_phases = 0
             return
 
         comm = self._flow.state.space.comm
         volumes = self._find_volumes()
-        self._first_phases = len(volumes)
+        if self._flow.progress.steps:  # An earlier release has begun the run, so its first grains are not known.
+            self.record = GrainRecord(0, 0, 0, float(self._to_widths(volumes.mean())), "", 0)
+            return
+        n_phases = len(volumes)
         if len(volumes) < _MIN_GRAINS and problem.settings.initial is not None:
             measures = inspection.measure()
             volumes = broadcast(comm, on_root(comm, lambda: measures.volume))
-        assert problem.settings.epsilon is not None
-        widths = self._to_widths(volumes) / (RESOLVED_WIDTH * pi * problem.settings.epsilon)
+        epsilon = cast(float, problem.settings.epsilon)
+        widths = self._to_widths(volumes) / (RESOLVED_WIDTH * pi * epsilon)
 
         def advise() -> str:
             assert mesh is not None
             if len(widths) < _MIN_GRAINS or volumes[widths < 1].sum() <= _MAX_SMALL_SHARE * volumes.sum():
                 return ""
             n_small = np.searchsorted(np.cumsum(np.sort(volumes)), _ADVISED_SMALL_SHARE * volumes.sum())
-            return advise_finer_mesh(problem.settings, mesh, 1 / np.sort(widths)[n_small])
+            factor = 1 / np.sort(widths)[n_small]
+            if problem.settings.adapt or find_grid_spacing(mesh):
+                return advise_finer_mesh(problem.settings, mesh, factor)
+            return f"use -adapt -epsilon {0.99 * epsilon / factor:.3g}"
 
         advice = broadcast(comm, on_root(comm, advise))
         self.record = GrainRecord(
-            len(widths), int(np.sum(widths < 1)), 0, float(self._to_widths(volumes.mean())), advice
+            len(widths), int(np.sum(widths < 1)), 0, float(self._to_widths(volumes.mean())), advice, n_phases
         )
 
     def _find_volumes(self) -> np.ndarray:
@@ -82,9 +89,9 @@ class GrainWatch:
         volumes = self._find_volumes()
         record = self.record
         record.min_mean_width = min(record.min_mean_width, float(self._to_widths(volumes.mean())))
-        if progress.steps <= FIRST_STEPS:
+        if progress.steps <= FIRST_STEPS and record.count:
             n_first_nuclei = self._flow.model.nucleation.at_start if self._flow.model.nucleation else 0
-            record.lost = max(record.lost, self._first_phases + progress.nuclei - n_first_nuclei - len(volumes))
+            record.lost = max(record.lost, record.phases + progress.nuclei - n_first_nuclei - len(volumes))
 
     def to_stored(self) -> dict:
         """Return the record as a checkpoint stores it. This is not collective."""
@@ -93,7 +100,7 @@ class GrainWatch:
     def describe(self) -> list[str]:
         """Return the lines on the first grains, or none if all were resolved. This is not collective."""
         record = self.record
-        if not (record.small or record.lost):
+        if not (record.small or record.lost) or record.count < 2:
             return []
         small, lost = (f"{count:,} ({count / record.count:.0%})" for count in (record.small, record.lost))
         line = (

@@ -68,7 +68,7 @@ class Recorder:
         self._mesh_number = -1 if stored_mesh is None else stored_mesh
         self._stored_trees = None if adapter is None or stored_mesh is None else adapter.space.leaves.trees
         self._lock = cast(FolderLock, lock)  # Only rank 0 uses it.
-        self._metadata = {
+        self.metadata = {
             "format_version": choose_format(adapter is not None),
             "versions": collect_versions(),
             "ranks": self.comm.size,
@@ -98,8 +98,8 @@ class Recorder:
 
     def _build_record(self, status: str) -> dict:
         """Return the description of the run as it is now, for run.json and the checkpoint."""
-        record = self._metadata | {
-            "options": options_to_record(self._metadata["options"]),
+        record = self.metadata | {
+            "options": options_to_record(self.metadata["options"]),
             "status": status,
             "frame_count": len(self.frames),
             "progress": asdict(self.flow.progress),
@@ -139,7 +139,7 @@ class Recorder:
         A new run empties the folder and writes its initial state. A restart drops what was written after its
         checkpoint.
         """
-        restart = self._metadata["options"]["restart"]
+        restart = self.metadata["options"]["restart"]
         record = self._build_record("running")
         restarts_in_place = restart is not None and Path(restart).resolve() == self.path.resolve()
         if not restarts_in_place:
@@ -171,7 +171,7 @@ class Recorder:
             return
 
         view = self._inspection.make_view(state)
-        measures = self._inspection.measure(state, view) if self._metadata["options"]["pictures"] else None
+        measures = self._inspection.measure(state, view) if self.metadata["options"]["pictures"] else None
         frame = [progress.steps, progress.time, progress.physical_time]
         mesh_name = ""
         if isinstance(state.space, AdaptedSpace):
@@ -211,7 +211,7 @@ class Recorder:
         """Write the pictures, tables and surfaces. The checkpoint must be of the current state."""
         self.flow.free_memory()
         n_grains = self._inspection.count_grains()
-        write_report(self.path, self._inspection.make_view(), self._metadata["names"], n_grains, animate, stl)
+        write_report(self.path, self._inspection.make_view(), self.metadata["names"], n_grains, animate, stl)
 
     def release_folder(self) -> None:
         """Let other runs have the folder until this one writes again."""

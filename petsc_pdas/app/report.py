@@ -32,6 +32,8 @@ _MILLISECONDS_PER_FRAME = 150
 
 def redraw(folder: Path, options: Options) -> None:
     """Write the report of an existing run again, and any export, for ``-plot``. It runs in one process."""
+    if options.get("verify"):
+        raise InputError(f"-plot repeats no run, so it cannot verify one: use -restart {folder} -verify")
     run = open_run(folder)
     animate = options.get("animate", False)
     stl = options.get("stl", False)

@@ -151,6 +151,8 @@ class Runner:
             record = start.resumed.record
             metadata["marks_pictures"] = record.get("marks_pictures", False)
             metadata["columns"] = record["columns"]  # A folder's columns never change.
+            if "force_has_changed" in record:
+                metadata["force_has_changed"] = True
             frames = record["frames"]
             stored_mesh = record.get("adaptation", {}).get("mesh")
 
@@ -196,11 +198,15 @@ class Runner:
     def note_new_force(self) -> None:
         """Take note that the caller has changed the driving force."""
         self._set_errors(None)
+        if self._recorder is not None and self.flow.progress.steps:
+            self._recorder.metadata["force_has_changed"] = True
         if self._verifier is not None and not self.settings.steady:
             self._verifier.note_new_force()
 
     def _set_errors(self, errors: dict | None) -> None:
         self.errors = errors
+        if errors is not None:
+            self._last_saved = None  # The folder does not have them yet.
         if self._recorder is not None:
             self._recorder.errors = errors
 
@@ -314,7 +320,11 @@ class Runner:
         draws_pictures = settings.output is not None and settings.pictures
         if self.flow.model.constraints.conserved.any() or draws_pictures:
             self.inspection.check_periodic_images()
-        if self._verifier is not None and self.errors is None and progress.steps:
+        self.verify_if_due()
+
+    def verify_if_due(self) -> None:
+        """Estimate the errors, if ``-verify`` asks for that and the run has ended, unless they are known."""
+        if self._verifier is not None and self.errors is None and self.flow.progress.steps and self._has_ended:
             self._set_errors(self._verifier.verify())
 
     def run(self, on_step: Callable[[Row], None] = lambda row: None) -> None:
@@ -404,7 +414,12 @@ class Runner:
         if not self._is_closed:
             self._is_closed = True
             with self._cleanup:
-                self._finish(error, skip_if_saved=True)
+                try:
+                    if self._verifier is not None and not self._barrier.wait(error):
+                        self.verify_if_due()
+                finally:
+                    self._verifier = None
+                    self._finish(error, skip_if_saved=True)
 
     def __enter__(self) -> "Runner":
         return self

@@ -293,6 +293,7 @@ class Simulation:
         Its ``["figures"]`` has a dict for each figure by name, such as "interface" or "mean_radius", with its "value"
         and its estimated "error". That is None if the runs were too far apart.
         """
+        self._runner.verify_if_due()
         return deepcopy(self._runner.errors)
 
     def set_force(self, force: Given) -> None:

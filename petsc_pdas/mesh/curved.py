@@ -10,7 +10,7 @@ from itertools import product
 
 import numpy as np
 
-DEGREE = 6  # A tenth of a circle is then right to 3e-9 of the radius.
+DEGREE = 6  # A tenth of a circle is then right to about 1e-7 of the radius.
 
 
 @cache

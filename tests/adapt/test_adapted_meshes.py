@@ -181,3 +181,22 @@ def test_new_nodes_lie_on_a_surface_and_on_the_curve_that_bounds_it(tmp_path):
     is_on_base = np.abs(points[:, 2] - 2 * np.sin(0.5)) < 1e-7
     is_on_sphere = np.abs(np.linalg.norm(points, axis=1) - 2) < 1e-6
     assert np.all(is_on_base | is_on_sphere) and np.sum(is_on_base & is_on_sphere) > 2 * 2 * np.pi * np.cos(0.5) / 0.25
+
+
+CLOSED_SPLINE = """
+For k In {1:16}
+  Point(k) = {Cos(k * Pi / 8), Sin(k * Pi / 8), 0, 0.05};
+EndFor
+Spline(1) = {1:16, 1}; Curve Loop(1) = {1}; Plane Surface(1) = {1};
+"""
+PARTITIONED = 'SetFactory("OpenCASCADE"); Disk(1) = {0, 0, 0, 1}; Mesh.MeshSizeMax = 0.2; Mesh 2; PartitionMesh 2;'
+
+
+@pytest.mark.parametrize(("script", "tolerance"), [(CLOSED_SPLINE, 1e-3), (PARTITIONED, 1e-7)])
+def test_curves_whose_nearest_points_gmsh_does_not_find_are_followed_all_the_same(script, tolerance, tmp_path):
+    (tmp_path / "round.geo").write_text(script)
+    simulation = start(adapt=True, mesh=tmp_path / "round.geo", epsilon=0.002, initial=ball([1, 0], 0.3), max_steps=0)
+    ends = simulation.points[outer_facets(simulation.cells)]
+    lengths = np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1)
+    assert np.linalg.norm(ends, axis=2) == pytest.approx(1, abs=tolerance) and lengths.max() < 0.01
+    assert lengths.sum() == pytest.approx(2 * np.pi, rel=1e-3) and lengths.min() > 3e-4

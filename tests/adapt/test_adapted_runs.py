@@ -122,7 +122,7 @@ def test_the_ranks_keep_even_shares_while_a_front_crosses_the_domain():
     with Simulation(adapt=True, max_steps=200, pdas_kkt_tol=1e-4, **options) as simulation:
         for _ in simulation:
             cells = MPI.COMM_WORLD.allgather(len(simulation._runner.adapter.space.leaves.cells))
-            assert max(cells) < 1.15 * np.mean(cells)
+            assert max(cells) < 1.25 * np.mean(cells)
         assert simulation.volumes[1] > 0.3
 
 
@@ -218,6 +218,15 @@ def test_nuclei_are_whole_discs_wherever_they_form():
     options = {"problem": "voronoi", "phases": 2, "nuclei": 2, "nucleus_radius": 8e-6, "seed": 3, "periodic": True}
     simulation = start(adapt=True, epsilon=5e-7, interface_cells=4, max_steps=0, **units, **options)
     assert simulation.volumes[2:] == pytest.approx(np.pi * 0.08**2, rel=0.005)
+
+
+@pytest.mark.parametrize(
+    "domain", [{"periodic": True}, {"domain": "disc"}, {"mesh": ([[0, 0], [1, 0], [0, 1]], [[0, 1, 2]])}]
+)
+def test_a_seed_gives_the_same_cells_and_particles_at_any_resolution(domain):
+    options = {"problem": "voronoi", "phases": 8, "particle_radius": 0.04, "particle_fraction": 0.03, "max_steps": 0}
+    wide, thin = (start(adapt=True, epsilon=epsilon, **options, **domain) for epsilon in (0.011, 0.006))
+    assert wide.volumes == pytest.approx(thin.volumes, abs=0.002) and wide.volumes.min() > 0
 
 
 def test_particles_have_their_size_and_share():

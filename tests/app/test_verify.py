@@ -3,10 +3,11 @@
 import json
 import logging
 import re
+import shutil
 
 import numpy as np
 import pytest
-from launch import cli, run, start
+from launch import ROOT, cli, run, start
 from seeds import SEED
 
 from benchmarks.experiments import resolution
@@ -56,9 +57,12 @@ def test_the_true_error_is_within_twice_the_estimate_which_is_small(case, option
 
 
 def test_the_scatter_of_pressures_is_within_twice_the_estimate_nine_times_in_ten():
-    seeds = list(range(10 * SEED, 10 * SEED + 10))
-    *_, result = resolution.verified("double_bubble", [{"mesh_nodes": 97, "interface_cells": 5}], seeds)
-    errors, estimates = np.abs([row[1:] for row in result["rows"]]).T
+    rows = []
+    for seed in range(10 * SEED, 10 * SEED + 10):
+        options, truth = resolution.double_bubble(seed, {"mesh_nodes": 97, "interface_cells": 5})
+        figures = run(verify=True, **options).errors["figures"]
+        rows += [(abs(figures[name]["value"] / x - 1), figures[name]["error"] / x) for name, x in truth.items()]
+    errors, estimates = np.transpose(rows)
     assert len(errors) == 20 and np.mean(errors < 2 * estimates) >= 0.9 and np.median(estimates) < 0.03
 
 
@@ -107,16 +111,39 @@ def test_the_repeats_have_the_same_pressure_from_a_force(mesh):
     assert volume["value"] > 0.4 and volume["repeated"] == pytest.approx([volume["value"]] * 2, rel=0.03)
 
 
-def test_errors_belong_to_the_last_state_and_need_a_run_that_can_be_repeated():
-    with Simulation(problem="bubbles", verify=True, max_steps=3, **GRID) as simulation:
+def test_errors_belong_to_the_last_state_and_need_a_run_that_can_be_repeated(tmp_path):
+    with Simulation(output=tmp_path, pictures=False, problem="bubbles", verify=True, max_steps=3, **GRID) as simulation:
         assert simulation.errors is None and simulation.run().errors["obstacle"] is None
+        before = simulation.errors
         simulation.step()
-        assert simulation.errors is None
+        assert simulation.errors["figures"] != before["figures"]
         simulation.set_force([0.1, 0, 0])
         errors = simulation.run(max_steps=6).errors
         assert "set_force" in errors["obstacle"] and errors["figures"]["interface"]["error"] is None
+    assert "set_force" in run(restart=tmp_path, max_steps=7).errors["obstacle"]
     with pytest.raises(InputError, match="needs a grid"):
         start(domain="disc", mesh_nodes=11, verify=True)
+
+
+def test_a_run_that_its_caller_steps_is_verified_too(tmp_path):
+    with Simulation(problem="bubbles", verify=True, max_steps=3, output=tmp_path, pictures=False, **GRID) as simulation:
+        while not simulation.finished:
+            simulation.step()
+    assert load(tmp_path).errors == simulation.errors and simulation.errors["figures"]["interface"]["error"] > 0
+    assert "-restart" in cli("-verify -plot", tmp_path, check=False).stderr
+
+
+def test_the_allowance_for_one_grain_asks_for_no_finer_mesh():
+    squares = lambda x: (x[:, 0] * 3.999).astype(int) + 4 * (x[:, 1] * 2.999).astype(int)  # noqa: E731
+    errors = run(initial=squares, verify=True, verify_accuracy=0.05, max_steps=20, **GRID, **resolution.GROWTH).errors
+    assert errors["figures"]["grains"]["error"] == 1 and errors["advice"] == ""
+
+
+def test_a_run_whose_fronts_may_stick_gets_no_estimate():
+    assert (
+        "fewer than 3 cells"
+        in run(problem="bubbles", mesh_nodes=33, epsilon=0.01, max_steps=3, verify=True).errors["obstacle"]
+    )
 
 
 def test_the_summary_says_when_the_runs_are_too_far_apart(tmp_path):
@@ -156,3 +183,8 @@ def test_python_logs_that_warning_once(nodes, warns, caplog):
     ):
         simulation.run(max_steps=2).run(max_steps=4)
     assert caplog.text.count("spoil the result") == warns
+
+
+def test_the_restart_of_an_older_folder_says_nothing_of_its_first_grains(tmp_path):
+    shutil.copytree(ROOT / "tests/data/format3", tmp_path / "run")
+    assert "at the start" not in cli("-restart run -max_steps 4 -pictures false", cwd=tmp_path).stdout

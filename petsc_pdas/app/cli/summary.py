@@ -77,9 +77,9 @@ def print_start(runner: Runner) -> None:
 def _describe_adaptation(runner: Runner) -> str:
     roots = runner.problem.roots
     assert roots is not None
-    text = f"the mesh adapts: {roots.mesh.cell_count:,} coarse cells are halved up to {roots.levels.max()} times"
+    text = f"the mesh adapts: {roots.mesh.cell_count:,} coarse cells are refined down to level {roots.levels.max()}"
     if runner.flow.model.epsilon != runner.settings.epsilon:
-        text += f", and epsilon until it is {runner.settings.epsilon:.4g}"
+        text += f", and epsilon is halved until it is {runner.settings.epsilon:.4g}"
     return text
 
 
@@ -91,7 +91,7 @@ def _describe_conservation(runner: Runner) -> str:
         return "they are free to change"
 
     which = "all" if np.all(conserved | constraints.fixed) else f"{np.count_nonzero(conserved)} of them"
-    if constraints.volume_error(runner.flow.state.volumes) < 1e-9:
+    if runner.settings.volumes is None or constraints.volume_error(runner.flow.state.volumes) < 1e-9:
         return f"{which} are kept"
     return f"{which} are brought to -volumes, and then kept"
 
@@ -138,10 +138,7 @@ def print_summary(runner: Runner, seconds: float, with_counts: bool) -> None:
     if runner.flow.progress.steps:
         _print_section("How far to trust it:", describe_accuracy(runner, measures))
         if runner.errors is not None:
-            is_coarser = runner.settings.verify == "coarser"
-            _print_section(
-                f"The errors, from two {runner.settings.verify} runs:", describe_errors(runner.errors, is_coarser)
-            )
+            _print_section(f"The errors, from two {runner.settings.verify} runs:", describe_errors(runner, units))
         if with_counts:
             _print_section("The solver's work:", _describe_work(runner))
 

@@ -4,7 +4,9 @@ from math import pi
 
 import numpy as np
 
+from ...physics.units import Units
 from ...post.sharp_measures import SharpMeasures
+from ..problem.adaptation import count_interface_cells
 from ..problem.resolution import MIN_INTERFACE_CELLS
 from ..resolution_watch import UNSTRUCTURED_INTERFACE_CELLS
 from ..runner import Runner
@@ -19,7 +21,8 @@ def describe_accuracy(runner: Runner, measures: SharpMeasures) -> list[str]:
         lines += [f"it is try {row['try']}, the best of {len(runner.tries)}" for row in runner.tries if row["best"]]
         lines.append("the iterations have no time axis, and another start may find a lower minimum")
     elif runner.settings.interface_cells is None:
-        lines.append("speeds are those of the paper's model: on a grid, -interface_cells corrects them")
+        where = "at junctions, and on a box" if runner.settings.adapt else "on a grid"
+        lines.append(f"speeds are those of the paper's model: {where}, -interface_cells corrects them")
     return lines
 
 
@@ -72,7 +75,14 @@ def _describe_mesh_error(runner: Runner, measures: SharpMeasures) -> list[str]:
         text += f"; {'-verify estimates' if can_verify else 'a finer mesh shows'} the error that this leaves"
     lines = [text, *runner.grains.describe()]
 
-    fronts_may_lag = outline.shape is None and model.speed_factor == 1
+    roots = runner.problem.roots
+    if roots is not None and settings.mesh is not None and not (roots.mesh.curved or roots.mesh.fills_bounding_box):
+        lines.append(
+            "the domain keeps the flat facets of the coarse mesh. If they stand for curves, that adds an error"
+        )
+
+    has_enough_cells = settings.adapt and count_interface_cells(settings) >= UNSTRUCTURED_INTERFACE_CELLS
+    fronts_may_lag = outline.shape is None and model.speed_factor == 1 and not has_enough_cells
     if resolution.has_had_fewer_cells(MIN_INTERFACE_CELLS):
         lines.append("that is too few: interfaces may have stuck, and the result is then wrong")
     elif fronts_may_lag and resolution.has_had_fewer_cells(UNSTRUCTURED_INTERFACE_CELLS):
@@ -80,9 +90,25 @@ def _describe_mesh_error(runner: Runner, measures: SharpMeasures) -> list[str]:
     return lines
 
 
-def describe_errors(errors: dict, is_coarser: bool) -> list[str]:
+def _spell_out(name: str) -> str:
+    """Return a figure's name in words. The names of phases in it stay as they are."""
+    kind, blank, phases = name.partition(" ")
+    return kind.replace("_", " ") + blank + phases
+
+
+def describe_errors(runner: Runner, units: Units) -> list[str]:
     """Return the lines on what ``-verify`` has found."""
-    remedy = "use -verify finer, or a finer mesh" if is_coarser else "use a finer mesh"
+    errors = runner.errors
+    assert errors is not None
+    dim = runner.flow.state.space.outline.dim
+    unit_of_kind = {
+        "interface": units.length_power(dim - 1),
+        "contact": units.length_power(dim - 1),
+        "mean_radius": units.length_power(1),
+        "volume": units.length_power(dim),
+        "pressure": units.pressure,
+    }
+    remedy = "use -verify finer, or a finer mesh" if runner.settings.verify == "coarser" else "use a finer mesh"
     if errors["obstacle"]:
         return [
             f"there is no estimate, since {errors['obstacle']}"
@@ -94,20 +120,18 @@ def describe_errors(errors: dict, is_coarser: bool) -> list[str]:
     if len(pressures) > _MAX_LISTED_PRESSURES:
         worst = max(pressures, key=lambda name: np.inf if figures[name]["error"] is None else figures[name]["error"])
         figures = {name: figure for name, figure in figures.items() if name not in pressures}
-        figures[f"the least certain of {len(pressures):,} pressures, that of {worst.partition(' ')[2]},"] = errors[
-            "figures"
-        ][worst]
+        figures[f"{worst}, the least certain of {len(pressures):,},"] = errors["figures"][worst]
 
     lines = []
     for name, figure in figures.items():
-        kind, blank, phases = name.partition(" ")
-        text = f"{kind.replace('_', ' ')}{blank}{phases} = {figure['value']:.7g}"
+        kind = name.partition(" ")[0]
+        text = f"{_spell_out(name)} = {figure['value']:.7g}"
         if figure["error"] is None:
             others = " and ".join("none" if value is None else f"{value:.4g}" for value in figure["repeated"])
             lines.append(f"{text}: no estimate, since the other runs gave {others}")
         else:
             is_rounding = figure["error"] < 1e-12 * abs(figure["value"])
-            lines.append(f"{text} ± {0 if is_rounding else figure['error']:.2g}")
+            lines.append(f"{text} ± {0 if is_rounding else figure['error']:.2g} {unit_of_kind.get(kind, '')}")
 
     accuracy = f"{100 * errors['accuracy']:g}%"
     if errors["advice"] is None:
@@ -115,7 +139,10 @@ def describe_errors(errors: dict, is_coarser: bool) -> list[str]:
             f"warning: the runs are too far apart for some estimates, so those figures may be far off; {remedy}"
         )
     elif errors["advice"]:
-        lines.append(f"errors below {accuracy} would need about {errors['advice']}")
+        least_certain = _spell_out(errors["least_certain"])
+        lines.append(
+            f"errors below {accuracy} would need about {errors['advice']}; the least certain is {least_certain}"
+        )
     else:
-        lines.append(f"all these errors are below {accuracy}")
+        lines.append(f"this resolution is enough for errors below {accuracy}")
     return lines

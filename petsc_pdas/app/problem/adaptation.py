@@ -1,11 +1,14 @@
 """Choose the coarse mesh and the finest cells of a run with ``-adapt``, and check that it fits in memory."""
 
+from dataclasses import replace
 from math import asin, pi, sin
 
 import numpy as np
 import scipy.sparse as sp
+from mpi4py import MPI
 
 from ...adapt.adapter import count_layers
+from ...adapt.leaves import Leaves, Trees
 from ...adapt.remesh import CURVED_LAG
 from ...adapt.roots import Roots
 from ...errors import InputError
@@ -14,13 +17,13 @@ from ...mesh.box import Box, recognise_box
 from ...mesh.mesh import Mesh, cell_measures
 from ...options import Settings
 from ...parallel.limits import Job, require_adapted_mesh_fits
+from .meshes import build_round_domain
 from .resolution import grid_speed_factor, min_interface_width
 
-# Without ``-interface_cells``, an interface has at least so many cells. A speed needs more than a steady shape does.
-_DEFAULT_CELLS = 8
-_DEFAULT_STEADY_CELLS = 6
+_DEFAULT_CELLS = 8  # Speeds and pressures are then right to about 2%.
 
-# A built-in coarse mesh has at least so many cubes: in all by dimension, for each phase, and along its shortest side.
+# A built-in coarse mesh has at least so many cubes: in all by dimension, and along its shortest side. A mesh on which
+# random cells are drawn also has so many for each phase.
 _MIN_CUBES = {1: 32, 2: 1000, 3: 1000}
 _MIN_CUBES_PER_PHASE = 64
 _MIN_CUBES_ACROSS = 8
@@ -35,7 +38,7 @@ _CURVED_LAYERS = 4
 
 def count_interface_cells(settings: Settings) -> int:
     """Return the least number of cells across an interface of a run with ``-adapt``."""
-    return settings.interface_cells or (_DEFAULT_STEADY_CELLS if settings.steady else _DEFAULT_CELLS)
+    return settings.interface_cells or _DEFAULT_CELLS
 
 
 def find_fine_size(settings: Settings, matrix: np.ndarray | None = None) -> float:
@@ -44,25 +47,54 @@ def find_fine_size(settings: Settings, matrix: np.ndarray | None = None) -> floa
     return 2 * min_interface_width(settings.epsilon, matrix) / pi * sin(pi / (2 * count_interface_cells(settings)))
 
 
-def _choose_coarse_size(settings: Settings, sides: np.ndarray, n_phases: int) -> float:
-    """Return a power of two times the fine size, so that refinement ends at just that."""
+def _find_largest_size(sides: np.ndarray, n_phases: int) -> float:
+    """Return the largest size of a built-in coarse mesh's cells."""
     n_cubes = max(_MIN_CUBES[len(sides)], _MIN_CUBES_PER_PHASE * n_phases)
-    largest = min((sides.prod() / n_cubes) ** (1 / len(sides)), sides.min() / _MIN_CUBES_ACROSS)
+    return float(min((sides.prod() / n_cubes) ** (1 / len(sides)), sides.min() / _MIN_CUBES_ACROSS))
+
+
+def _choose_coarse_size(settings: Settings, sides: np.ndarray) -> float:
+    """Return a power of two times the fine size, so that refinement ends at just that."""
+    largest = _find_largest_size(sides, 0)
     fine_size = find_fine_size(settings)
     return float(fine_size * 2 ** np.floor(np.log2(largest / fine_size)))
 
 
-def choose_coarse_grid(settings: Settings, box: Mesh, n_phases: int) -> Box:
+def choose_coarse_grid(settings: Settings, box: Mesh) -> Box:
     """Return the coarse grid in the bounds of a box."""
     low, sides = box.bounds
-    n_cubes = np.ceil(sides / _choose_coarse_size(settings, sides, n_phases) - 1e-6).astype(int)
+    n_cubes = np.ceil(sides / _choose_coarse_size(settings, sides) - 1e-6).astype(int)
     return Box(n_cubes + 1, low, sides)
 
 
-def count_coarse_nodes_across(settings: Settings, domain: str, diameter: float, n_phases: int) -> float:
+def count_coarse_nodes_across(settings: Settings, domain: str, diameter: float) -> float:
     """Return the nodes across the coarse mesh of a round domain, which need be no whole number."""
     dim = 3 if domain == "ball" else 2
-    return _GMSH_SIZE_FACTOR[dim] * diameter / _choose_coarse_size(settings, np.full(dim, diameter), n_phases) + 1
+    return _GMSH_SIZE_FACTOR[dim] * diameter / _choose_coarse_size(settings, np.full(dim, diameter)) + 1
+
+
+def build_seeding_mesh(settings: Settings, mesh: Mesh, n_phases: int) -> Mesh:
+    """Return a mesh of the domain for random cells and particles to be drawn on.
+
+    It has enough nodes for the phases, and does not depend on ε. So a seed gives the same start at any resolution.
+    """
+    low, sides = mesh.bounds
+    if mesh.fills_bounding_box:
+        return Box(np.ceil(sides / _find_largest_size(sides, n_phases)).astype(int) + 1, low, sides, mesh.wraps)
+    if settings.domain is not None:
+        return build_round_domain(settings.domain, 2 / _find_largest_size(np.full(mesh.dim, 2.0), n_phases) + 1, None)
+
+    flags = np.zeros(1, dtype=np.uint8)
+    n_nodes = mesh.site_count
+    while n_nodes < max(_MIN_CUBES[mesh.dim], _MIN_CUBES_PER_PHASE * n_phases):
+        flags = np.r_[1, np.tile(flags, 2**mesh.dim)].astype(np.uint8)
+        n_nodes *= 2**mesh.dim
+    trees = Trees.unrefined(MPI.COMM_SELF, Roots.from_mesh(mesh, mesh.spacing))
+    leaves = Leaves(replace(trees, flags=np.tile(flags, mesh.cell_count), sizes=trees.sizes * len(flags)))
+    images = np.column_stack([len(leaves.owned) + np.arange(len(leaves.image_sites)), leaves.image_sites])
+    return Mesh(
+        np.r_[leaves.points[leaves.owned], leaves.image_points], leaves.numbers[leaves.cells], periodic_pairs=images
+    )
 
 
 def find_speed_factor(settings: Settings, mesh: Mesh, roots: Roots) -> float:

@@ -19,7 +19,6 @@ from ...parallel.limits import Job, require_box_fits, require_lengths, require_m
 from .adaptation import choose_coarse_grid, count_coarse_nodes_across
 from .inheritance import Inheritance
 from .initial import Source
-from .initial_state import count_built_in_phases
 from .lengths import Lengths
 from .meshes import (
     build_grid,
@@ -99,21 +98,20 @@ def _choose_coarse_mesh(
 
     if settings.mesh is not None or settings.mesh_nodes or settings.mesh_level:
         return choose()
-    n_phases = count_built_in_phases(settings) if source is None else 0
     if settings.domain is not None:
-        return choose(count_coarse_nodes_across(settings, settings.domain, 2.0, n_phases))
+        return choose(count_coarse_nodes_across(settings, settings.domain, 2.0))
 
     if source is not None and source.run is not None and settings.box is None:
         sides = source.run_mesh.bounds[1]
         if inherited is not None and (domain := source.run.options.get("domain")):
-            return choose(count_coarse_nodes_across(settings, domain, sides.max(), n_phases))
+            return choose(count_coarse_nodes_across(settings, domain, sides.max()))
         if source.run.is_adapted:
             choose()  # This notes that the mesh is inherited.
             return scale_mesh(source.run.coarse_mesh, sides.max() / source.run.mesh.bounds[1].max())
         if not isinstance(source.run_mesh, Box):
             return choose()
-        return choose_coarse_grid(settings, choose(), n_phases)
-    return choose_coarse_grid(settings, choose(2), n_phases)
+        return choose_coarse_grid(settings, choose())
+    return choose_coarse_grid(settings, choose(2))
 
 
 def _read_mesh_file(settings: Settings, source: Source | None, lengths: Lengths, inherited: Inheritance | None) -> Mesh:

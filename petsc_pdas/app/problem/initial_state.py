@@ -13,7 +13,7 @@ from ...mesh.mesh import Mesh
 from ...options import Settings, split_option_list
 from ...parallel.limits import Job
 from ..scenarios.built_in import DEFAULT_PHASES, build_scenario, draw_recipe, is_mixture
-from .adaptation import find_fine_size
+from .adaptation import build_seeding_mesh, find_fine_size
 from .fixed import remove_particles
 from .forces import read_target_volumes
 from .inheritance import Inheritance
@@ -41,18 +41,18 @@ def implied_phase_counts(settings: Settings) -> list[int]:
     return [count for count in counts if count > 1]
 
 
-def count_built_in_phases(settings: Settings) -> int:
-    """Return the number of phases of a built-in problem."""
-    counts = implied_phase_counts(settings)
-    return counts[0] if counts else DEFAULT_PHASES[settings.problem]
-
-
 def build_built_in_state(settings: Settings, mesh: Mesh, attempt: Attempt, job: Job) -> InitialState:
     """Build the initial state that ``-problem`` names."""
-    n_phases = count_built_in_phases(settings)
+    counts = implied_phase_counts(settings)
+    n_phases = counts[0] if counts else DEFAULT_PHASES[settings.problem]
     volumes = read_target_volumes(settings.volumes, n_phases)
     seed = settings.seed + attempt.number
-    recipe = draw_recipe(settings.problem, mesh, n_phases, seed, volumes, settings.lloyd, attempt.draws, job)
+    seeding_mesh = mesh
+    if settings.adapt and settings.problem == "voronoi":
+        if len(attempt.meshes) == 1:
+            attempt.meshes.append(build_seeding_mesh(settings, mesh, n_phases))
+        seeding_mesh = attempt.meshes[1]
+    recipe = draw_recipe(settings.problem, seeding_mesh, n_phases, seed, volumes, settings.lloyd, attempt.draws, job)
     state = InitialState(build_scenario(recipe, mesh), n_phases)
     if settings.adapt and is_mixture(recipe):
         state.samplers = Samplers(interpolate_sites(mesh, state.fractions), is_nodal=True)
@@ -107,7 +107,11 @@ def add_particles(state: InitialState, settings: Settings, mesh: Mesh) -> None:
         return
     fine_size = find_fine_size(settings) if settings.adapt else None
     fraction_at = scatter_particles(
-        mesh, settings.particle_radius, settings.particle_fraction, settings.seed, fine_size
+        build_seeding_mesh(settings, mesh, 0) if settings.adapt else mesh,
+        settings.particle_radius,
+        settings.particle_fraction,
+        settings.seed,
+        fine_size,
     )
     state.particle_fraction = fraction_at(mesh.points[mesh.site_node])
     if state.samplers is not None:

@@ -77,7 +77,7 @@ def build_round_domain(name: str, nodes_across: float | None, level: int | None,
         for _ in range(n_halvings):
             gmsh.model.mesh.refine()
         mesh = extract_current_mesh(gmsh, f"the built-in {name}")
-        return attach_geometry(mesh, sample_geometry(gmsh)) if curved else mesh
+        return attach_geometry(mesh, *sample_geometry(gmsh)[:2]) if curved else mesh
 
 
 def _generate_mesh(gmsh: Any, dim: int, mesh_size: float) -> int:

@@ -42,12 +42,13 @@ def scatter_particles(
         distance, owner = tree.query((points - low) % periods, distance_upper_bound=radius + h)
         return np.clip(0.5 + (radius - distance) / h, 0, 1), owner
 
+    gap = h if fine_size is None else radius / 2  # On a mesh that adapts, the particles do not depend on its size.
     rng = np.random.default_rng([seed, 2])
     centres = points[:0]
     n_wanted = max(1, round(volume_fraction / ball_fraction))
     for _ in range(_MAX_ROUNDS):
         candidates = (draw_points(mesh, n_wanted + _SPARE_CANDIDATES, rng) - low) % periods
-        centres = _add_distant_points(centres, candidates, 2 * radius + h, periods)
+        centres = _add_distant_points(centres, candidates, 2 * radius + gap, periods)
         if len(centres) < n_wanted:
             continue
 

@@ -30,7 +30,7 @@ class Attempt:
     number: int = 0
     draws: int = 1  # how many sets of Voronoi cells are drawn; the attempt starts from the roundest
     is_trial: bool = False  # whether it is only compared with the others, and is not the final run
-    meshes: list[Mesh] = field(default_factory=list)  # holds the shared mesh, once the first attempt has built it
+    meshes: list[Mesh] = field(default_factory=list)  # The first attempt adds the mesh, and any to draw cells on.
 
 
 @dataclass(kw_only=True)

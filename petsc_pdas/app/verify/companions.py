@@ -70,10 +70,11 @@ def choose_resolutions(problem: Problem, cells: float, mesh_factor: float) -> tu
     """Return the resolutions of the two companions of a run with so many cells across an interface.
 
     The second has a quarter fewer cells across an interface, which is cheap on a coarser mesh. It has more if that
-    would leave too few, or on a finer mesh, where they are the cheaper.
+    would leave too few; on a finer mesh, where they are the cheaper; and if it is steady, since with fewer it would
+    stay pinned where the run is.
     """
     given = problem.settings.interface_cells
-    ratio = 3 / 4 if cells > 3.99 and mesh_factor > 1 else 4 / 3
+    ratio = 3 / 4 if cells > 3.99 and mesh_factor > 1 and not problem.settings.steady else 4 / 3
     if given is None:
         return Resolution(mesh_factor, mesh_factor, None), Resolution(ratio * mesh_factor, mesh_factor, None)
     other = round(ratio * given)

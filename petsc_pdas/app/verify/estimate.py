@@ -40,6 +40,18 @@ def estimate_error(figure: Figure, values: list[float], resolutions: tuple[Resol
     return Error(abs(of_width), abs(of_cells))
 
 
+def allow_for_scatter(errors: dict[str, Error | None]) -> None:
+    """Raise the error of each single interface and each pressure to the root mean square of its kind.
+
+    The mesh pins each a little off its place, by about as much. In some of them, the runs agree by chance.
+    """
+    for kind in ("interface ", "pressure "):
+        alike = {name: error for name, error in errors.items() if name.startswith(kind) and error and error.total}
+        least = sqrt(sum(error.total**2 for error in alike.values()) / max(len(alike), 1))
+        for name, error in alike.items():
+            errors[name] = error._replace(of_cells=max(error.of_cells, least - error.of_width))
+
+
 def allow_for_counting(errors: dict[str, Error | None], figures: dict[str, Figure], dim: int) -> None:
     """Raise the errors of a polycrystal's count and mean radius to what one grain more or less would change.
 

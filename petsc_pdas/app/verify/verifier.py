@@ -22,9 +22,10 @@ from ...physics.boundaries import Boundaries
 from ..adaptive_start import read_adapted_state
 from ..inspection import Inspection
 from ..problem.problem import Problem
+from ..problem.resolution import MIN_INTERFACE_CELLS
 from ..start import Start
 from .companions import Origin, Resolution, choose_box, choose_resolutions, run_companion
-from .estimate import Error, advise_resolution, allow_for_counting, estimate_error
+from .estimate import Error, advise_resolution, allow_for_counting, allow_for_scatter, estimate_error
 from .figures import Figure, find_values, measure_figures
 
 _DEFAULT_ACCURACY = 0.01
@@ -47,6 +48,8 @@ class Verifier:
         self._obstacle = ""  # why the run cannot be repeated, if it cannot
         if self._first_state is not None and start.resumed and flow.progress.steps:
             self._read_first_frame(start.resumed.record)
+            if "force_has_changed" in start.resumed.record:
+                self.note_new_force()
 
     def note_new_force(self) -> None:
         """Take note that the force has changed. Only one that is set before the first step can be repeated."""
@@ -102,7 +105,9 @@ class Verifier:
         errors: dict[str, Error | None] = dict.fromkeys(figures)
         values: list[dict[str, float]] = []
         obstacle = self._obstacle
-        if 2 * figures["mean_radius"].value < pi * flow.model.epsilon * max(factor, 1):
+        if cells < 0.99 * MIN_INTERFACE_CELLS:
+            obstacle = f"an interface has fewer than {MIN_INTERFACE_CELLS} cells, so all the runs may stick"
+        elif 2 * figures["mean_radius"].value < pi * flow.model.epsilon * max(factor, 1):
             # Such runs can agree by chance.
             obstacle = "the runs are too far apart: a mean grain is narrower than the coarser one's interfaces"
         try:
@@ -114,16 +119,20 @@ class Verifier:
             errors = {
                 name: estimate_error(figures[name], [run[name] for run in values], resolutions) for name in figures
             }
-            if not flow.model.constraints.conserved.any():
-                allow_for_counting(errors, figures, flow.state.space.outline.dim)
+        allow_for_scatter(errors)
 
+        # The advice comes before the allowance for counting, which no resolution removes.
         accuracy = settings.verify_accuracy or _DEFAULT_ACCURACY
-        relative = [
-            Error(*np.divide(error, figures[name].scale))
+        relative = {
+            name: Error(*np.divide(error, figures[name].scale or 1.0))
             for name, error in errors.items()
-            if error and figures[name].scale
-        ]
-        is_complete = None not in errors.values()
+            if error is not None
+        }
+        advice = None
+        if len(relative) == len(errors):
+            advice = advise_resolution(list(relative.values()), accuracy, settings, cells, self._box)
+        if not flow.model.constraints.conserved.any():
+            allow_for_counting(errors, figures, flow.state.space.outline.dim)
         return {
             "figures": {
                 name: {
@@ -139,7 +148,8 @@ class Verifier:
             ],
             "obstacle": obstacle or None,
             "accuracy": accuracy,
-            "advice": advise_resolution(relative, accuracy, settings, cells, self._box) if is_complete else None,
+            "advice": advice,
+            "least_certain": max(relative, key=lambda name: relative[name].total, default=None),
         }
 
     def _measure_companion(self, resolution: Resolution, figures: dict[str, Figure]) -> dict[str, float]:

@@ -112,7 +112,7 @@ def read_geo(path: Path, curved: bool = False) -> Mesh:
         if not curved:
             return mesh
         with np.load(samples) as arrays:
-            return attach_geometry(mesh, arrays.values())
+            return attach_geometry(mesh, *arrays.values())
 
 
 def _prepare_script(path: Path, folder: str) -> Path:

@@ -47,7 +47,10 @@ def main(script: str, target: str, samples: str | None = None) -> None:
 
         from petsc_pdas.io.meshes.geometry import sample_geometry
 
-        np.savez(samples, *(points * gmsh.option.getNumber("Mesh.ScalingFactor") for points in sample_geometry(gmsh)))
+        *sampled, n_flat = sample_geometry(gmsh)
+        np.savez(samples, *(np.asarray(points) * gmsh.option.getNumber("Mesh.ScalingFactor") for points in sampled))
+        if n_flat:
+            print(f"note: {n_flat:,} edges and triangles stay flat as they are refined, since gmsh cannot place them")
 
 
 if __name__ == "__main__":

@@ -35,7 +35,15 @@ from .logs import FRAME_LOG, HISTORY_LOG, GrowingFile, pack_row
 from .ownership import remove_other_frames, remove_run
 
 # run.json leaves these out.
-_CHECKPOINT_ONLY_KEYS = ("progress", "columns", "whole_columns", "frame_count", "adaptation", "grain_watch")
+_CHECKPOINT_ONLY_KEYS = (
+    "progress",
+    "columns",
+    "whole_columns",
+    "frame_count",
+    "adaptation",
+    "grain_watch",
+    "force_has_changed",
+)
 
 # run.json starts with its status. These two have the same length, so one can overwrite the other.
 _RUNNING = b'{\n "status": "running"'
