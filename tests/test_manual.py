@@ -124,7 +124,7 @@ def test_partition(tmp_path):
 
 def test_the_page_on_resolution(tmp_path):
     def resized(line, at_most):
-        return small(line.replace("0.004", "0.02"), at_most | {"phases": 40, "mesh_nodes": 129})
+        return small(line.replace("0.004", "0.02"), at_most | {"phases": 70, "mesh_nodes": 129})
 
     partition, growth = printed_by("docs/resolution.md", tmp_path, resized)
     assert number("interface length #", partition) == pytest.approx(6, rel=1e-3)

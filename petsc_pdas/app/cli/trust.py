@@ -144,5 +144,6 @@ def describe_errors(runner: Runner, units: Units) -> list[str]:
             f"errors below {accuracy} would need about {errors['advice']}; the least certain is {least_certain}"
         )
     else:
-        lines.append(f"this resolution is enough for errors below {accuracy}")
+        proviso = ", apart from one grain more or less" if figures["grains"]["error"] else ""
+        lines.append(f"this resolution is enough for errors below {accuracy}{proviso}")
     return lines
