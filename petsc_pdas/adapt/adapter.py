@@ -13,7 +13,6 @@ from ..flow.state import State
 from ..flow.volumes import move_interfaces
 from ..kernels.rows import free_fraction, split_off_fixed, table_to_csr
 from ..kernels.solver.vectors import project_onto_simplex
-from ..kernels.structures import Table
 from ..kernels.tables import drop_zeros
 from ..mesh.mesh import Mesh
 from ..mesh.nodal_fields import NodalFields
@@ -104,9 +103,8 @@ class Adapter:
         table = flow.state.table
         values = 2 * table.owned_values
         project_onto_simplex(table.bounds, values)
-        flow.move_to(
-            replace(flow.model, epsilon=flow.model.epsilon / 2), State(self.space, drop_zeros(table, values, 0.0)), None
-        )
+        steeper = State(self.space, drop_zeros(table, values, 0.0))
+        flow.move_to(replace(flow.model, epsilon=flow.model.epsilon / 2), steeper, previous=None)
         flow.lam = flow.lam / 2  # It is ε times a pressure.
         flow.progress.stationarity = np.inf
         flow.progress.run_up = 0
@@ -122,7 +120,9 @@ class Adapter:
     def _adapt_to(self, trials: list[State], always: bool = False, only_fields: bool = False) -> bool:
         """Move the flow to a mesh for its own states and these, and return whether that is a new one.
 
-        Within a step, the mesh is coarsened at most once. So a step that is taken again and again comes to an end.
+        With ``always``, the space and the model are rebuilt even on the same mesh. With ``only_fields``, the mesh is
+        only refined, as the nodal fields ask. Within a step, the mesh is coarsened at most once, so a step that is
+        taken again and again comes to an end.
         """
         flow = self.flow
         old = self.space
@@ -149,18 +149,9 @@ class Adapter:
         self._spaces.append(space)
         self._step_of_last_change = flow.progress.steps
         model = fit_model(flow.model, space, {name: carry(rows) for name, rows in fields.items()}, self.walls)
-
-        def carry_state(table: Table) -> State:
-            rows = carry(table_to_csr(table))
-            if space.frozen is not None and leaves.trees.roots.spacing < old.leaves.trees.roots.spacing:
-                # The fixed phase that stands in a full node must not spread to the new nodes beside it.
-                moving = split_off_fixed(rows, model.constraints.fixed)[0]
-                rows = split_off_fixed(
-                    sp.diags(free_fraction(space.frozen)) @ moving + space.frozen, model.constraints.fixed
-                )[0]
-            return State.from_rows(space, rows)
-
-        flow.move_to(model, carry_state(tables[0]), None if flow.previous is None else carry_state(tables[1]))
+        state = _carry_state(space, carry(table_to_csr(tables[0])), model)
+        previous = None if flow.previous is None else _carry_state(space, carry(table_to_csr(tables[1])), model)
+        flow.move_to(model, state, previous)
         if was_feasible:
             self._restore_volumes()
         return True
@@ -174,6 +165,21 @@ class Adapter:
         if not flow.is_feasible:
             state = move_interfaces(flow.state, partial(flow.step_programme, tau=np.inf), flow.controls.poll)
             flow.move_to(flow.model, state, flow.previous)
+
+
+def _carry_state(space: AdaptedSpace, rows: sp.csr_matrix, model: Model) -> State:
+    """Return the state with rows that were carried over to a space.
+
+    A node that the fixed phases fill holds one of them. If their surfaces have been refined, that has spread to new
+    nodes, from which it is removed again.
+    """
+    if space.frozen is not None:
+        fixed = model.constraints.fixed
+        has_fixed_phase = rows @ fixed.astype(float) > 0
+        if np.any(has_fixed_phase & (np.diff(rows.indptr) > 1)):
+            moving = split_off_fixed(rows, fixed)[0]
+            rows = split_off_fixed(sp.diags(free_fraction(space.frozen)) @ moving + space.frozen, fixed)[0]
+    return State.from_rows(space, rows)
 
 
 def fit_model(model: Model, space: AdaptedSpace, fields: dict[str, np.ndarray], walls: WallClasses | None) -> Model:

@@ -1,6 +1,7 @@
 """Build the next mesh, share it out evenly, and carry nodal values over to it."""
 
 from collections.abc import Callable
+from math import factorial
 from typing import Any
 
 import numpy as np
@@ -55,7 +56,7 @@ def remesh(old: Leaves, roots: Roots, halvings: int, request: Request) -> tuple[
 
     dim = roots.mesh.dim
     n_cells = allreduce_sum(comm, np.count_nonzero(trees.flags == 0))[0]
-    require_adapted_mesh_fits(n_cells / (1, 2, 6)[dim - 1], dim, Job(count_machines(comm), comm.size))
+    require_adapted_mesh_fits(n_cells / factorial(dim), dim, Job(count_machines(comm), comm.size))
 
     # The values move on each rank's own trees, and only then to other ranks.
     forest = trees.grow_forest()

@@ -52,9 +52,9 @@ class AdaptedStart(NamedTuple):
 def sample_on_root(leaves: Leaves, sampler: Sampler | None) -> Any:
     """Return the rows of rank 0's sampler at this rank's sites. If it raises, every rank does."""
 
-    def answer(_rank: int, places: Places | None) -> Any:
+    def answer(_rank: int, places: Places) -> Any:
         try:
-            return cast(Sampler, sampler)(places) if places else None
+            return cast(Sampler, sampler)(places)
         except Exception as error:
             return error
 
@@ -79,7 +79,9 @@ class _Sampled:
         self._problem = problem
         self._roots = cast(Roots, problem.roots)
         self._samplers = samplers
-        self._has_force = broadcast(comm, samplers is not None and samplers.force is not None)
+        self._field_samplers = samplers.fields if samplers else {}
+        self._field_names = broadcast(comm, list(self._field_samplers))
+        self.is_nodal = broadcast(comm, samplers is not None and samplers.is_nodal)
         self._move_to(Leaves(Trees.unrefined(comm, self._roots)))
         self._halvings = int(self._roots.levels.max())
 
@@ -96,9 +98,7 @@ class _Sampled:
     def _move_to(self, leaves: Leaves) -> None:
         self.leaves = leaves
         self.fractions = sample_on_root(leaves, self._sample_fractions)
-        self.fields = {}
-        if self._has_force:
-            self.fields["force"] = sample_on_root(leaves, self._samplers.force if self._samplers else None)
+        self.fields = {name: sample_on_root(leaves, self._field_samplers.get(name)) for name in self._field_names}
 
     def _remesh(self, halvings: int, layers: int, everywhere: np.ndarray | int = 0) -> None:
         leaves = self.leaves
@@ -120,9 +120,8 @@ class _Sampled:
             self._remesh(level, _LAYERS_WHILE_SAMPLING)
 
         # Sharp data needs room to grow into an interface.
-        self._remesh(
-            halvings, count_layers(dim, problem.settings.steady) + count_interface_cells(problem.settings) // 2
-        )
+        layers = count_layers(dim, problem.settings.steady) + count_interface_cells(problem.settings) // 2
+        self._remesh(halvings, layers)
 
     def build_state(self) -> State:
         """Assemble the space, and return the state on it."""
@@ -141,9 +140,7 @@ def start_adapted_run(comm: MPI.Comm, problem: Problem, whole: Problem | None) -
     halvings = 0
     volumes = problem.volumes
     if broadcast(comm, whole is not None and _may_start_wide(whole)):
-        radius, volumes = _survey(
-            sampled, problem, broadcast(comm, whole and whole.samplers and whole.samplers.is_nodal)
-        )
+        radius, volumes = _survey(sampled, problem)
         widest = settings.start_epsilon or radius / _RADIUS_OVER_EPSILON
         halvings = int(np.clip(np.log2(widest / settings.epsilon) + 1e-9, 0, cast(Roots, problem.roots).levels.max()))
 
@@ -154,11 +151,13 @@ def start_adapted_run(comm: MPI.Comm, problem: Problem, whole: Problem | None) -
 
 def _may_start_wide(whole: Problem) -> bool:
     """Tell whether the run is steady, and has nothing that a wide interface would not resolve or not withstand."""
-    has_force = np.any(whole.force) or cast(Samplers, whole.samplers).force or whole.annealing.stored_energy is not None
+    has_force = (
+        np.any(whole.force) or cast(Samplers, whole.samplers).fields or whole.annealing.stored_energy is not None
+    )
     return whole.settings.steady and whole.boundaries.fixed is None and not has_force
 
 
-def _survey(sampled: _Sampled, problem: Problem, is_nodal: object) -> tuple[float, np.ndarray]:
+def _survey(sampled: _Sampled, problem: Problem) -> tuple[float, np.ndarray]:
     """Return the radius of the smallest grain, now or at its target volume, and those volumes.
 
     Volumes that the user has not given are those of the initial state on the finest mesh.
@@ -168,7 +167,7 @@ def _survey(sampled: _Sampled, problem: Problem, is_nodal: object) -> tuple[floa
     volumes = problem.volumes
     radius = np.inf
     if is_users or volumes is None:
-        if not is_nodal:
+        if not sampled.is_nodal:
             sampled.adapt(0)
         state = sampled.build_state()
         volumes = state.volumes if volumes is None else volumes
@@ -199,9 +198,8 @@ def resume_adapted_run(
     """Read the mesh and the state of a checkpoint, each rank its own part."""
     epsilon = record["adaptation"]["epsilon"]
     mesh_path = folder / adapted_mesh_name(record["adaptation"]["mesh"])
-    return complete_start(
-        problem, whole, *read_adapted_state(comm, problem, mesh_path, folder / "checkpoint.h5", epsilon), epsilon
-    )
+    state, previous, fields = read_adapted_state(comm, problem, mesh_path, folder / "checkpoint.h5", epsilon)
+    return complete_start(problem, whole, state, previous, fields, epsilon)
 
 
 def read_adapted_state(
@@ -218,7 +216,8 @@ def read_adapted_state(
         moving, frozen = split_off_fixed(table_to_csr(table), problem.boundaries.fixed)
         table = tables.get("open_state") or csr_to_table(moving)
     space = AdaptedSpace(leaves, frozen)
-    return State(space, table), State(space, tables["older_state"]) if "older_state" in tables else None, fields
+    previous = State(space, tables["older_state"]) if "older_state" in tables else None
+    return State(space, table), previous, fields
 
 
 def complete_start(

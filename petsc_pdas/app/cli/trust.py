@@ -110,10 +110,8 @@ def describe_errors(runner: Runner, units: Units) -> list[str]:
     }
     remedy = "use -verify finer, or a finer mesh" if runner.settings.verify == "coarser" else "use a finer mesh"
     if errors["obstacle"]:
-        return [
-            f"there is no estimate, since {errors['obstacle']}"
-            + (f"; {remedy}" if "force" not in errors["obstacle"] else "")
-        ]
+        line = f"there is no estimate, since {errors['obstacle']}"
+        return [line if "force" in line else f"{line}; {remedy}"]
 
     figures = errors["figures"]
     pressures = [name for name in figures if name.startswith("pressure ")]

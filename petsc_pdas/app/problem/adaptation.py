@@ -1,7 +1,7 @@
 """Choose the coarse mesh and the finest cells of a run with ``-adapt``, and check that it fits in memory."""
 
 from dataclasses import replace
-from math import asin, pi, sin
+from math import asin, factorial, pi, sin
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,13 +12,17 @@ from ...adapt.leaves import Leaves, Trees
 from ...adapt.remesh import CURVED_LAG
 from ...adapt.roots import Roots
 from ...errors import InputError
+from ...io.functions import Function, as_function
 from ...kernels.rows import find_dominant_phases
 from ...mesh.box import Box, recognise_box
 from ...mesh.mesh import Mesh, cell_measures
 from ...options import Settings
 from ...parallel.limits import Job, require_adapted_mesh_fits
+from .forces import read_driving_force
 from .meshes import build_round_domain
+from .problem import Problem
 from .resolution import grid_speed_factor, min_interface_width
+from .sampling import Places, Sampler, Samplers, as_point_cloud, interpolate_sites
 
 _DEFAULT_CELLS = 8  # Speeds and pressures are then right to about 2%.
 
@@ -97,7 +101,51 @@ def build_seeding_mesh(settings: Settings, mesh: Mesh, n_phases: int) -> Mesh:
     )
 
 
-def find_speed_factor(settings: Settings, mesh: Mesh, roots: Roots) -> float:
+def prepare_adaptation(problem: Problem, samplers: Samplers, job: Job) -> Problem:
+    """Return the problem with its mesh as the roots of refinement, and with samplers in place of its nodal data."""
+    settings = problem.settings
+    mesh = problem.mesh
+    force = problem.force
+    assert mesh is not None and force is not None
+    _require_fit(settings, mesh, problem.fractions, problem.matrix, samplers.is_nodal, job)
+
+    samplers.fields = {name: interpolate_sites(mesh, rows) for name, rows in problem.nodal.items()}
+    if force.ndim == 2:
+        function = as_function(settings.force, "force")
+        samplers.fields["force"] = (
+            interpolate_sites(mesh, force) if function is None else _sample_force(function, problem)
+        )
+        force = np.zeros(len(problem.names))
+
+    roots = Roots.from_mesh(mesh, find_fine_size(settings, problem.matrix))
+    return replace(
+        problem,
+        mesh=roots.mesh,
+        roots=roots,
+        samplers=samplers,
+        fractions=None,
+        force=force,
+        nodal={},
+        speed_factor=_find_speed_factor(settings, mesh, roots),
+        boundaries=replace(problem.boundaries, walls=None, frozen=None),
+    )
+
+
+def _sample_force(function: Function, problem: Problem) -> Sampler:
+    """Return the sampler of a user's force, which knows nothing of the nuclei."""
+    is_given = np.ones(len(problem.names), dtype=bool)
+    is_given[problem.annealing.first_nucleus :][: problem.annealing.nuclei] = False
+    names = np.array(problem.names)[is_given].tolist()
+
+    def sample(places: Places) -> np.ndarray:
+        force = np.zeros((len(places.points), len(is_given)))
+        force[:, is_given] = read_driving_force(function, as_point_cloud(places.points), names)
+        return force
+
+    return sample
+
+
+def _find_speed_factor(settings: Settings, mesh: Mesh, roots: Roots) -> float:
     """Return the factor by which ``-interface_cells`` corrects the clock, if the finest cells make a grid."""
     box = recognise_box(mesh)
     if settings.interface_cells is None or box is None or box.steps.max() > _MAX_GRID_STRETCH * box.steps.min():
@@ -107,7 +155,7 @@ def find_speed_factor(settings: Settings, mesh: Mesh, roots: Roots) -> float:
     return grid_speed_factor(mesh.dim, pi / (2 * asin(min(h / (2 * settings.epsilon), 1))))
 
 
-def require_adaptation_fits(
+def _require_fit(
     settings: Settings, mesh: Mesh, fractions: sp.csr_matrix, matrix: np.ndarray | None, is_nodal: bool, job: Job
 ) -> None:
     """Raise unless the first mesh at the final ε fits in memory, and say which ε would.
@@ -120,7 +168,8 @@ def require_adaptation_fits(
     is_cut = (np.ptp(leader[corners], axis=1) > 0) | (largest[corners] < 1).any(axis=1)
     volumes = mesh.cell_measures[is_cut]
     dim = mesh.dim
-    area = np.sum((volumes * (1, 2, 6)[dim - 1]) ** (1 - 1 / dim)) / (1, 2.2, 6.6)[dim - 1]
+    # An interface cuts about dim! simplices, those of one cube, for each side of a cube that it covers.
+    area = np.sum((volumes * factorial(dim)) ** (1 - 1 / dim)) / factorial(dim)
     width = 2 * count_interface_cells(settings) + 2 * count_layers(dim, settings.steady) + _TRANSITION_LAYERS
 
     def count_nodes(h: float) -> float:

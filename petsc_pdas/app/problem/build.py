@@ -4,9 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...adapt.roots import Roots
 from ...errors import InputError, notify
-from ...io.functions import as_function
 from ...kernels.rows import split_off_fixed
 from ...mesh.mesh import Mesh
 from ...options import LIMITS, Options, Settings, split_option_list
@@ -15,7 +13,7 @@ from ...physics.annealing import Annealing
 from ...physics.boundaries import Boundaries
 from ...physics.pairs import junction_drag
 from . import forces
-from .adaptation import find_fine_size, find_speed_factor, require_adaptation_fits
+from .adaptation import prepare_adaptation
 from .annealing import build_annealing, check_stored_energy
 from .domain import build_mesh
 from .fixed import add_fixed_phases, rescale_volumes
@@ -27,7 +25,6 @@ from .nuclei import add_nuclei
 from .pairs_and_walls import build_boundaries
 from .problem import Attempt, Problem
 from .resolution import check_grain_size, choose_epsilon_and_speed_factor
-from .sampling import Samplers, as_point_cloud, interpolate_sites
 
 
 def build_problem(given: Options, job: Job, attempt: Attempt) -> Problem:
@@ -107,41 +104,7 @@ def build_problem(given: Options, job: Job, attempt: Attempt) -> Problem:
     )
     check_stored_energy(annealing, settings, boundaries, mesh)
     problem = add_nuclei(problem)
-    return problem if initial.samplers is None else _prepare_adaptation(problem, initial.samplers, job)
-
-
-def _prepare_adaptation(problem: Problem, samplers: Samplers, job: Job) -> Problem:
-    """Return the problem with its mesh as the roots of refinement, and with samplers in place of its nodal data."""
-    settings = problem.settings
-    mesh = problem.mesh
-    force = problem.force
-    assert mesh is not None and force is not None
-    require_adaptation_fits(settings, mesh, problem.fractions, problem.matrix, samplers.is_nodal, job)
-
-    if force.ndim == 2:
-        samplers.force = interpolate_sites(mesh, force)
-        force = np.zeros(len(problem.names))
-        if function := as_function(settings.force, "force"):
-            nuclei = range(problem.annealing.first_nucleus, problem.annealing.first_nucleus + problem.annealing.nuclei)
-            names = np.delete(problem.names, nuclei).tolist()
-            samplers.force = lambda places: np.insert(
-                forces.read_driving_force(function, as_point_cloud(places.points), names).reshape(-1, len(names)),
-                [nuclei.start] * len(nuclei),
-                0,
-                axis=1,
-            )
-
-    roots = Roots.from_mesh(mesh, find_fine_size(settings, problem.matrix))
-    return replace(
-        problem,
-        mesh=roots.mesh,
-        roots=roots,
-        samplers=samplers,
-        fractions=None,
-        force=force,
-        speed_factor=find_speed_factor(settings, mesh, roots),
-        boundaries=replace(problem.boundaries, walls=None, frozen=None),
-    )
+    return problem if initial.samplers is None else prepare_adaptation(problem, initial.samplers, job)
 
 
 def _build_domain(

@@ -1,7 +1,7 @@
 """Evaluate a problem's data anywhere in its domain, for a mesh that is refined only later. This runs on rank 0."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -43,7 +43,7 @@ class Samplers:
     phases: Sampler  # the fractions of the phases, without particles or nuclei
     is_nodal: bool  # whether those are only interpolated from the coarse mesh
     particles: Sampler | None = None  # the fraction that particles fill
-    force: Sampler | None = None
+    fields: dict[str, Sampler] = field(default_factory=dict)  # the nodal fields, by name
 
 
 def as_point_cloud(points: np.ndarray) -> Mesh:

@@ -39,8 +39,8 @@ class Verifier:
         self._problem = start.problem
         self._inspection = inspection
         self._boundaries = boundaries
-        self._flow = start.flow
         flow = start.flow
+        self._flow = flow
         comm = flow.state.space.comm
         self._box = broadcast(comm, on_root(comm, lambda: _find_box(start.problem, cast(Mesh, start.mesh))))
         self._first_fields = self._find_fields()
@@ -73,9 +73,8 @@ class Verifier:
                 self._obstacle = "a restart does not have the first mesh's -force"
             _, _, _, number, _, _ = record["frames"][0]
             epsilon = cast(float, problem.settings.epsilon)
-            self._first_state = read_adapted_state(
-                space.comm, problem, folder / adapted_mesh_name(number), path, epsilon
-            )[0]
+            mesh_path = folder / adapted_mesh_name(number)
+            self._first_state = read_adapted_state(space.comm, problem, mesh_path, path, epsilon)[0]
             self._first_state.space.destroy()  # A companion only reads it.
             return
 
@@ -91,7 +90,7 @@ class Verifier:
         self._first_state = State.from_rows(space, rows)
 
     def verify(self) -> dict:
-        """Run the companions, and return the record of the errors, which docs/results.md describes."""
+        """Run the companions, and return the record of the errors, which docs/resolution.md describes."""
         problem = self._problem
         settings = problem.settings
         flow = self._flow
@@ -102,23 +101,16 @@ class Verifier:
             factor = float(np.prod(choose_box(self._box, factor).steps / self._box.steps) ** (1 / self._box.dim))
         resolutions = choose_resolutions(problem, cells, factor)
 
+        obstacle = self._find_obstacle(cells, figures["mean_radius"].value, factor)
         errors: dict[str, Error | None] = dict.fromkeys(figures)
         values: list[dict[str, float]] = []
-        obstacle = self._obstacle
-        if cells < 0.99 * MIN_INTERFACE_CELLS:
-            obstacle = f"an interface has fewer than {MIN_INTERFACE_CELLS} cells, so all the runs may stick"
-        elif 2 * figures["mean_radius"].value < pi * flow.model.epsilon * max(factor, 1):
-            # Such runs can agree by chance.
-            obstacle = "the runs are too far apart: a mean grain is narrower than the coarser one's interfaces"
-        try:
-            if not obstacle:
+        if not obstacle:
+            try:
                 values = [self._measure_companion(resolution, figures) for resolution in resolutions]
-        except (InputError, SolveError) as error:
-            obstacle = f"the {settings.verify} run failed: {str(error).partition(': use ')[0]}"
-        if values:
-            errors = {
-                name: estimate_error(figures[name], [run[name] for run in values], resolutions) for name in figures
-            }
+                for name, figure in figures.items():
+                    errors[name] = estimate_error(figure, [run[name] for run in values], resolutions)
+            except (InputError, SolveError) as error:
+                obstacle = f"the {settings.verify} run failed: {str(error).partition(': use ')[0]}"
         allow_for_scatter(errors)
 
         # The advice comes before the allowance for counting, which no resolution removes.
@@ -151,6 +143,14 @@ class Verifier:
             "advice": advice,
             "least_certain": max(relative, key=lambda name: relative[name].total, default=None),
         }
+
+    def _find_obstacle(self, cells: float, mean_radius: float, factor: float) -> str:
+        """Return why runs with ``factor`` times the ε would tell nothing, or "" if there is no such reason."""
+        if cells < 0.99 * MIN_INTERFACE_CELLS:
+            return f"an interface has fewer than {MIN_INTERFACE_CELLS} cells, so all the runs may stick"
+        if 2 * mean_radius < pi * self._flow.model.epsilon * max(factor, 1):  # Such runs can agree by chance.
+            return "the runs are too far apart: a mean grain is narrower than the coarser one's interfaces"
+        return self._obstacle
 
     def _measure_companion(self, resolution: Resolution, figures: dict[str, Figure]) -> dict[str, float]:
         """Run a companion, and return its values of these figures."""
