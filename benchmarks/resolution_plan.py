@@ -5,13 +5,14 @@ from collections.abc import Iterator
 from .answers_plan import SEEDS
 from .case import Case
 
-_PARTITION = "-problem voronoi -volumes equal -lloyd 100 -steady"
+_DISC = "-domain disc -initial benchmarks/experiments/partitions.py:disc -volumes equal -steady"
+_BALL = _DISC.replace("disc", "ball")
 # name -> the title, the options, and the nodes across a uniform mesh with as many cells across an interface
 PARTITIONS = {
-    "disc": ("disc in 7, ε = 0.002", f"{_PARTITION} -domain disc -phases 7 -epsilon 0.002", 1933),
-    "ball": ("ball in 8, ε = 0.0205", f"{_PARTITION} -domain ball -phases 8 -epsilon 0.0205", 215),
+    "disc": ("disc in 7, ε = 0.002", f"{_DISC} -epsilon 0.002", 1933),
+    "ball": ("ball in 8, ε = 0.0205", f"{_BALL} -epsilon 0.0205", 215),
 }
-QUICK_PARTITIONS = {"disc": ("disc in 7, ε = 0.016", f"{_PARTITION} -domain disc -phases 7 -epsilon 0.016", 243)}
+QUICK_PARTITIONS = {"disc": ("disc in 7, ε = 0.016", f"{_DISC} -epsilon 0.016", 243)}
 SHRINKING = (0.01, 0.005)
 
 # The paper's mesh that adaptation reaches from Mesh 1, and the ε that asks for it
