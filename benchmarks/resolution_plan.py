@@ -53,7 +53,7 @@ def timed_resolution(quick: bool) -> Iterator[Case]:
         yield Case(f"adapt-shrinking-{epsilon}", "resolution.shrinking_disc", {"epsilon": epsilon})
     for name, (_, line, nodes) in (QUICK_PARTITIONS if quick else PARTITIONS).items():
         yield Case(f"adapt-{name}", "resolution.partition", {"line": f"{line} -adapt -interface_cells 6"})
-        yield Case(f"adapt-{name}-uniform", "resolution.partition", {"line": f"{line} -mesh_nodes {nodes}"}, limit=7200)
+        yield Case(f"adapt-{name}-uniform", "resolution.partition", {"line": f"{line} -mesh_nodes {nodes}"}, limit=1200)
     for name, (_, function, arguments) in VERIFIED.items():
         if not quick or name in ("circle", "bubble"):
             seeds = SEEDS[: 2 if quick else None]

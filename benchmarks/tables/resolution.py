@@ -13,6 +13,9 @@ def adapted_partitions(plan: Plan, store: Store) -> str:
     for name, (title, _, _) in (QUICK_PARTITIONS if plan.quick else PARTITIONS).items():
         for mesh, suffix in (("adapted", ""), ("uniform", "-uniform")):
             run = store(f"adapt-{name}{suffix}")
+            if run["status"] == "time limit":
+                rows.append([title, mesh, "–", "–", f"over {run['case']['limit']:,}", "–"])
+                continue
             rows.append(
                 [
                     title,
