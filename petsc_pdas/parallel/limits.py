@@ -21,7 +21,7 @@ _ENTRIES_PER_BAND_NODE = 2.5
 
 # These sizes are a little less than runs were measured to take. The dictionaries are by dimension.
 _BYTES_PER_MESH_NODE = {1: 500, 2: 700, 3: 1000}
-_BYTES_PER_ADAPTED_NODE = {1: 700, 2: 900, 3: 1800}
+_BYTES_PER_ADAPTED_NODE = {1: 400, 2: 500, 3: 1700}
 _BYTES_OF_CELLS_PER_BOX_NODE = {1: 16, 2: 32, 3: 104}
 _BYTES_PER_BOX_NODE = 30
 _BYTES_PER_BAND_NODE = 120

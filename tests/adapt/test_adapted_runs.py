@@ -180,7 +180,7 @@ def test_an_epsilon_that_cannot_fit_is_refused_with_one_that_can(monkeypatch):
     with pytest.raises(InputError, match=r"GB of memory.*-epsilon \S+ would fit") as refusal:
         start(epsilon=1e-6, **options)
     nodes = len(start(epsilon=float(re.search(r"(\S+) would fit", str(refusal.value))[1]), **options).points)
-    assert 5e7 / 4000 < nodes < 5e7 / 900
+    assert 5e7 / 2000 < nodes < 5e7 / 500
 
 
 @pytest.mark.parametrize(
