@@ -111,6 +111,7 @@ _POSITIVE = _real(
 _NOT_NEGATIVE = _real("X", "a number that is not negative", lambda x: 0 <= x < math.inf)
 _DURATION = replace(_NOT_NEGATIVE, placeholder="T")
 _FRACTION = _real("X", "a number above 0 and below 1", lambda x: 0 < x < 1)
+_ANGLE = _real("DEGREES", "an angle above 0 and at most 180 degrees", lambda x: 0 < x <= 180)
 _UNIT = Kind("nm|um|mm|m|...", f"one of {', '.join(METRES)}", _convert_length_unit)
 FLAG = Kind("true|false", "true or false", lambda value: _BOOLEANS[str(value).lower()])
 AXES = Kind("true|AXES", "true, false or axes such as xy", _convert_axes)
@@ -160,6 +161,18 @@ class Settings:
     threshold: Given = _option(
         "Problem", _unchecked("X,Y,...|none"), "grey values at which an image is cut into phases"
     )
+    grain_angle: float | None = _option(
+        "Problem", _ANGLE, "in a raw EBSD scan: neighbours that differ by more are in different grains", shown="10"
+    )
+    min_grain_points: int | None = _option(
+        "Problem", _integer(1), "in a scan: smaller grains are merged into their neighbours", shown="what is resolved"
+    )
+    min_confidence: float | None = _option(
+        "Problem", _NOT_NEGATIVE, "in a scan: points with a lower confidence index count as unindexed", shown="0"
+    )
+    scan_frame: Given = _option(
+        "Problem", _unchecked("SETTING"), "in a scan: how the Euler angles' axes lie on the map", shown="the vendor's"
+    )
     names: Given = _option("Problem", _unchecked("A,B,..."), "names of the phases", shown="from the data; else 0,1,...")
     lloyd: int = _option("Problem", _integer(0), "Lloyd iterations that round off Voronoi cells", 0)
 
@@ -190,10 +203,16 @@ class Settings:
     force: Given = _option("Physics", _unchecked("FILE|F0,F1,..."), "driving force per phase, or per node and phase")
 
     tensions: Given = _option(
-        "Boundaries", _unchecked("FILE|A:B=S,...|read_shockley"), "relative surface tensions", shown="1 each"
+        "Boundaries", _unchecked("FILE|A:B=S,...|read_shockley,..."), "relative surface tensions", shown="1 each"
     )
     mobilities: Given = _option(
-        "Boundaries", _unchecked("M|FILE|A:B=M,...|humphreys"), "relative mobilities", shown="1/tension each"
+        "Boundaries", _unchecked("M|FILE|A:B=M,...|humphreys,..."), "relative mobilities", shown="1/tension each"
+    )
+    high_angle: float | None = _option(
+        "Boundaries", _ANGLE, "the misorientation from which a boundary is high-angle", shown="15"
+    )
+    anisotropy: Given = _option(
+        "Boundaries", _unchecked("DELTA|FILE.py:FUNCTION"), "how much a tension depends on the inclination", shown="0"
     )
     boundary_energy: float | None = _option("Boundaries", _POSITIVE, "J/m^2 for a tension of 1; energies are then in J")
     boundary_mobility: float | None = _option(
@@ -219,12 +238,16 @@ class Settings:
     particle_fraction: float | None = _option("Boundaries", _FRACTION, "the share of the domain that they fill")
 
     temperature: Given = _option(
-        "Annealing", _unchecked("T|TIME:T,...|FILE"), "kelvin: one value, a schedule in seconds, or a furnace's log"
+        "Annealing",
+        _unchecked("T|TIME:T,...|FILE"),
+        "kelvin: a value, a schedule in seconds, a furnace's log, fields, or FILE.py:FUNCTION",
     )
     activation_energy: float | None = _option(
         "Annealing", _NOT_NEGATIVE, "J/mol; the mobility is then -boundary_mobility times exp(-Q/RT)"
     )
-    stored_energy: Given = _option("Annealing", _unchecked("E|E0,E1,...|FILE"), "J/m^3, for all grains or for each")
+    stored_energy: Given = _option(
+        "Annealing", _unchecked("E|E0,E1,...|FILE"), "J/m^3, for all grains, for each, or as a field"
+    )
     nuclei: int | None = _option("Annealing", _integer(0, MAX_PHASES), "new grains without stored energy, at the start")
     nucleation_rate: float | None = _option(
         "Annealing", _POSITIVE, "further nuclei per second and deformed m^3, or m^2 in 2D, at the peak temperature"
@@ -234,6 +257,12 @@ class Settings:
     )
     nucleus_radius: float | None = _option(
         "Annealing", _POSITIVE, "their radius", shown="1.5 critical radii, or an interface's width if more"
+    )
+    nucleus_orientations: Given = _option(
+        "Annealing", _unchecked("random|parent|FILE"), "where their orientations come from", shown="random"
+    )
+    nucleus_scatter: float | None = _option(
+        "Annealing", _ANGLE, "the typical angle by which they are turned from there", shown="0; from a parent, 15"
     )
 
     dt: float | None = _option("Time", _POSITIVE, "the first step tau", shown="epsilon^2")
@@ -262,6 +291,11 @@ class Settings:
     output_interval: float | None = _option("Output", _POSITIVE, "physical time between frames")
     checkpoint_every: int = _option("Output", _integer(1), "steps between checkpoints", 50)
     pictures: bool = _option("Output", FLAG, "write the pictures, tables and interfaces at the end", True)
+    metallography: bool = _option(
+        "Output", FLAG, "also write grain shapes, ASTM sizes, boundary types and pole figures", False
+    )
+    figure_format: str | None = _option("Output", _choice("png", "svg", "pdf"), "of the figures", shown="png")
+    figure_dpi: int | None = _option("Output", _integer(30, 1200), "their dots per inch", shown="120")
     animate: bool = _option("Output", FLAG, "also draw animation.gif", False)
     stl: bool = _option("Output", FLAG, "also write a closed surface for each phase, in 3D", False)
     export: Given = _option(
@@ -282,7 +316,11 @@ class Settings:
 OPTIONS = {option.name: option.metadata for option in fields(Settings)}
 
 # A run's record has these only if they are in use.
-_RECORDED_IF_SET = ("adapt", "start_epsilon", "verify", "verify_accuracy")
+_RECORDED_IF_SET = (
+    "adapt", "start_epsilon", "verify", "verify_accuracy", "grain_angle", "min_grain_points", "min_confidence",
+    "scan_frame", "high_angle", "anisotropy", "nucleus_orientations", "nucleus_scatter", "metallography",
+    "figure_format", "figure_dpi",
+)  # fmt: skip
 
 # A restart cannot change these.
 FIXED_ON_RESTART = [
@@ -362,7 +400,7 @@ def check_combination(given: Mapping[str, Given]) -> None:
         if "start_epsilon" in given and not (given.get("adapt") and given.get("steady")):
             raise InputError("-start_epsilon needs -adapt and -steady")
 
-    for name in ("initial_field", "threshold"):
+    for name in ("initial_field", "threshold", "grain_angle", "min_grain_points", "min_confidence", "scan_frame"):
         if name in given and "initial" not in given and "restart" not in given:
             raise InputError(f"-{name} says how to read -initial, which is not given")
     if "length_unit" in given and not given.keys() & {"initial", "mesh", "restart"}:

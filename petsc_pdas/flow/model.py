@@ -6,7 +6,9 @@ import numpy as np
 
 from ..mesh.nodal_fields import NodalFields
 from ..physics.annealing import Annealing
+from ..physics.boundaries import Boundaries
 from ..physics.furnace import Clock
+from ..physics.inclination import build_inclination_terms
 from ..physics.pairs import Pairs
 from ..physics.terms import Term, VaryingForce
 from ..physics.walls import Walls
@@ -28,6 +30,7 @@ class Model:
     """A model has all that defines the energy, the constraints and the time scale of a flow, on one rank."""
 
     epsilon: float
+    boundaries: Boundaries  # without their nodal data
     pairs: Pairs
     constraints: Constraints
     force: np.ndarray  # on each phase. It adds −(1/ε)∫ force·u to the energy, and so does the nodal field "force"
@@ -54,6 +57,7 @@ class Model:
             terms.append(VaryingForce(nodal["force"], 1 / largest_tension))
         if self.wall_kind is not None:
             terms.append(Walls(nodal["walls"], self.wall_kind))
+        terms += build_inclination_terms(self.boundaries, self.pairs, self.epsilon)
 
         self.force = force
         self.nodal = nodal

@@ -98,6 +98,7 @@ class Boundaries:
     orientations: np.ndarray | None = None  # a quaternion for each phase, or NaN; see crystals.py
     crystal: str = "cubic"
     materials: np.ndarray | None = None  # a number for each phase, if the crystals are of several materials
+    anisotropy: float | np.ndarray = 0.0  # how the tensions depend on the inclination; see inclination.py
     fixed: np.ndarray | None = None  # whether each phase never moves
     wall_kind: np.ndarray | None = None  # each phase's column of ``walls``
     wall_constant: float = 0.0  # the part of Σ area·γ that is the same for all phases

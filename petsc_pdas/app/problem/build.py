@@ -14,6 +14,7 @@ from ...physics.boundaries import Boundaries
 from ...physics.pairs import junction_drag
 from . import forces
 from .adaptation import prepare_adaptation
+from .anisotropy import add_anisotropy
 from .annealing import build_annealing, check_stored_energy
 from .domain import build_mesh
 from .fixed import add_fixed_phases, rescale_volumes
@@ -64,6 +65,7 @@ def build_problem(given: Options, job: Job, attempt: Attempt) -> Problem:
         inherited.report(effective)
         settings = inherited.settings_to_record(effective)
     boundaries, crystal_summary = build_boundaries(effective, mesh, names, data_names, fixed, source, frozen)
+    boundaries = add_anisotropy(boundaries, effective, mesh)
     matrix = forces.read_interaction_matrix(effective, names)
     annealing = build_annealing(effective, names, data_names, fixed)
 

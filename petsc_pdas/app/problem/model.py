@@ -77,6 +77,7 @@ def build_model(problem: Problem, whole: Problem | None, state: State) -> Model:
     )
     return Model(
         epsilon=epsilon,
+        boundaries=boundaries,
         pairs=pairs,
         constraints=constraints,
         force=force,
