@@ -10,6 +10,7 @@ from ..kernels.physics.laws import MOBILITY_LAWS, TENSION_LAWS, Misorientation
 from .crystals import misorientations, symmetry_quaternions
 
 FLAT_ENERGY = np.pi / 4  # the energy of an interface of tension 1, for each unit of its length or area
+HIGH_ANGLE = 15.0  # degrees, by default
 
 
 @dataclass(frozen=True)
@@ -98,6 +99,7 @@ class Boundaries:
     orientations: np.ndarray | None = None  # a quaternion for each phase, or NaN; see crystals.py
     crystal: str = "cubic"
     materials: np.ndarray | None = None  # a number for each phase, if the crystals are of several materials
+    high_angle: float = HIGH_ANGLE  # the misorientation in degrees from which a boundary is high-angle
     anisotropy: float | np.ndarray = 0.0  # how the tensions depend on the inclination; see inclination.py
     fixed: np.ndarray | None = None  # whether each phase never moves
     wall_kind: np.ndarray | None = None  # each phase's column of ``walls``

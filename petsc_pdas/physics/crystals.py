@@ -21,9 +21,6 @@ _TO_BUNGE = {
     "roe": (1, np.array([90, 0, -90])),
 }
 
-_TWIN_ANGLE = 60  # degrees
-_BRANDON_TOLERANCE = 15 / np.sqrt(3)  # degrees, for Σ3
-_PAIRS_PER_BATCH = 10_000
 _MACKENZIE_AXES = 20_000
 
 
@@ -93,36 +90,6 @@ def to_bunge(orientations: np.ndarray) -> np.ndarray:
     tilt = 2 * np.arctan2(np.hypot(x, y), np.hypot(w, z))
     radians = np.column_stack([half_sum + half_difference, tilt, half_sum - half_difference])
     return np.degrees(radians) % 360
-
-
-def are_twins(first: np.ndarray, second: np.ndarray, angles: np.ndarray) -> np.ndarray:
-    """Tell for each pair of cubic crystals whether they are twins.
-
-    Twins are in the Σ3 relation, 60° about ⟨111⟩, to within Brandon's 15°/√3. ``first`` and ``second`` have the pairs'
-    orientations, and ``angles`` has their misorientations in degrees.
-    """
-    is_twin = np.zeros(len(angles), dtype=bool)
-    candidates = np.flatnonzero(angles >= _TWIN_ANGLE - _BRANDON_TOLERANCE)
-    if not len(candidates):
-        return is_twin
-
-    # The scalar product of two unit quaternions is the cosine of half the angle between their rotations.
-    twins = _list_twin_rotations()
-    min_cosine = np.cos(np.radians(_BRANDON_TOLERANCE) / 2)
-    for batch in np.array_split(candidates, len(candidates) // _PAIRS_PER_BATCH + 1):
-        relative = to_quaternions(to_rotations(first[batch]).inv() * to_rotations(second[batch]))
-        is_twin[batch] = np.abs(relative @ twins.T).max(axis=1) >= min_cosine
-    return is_twin
-
-
-def _list_twin_rotations() -> np.ndarray:
-    """Return the distinct quaternions that cubic symmetry makes equivalent to 60° about [111]."""
-    group = Rotation.create_group("O")
-    twin = Rotation.from_rotvec(np.full(3, np.pi / 3 / np.sqrt(3)))
-    equivalents = np.vstack([to_quaternions(symmetry * twin * group) for symmetry in group])
-    rounded = equivalents.round(9) + 0.0  # The addition turns −0 into 0.
-    _, distinct = np.unique(rounded, axis=0, return_index=True)
-    return equivalents[distinct]
 
 
 def mackenzie_density(degrees: np.ndarray, crystal: str) -> np.ndarray:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..physics.boundaries import Boundaries
-from ..physics.crystals import are_twins
+from ..physics.coincidence import classify_coincidence
 from ..physics.furnace import arrhenius
 from .sharp_measures import SharpMeasures
 
@@ -42,5 +42,6 @@ def boundary_table(
         angles = boundaries.misorientations(phase_a, phase_b)
         columns["misorientation"] = angles
         if boundaries.crystal == "cubic":
-            columns["sigma3"] = are_twins(orientations[phase_a], orientations[phase_b], angles).astype(int)
+            types = classify_coincidence(orientations[phase_a], orientations[phase_b])
+            columns["sigma3"] = (types == "sigma3").astype(int)
     return columns

@@ -14,7 +14,7 @@ from ...kernels.physics.laws import MOBILITY_LAWS, TENSION_LAWS
 from ...mesh.mesh import Mesh
 from ...options import Given, Settings, find_closest_name
 from ...parallel.limits import require_contrast
-from ...physics.boundaries import Boundaries, Law, PairTable, values_against
+from ...physics.boundaries import HIGH_ANGLE, Boundaries, Law, PairTable, values_against
 from ...physics.triangle_inequality import check_and_cap_tensions
 from ...physics.wall_classes import WallClasses
 from .grains import add_orientations
@@ -36,7 +36,7 @@ def build_boundaries(
     """Return the boundaries, and a summary of the grains' crystals, which is empty if they have no orientations."""
     tensions = _read_law(settings.tensions, names, "-tensions", TENSION_LAWS)
     mobilities = _read_law(settings.mobilities, names, "-mobilities", MOBILITY_LAWS)
-    boundaries = Boundaries(tensions, mobilities)
+    boundaries = Boundaries(tensions, mobilities, high_angle=settings.high_angle or HIGH_ANGLE)
     if frozen is not None:
         boundaries = replace(
             boundaries,

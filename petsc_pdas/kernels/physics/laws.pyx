@@ -12,6 +12,53 @@ import numpy as np
 cdef double HIGH_ANGLE = 15 * pi / 180
 cdef double MIN_TENSION = 0.01  # Two grains of one orientation still need a boundary with a profile.
 
+ctypedef (double, double, double, double) Quaternion
+
+
+cdef inline Quaternion rotation_between(
+    const double[:, ::1] first, Py_ssize_t i, const double[:, ::1] second, Py_ssize_t j
+) except *:
+    """Return the rotation from the crystal ``first[i]`` to ``second[j]``, in the axes of the former."""
+    cdef double w1, x1, y1, z1, w2, x2, y2, z2
+    w1, x1, y1, z1 = first[i, 0], first[i, 1], first[i, 2], first[i, 3]
+    w2, x2, y2, z2 = second[j, 0], second[j, 1], second[j, 2], second[j, 3]
+    return (
+        w1 * w2 + x1 * x2 + y1 * y2 + z1 * z2,
+        w1 * x2 - x1 * w2 - y1 * z2 + z1 * y2,
+        w1 * y2 + x1 * z2 - y1 * w2 - z1 * x2,
+        w1 * z2 - x1 * y2 + y1 * x2 - z1 * w2,
+    )
+
+
+cdef inline Py_ssize_t find_target(Quaternion rotation, const double[:, ::1] targets) except -2:
+    """Return the first target whose scalar product with the rotation's sorted sizes is at least 1, or else −1."""
+    cdef double a, b, c, d
+    a, b, c, d = fabs(rotation[0]), fabs(rotation[1]), fabs(rotation[2]), fabs(rotation[3])
+    if isnan(a):
+        return -1
+    a, b, c, d = min(a, b), max(a, b), min(c, d), max(c, d)
+    a, b, c, d = min(a, c), min(b, d), max(a, c), max(b, d)
+    b, c = min(b, c), max(b, c)
+
+    cdef Py_ssize_t k
+    for k in range(targets.shape[0]):
+        if a * targets[k, 0] + b * targets[k, 1] + c * targets[k, 2] + d * targets[k, 3] >= 1:
+            return k
+    return -1
+
+
+def match_rotations(const double[:, ::1] first, const double[:, ::1] second, const double[:, ::1] targets):
+    """Return for each pair of cubic orientations the first of the targets that it is near, or −1.
+
+    All three arrays have a quaternion in each row. ``physics/coincidence.py`` makes the targets.
+    """
+    result = np.empty(first.shape[0], dtype=np.intp)
+    cdef Py_ssize_t[::1] rows = result
+    cdef Py_ssize_t k
+    for k in range(first.shape[0]):
+        rows[k] = find_target(rotation_between(first, k, second, k), targets)
+    return result
+
 
 cdef class Tabulated(PairLaw):
     """This law looks its values up in a table of shape (n_kinds, n_kinds).
@@ -89,22 +136,9 @@ cdef class Misorientation(PairLaw):
 
     cdef double compute_angle(self, int first, int second) except -1:
         """Return the misorientation of two phases in radians."""
-        cdef const double[:, ::1] orientations = self.orientations
         cdef const double[:, ::1] group = self.symmetries
-        cdef double w1 = orientations[first, 0]
-        cdef double x1 = orientations[first, 1]
-        cdef double y1 = orientations[first, 2]
-        cdef double z1 = orientations[first, 3]
-        cdef double w2 = orientations[second, 0]
-        cdef double x2 = orientations[second, 1]
-        cdef double y2 = orientations[second, 2]
-        cdef double z2 = orientations[second, 3]
-
-        # The quaternion (w, x, y, z) is the rotation from one crystal to the other.
-        cdef double w = w1 * w2 + x1 * x2 + y1 * y2 + z1 * z2
-        cdef double x = w1 * x2 - x1 * w2 - y1 * z2 + z1 * y2
-        cdef double y = w1 * y2 + x1 * z2 - y1 * w2 - z1 * x2
-        cdef double z = w1 * z2 - x1 * y2 + y1 * x2 - z1 * w2
+        cdef double w, x, y, z
+        w, x, y, z = rotation_between(self.orientations, first, self.orientations, second)
         if isnan(w):
             return pi
         if self.materials is not None and self.materials[first] != self.materials[second]:
