@@ -9,7 +9,7 @@ from .box import Box, lattice_strides
 from .mesh import Mesh, barycentric_coordinates, split_into_chunks
 
 _MAX_DISTANCE_OUTSIDE = 0.25  # as a fraction of the old mesh's longest side, to which a cell or two is added
-_CANDIDATES_PER_DIMENSION = 8  # a point is sought in dim times this many of the nearest cells
+CANDIDATES_PER_DIMENSION = 8  # a point is sought in dim times this many of the nearest cells
 
 
 def interpolation_matrix(old: Mesh, new: Mesh, source: str) -> sp.csr_matrix:
@@ -42,26 +42,35 @@ def _far_outside_error(source: str) -> InputError:
 
 
 def _interpolate_in_mesh(mesh: Mesh, centre_tree: cKDTree, points: np.ndarray, source: str) -> sp.csr_matrix:
-    """Return the rows of the matrix for these points. ``centre_tree`` holds the centres of the mesh's cells.
-
-    The nearest cells are tried in turn until one holds the point. If none does, the point takes the one in which its
-    smallest barycentric coordinate is largest.
-    """
-    n_candidates = min(_CANDIDATES_PER_DIMENSION * mesh.dim, mesh.cell_count)
+    """Return the rows of the matrix for these points. ``centre_tree`` holds the centres of the mesh's cells."""
+    n_candidates = min(CANDIDATES_PER_DIMENSION * mesh.dim, mesh.cell_count)
     distances, candidates = centre_tree.query(points, list(range(1, n_candidates + 1)))
     if distances[:, 0].max() > _MAX_DISTANCE_OUTSIDE * mesh.bounds[1].max() + 2 * mesh.spacing:
         raise _far_outside_error(source)
 
-    corners = np.zeros((len(points), mesh.dim + 1), dtype=int)
-    weights = np.full(corners.shape, -np.inf)
+    cells, weights = choose_cells(mesh, candidates, points)
+    return _build_rows(mesh.cells[cells], weights, mesh.node_count, min_weight=1e-12)
+
+
+def choose_cells(mesh: Mesh, candidates: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return each point's cell, and its barycentric coordinates there. ``candidates`` has a row of cells for each.
+
+    The candidates are tried in turn until one holds the point. If none does, the point takes the one in which its
+    smallest barycentric coordinate is largest.
+    """
+    cells = np.zeros(len(points), dtype=int)
+    weights = np.full((len(points), mesh.dim + 1), -np.inf)
+    unplaced = np.arange(len(points))
     for candidate in candidates.T:
-        unplaced = np.flatnonzero(weights.min(axis=1) < -1e-12)
-        cells = mesh.cells[candidate[unplaced]]
-        trial_weights = barycentric_coordinates(mesh.points[cells], points[unplaced])
+        trial_cells = candidate[unplaced]
+        trial_weights = barycentric_coordinates(mesh.points[mesh.cells[trial_cells]], points[unplaced])
         is_better = trial_weights.min(axis=1) > weights[unplaced].min(axis=1)
-        corners[unplaced[is_better]] = cells[is_better]
+        cells[unplaced[is_better]] = trial_cells[is_better]
         weights[unplaced[is_better]] = trial_weights[is_better]
-    return _build_rows(corners, weights, mesh.node_count, min_weight=1e-12)
+        unplaced = unplaced[weights[unplaced].min(axis=1) < -1e-12]
+        if not len(unplaced):
+            break
+    return cells, weights
 
 
 def _interpolate_in_box(box: Box, points: np.ndarray, source: str) -> sp.csr_matrix:

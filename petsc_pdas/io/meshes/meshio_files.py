@@ -30,7 +30,7 @@ def read_with_meshio(path: Path, groups: bool, field: str | None, walls: bool) -
     """Read a mesh through meshio. ``read.py`` explains the arguments."""
     suffix = path.suffix.lower()
     try:
-        raw_mesh = _read_obj(path) if suffix == ".obj" else _call_meshio(path)
+        raw_mesh = _read_obj(path) if suffix == ".obj" else call_meshio(path)
     except InputError:
         if suffix == ".med":  # meshio fails on families without a group, which gmsh writes
             return read_med(path)
@@ -62,7 +62,7 @@ def read_with_meshio(path: Path, groups: bool, field: str | None, walls: bool) -
     return clean_mesh(str(path), tags, raw_mesh.points[:, :3], blocks, no_periodic_pairs)
 
 
-def _call_meshio(path: Path, original: Path | None = None) -> Any:
+def call_meshio(path: Path, original: Path | None = None) -> Any:
     """Return meshio's mesh, and turn what it prints into an error or a warning.
 
     If ``path`` is a temporary copy, ``original`` is the user's file.
@@ -104,7 +104,7 @@ def _read_obj(path: Path) -> Any:
     with tempfile.TemporaryDirectory() as folder:
         copy = Path(folder, "mesh.obj")
         copy.write_text(re.sub(r"(?m)^\s*g\b.*", "g", text), "ascii", "replace")
-        raw_mesh = _call_meshio(copy, path)
+        raw_mesh = call_meshio(copy, path)
 
     names = [name.strip() or "default" for name in re.findall(r"(?m)^\s*g\b(.*)", text)]
     names.append("default")  # faces before the first group have the id −1

@@ -27,7 +27,7 @@ _UNITS = {4: "pm", 5: "nm", 6: "µm", 7: "mm", 8: "cm", 9: "dm", 21: "Å", 23: "
 
 
 class _VoxelArray(NamedTuple):
-    """An array with an integer for each voxel, and the geometry of its container."""
+    """An array with a value for each voxel, and the geometry of its container."""
 
     dataset: h5py.Dataset
     shape: np.ndarray
@@ -38,17 +38,22 @@ class _VoxelArray(NamedTuple):
 def read_dream3d(path: Path, field: str | None) -> Voxels:
     """Read the grain ids of the voxels. ``field`` names their array, if the usual names do not find it."""
     with h5py.File(path, "r") as file:
-        dataset, shape, spacing, origin = _find_grain_ids(file, path, field)
-        require_memory(BYTES_PER_VOXEL * dataset.size, f"reading {path}")
+        return read_voxel_array(path, _find_grain_ids(file, path, field))
 
-        container = dataset.parent.parent
-        geometry = container.get("_SIMPL_GEOMETRY", container)
-        unit_code = np.ravel(geometry.attrs.get("Units", -1))[0]
 
-        # Single precision is widened through its shortest decimals, so that 0.8 stays 0.8.
-        spacing = spacing.astype(str).astype(float)
-        origin = origin.astype(str).astype(float)
-        return Voxels.from_file(dataset[()].ravel(), shape, spacing, origin, unit=_UNITS.get(unit_code), has_void=True)
+def read_voxel_array(path: Path, array: _VoxelArray) -> Voxels:
+    """Read one of the arrays that ``find_voxel_arrays`` found. It must have one component."""
+    dataset, shape, spacing, origin = array
+    require_memory(BYTES_PER_VOXEL * dataset.size, f"reading {path}")
+
+    container = dataset.parent.parent
+    geometry = container.get("_SIMPL_GEOMETRY", container)
+    unit_code = np.ravel(geometry.attrs.get("Units", -1))[0]
+
+    # Single precision is widened through its shortest decimals, so that 0.8 stays 0.8.
+    spacing = spacing.astype(str).astype(float)
+    origin = origin.astype(str).astype(float)
+    return Voxels.from_file(dataset[()].ravel(), shape, spacing, origin, unit=_UNITS.get(unit_code), has_void=True)
 
 
 def read_dream3d_orientations(path: Path, field: str | None, crystal: str | None) -> Orientations | None:
@@ -107,17 +112,24 @@ def read_dream3d_orientations(path: Path, field: str | None, crystal: str | None
     return Orientations(source, values, descriptor, [str(number) for number in ids], crystal, materials, has_void=True)
 
 
-def _find_grain_ids(file: h5py.File, path: Path, field: str | None) -> _VoxelArray:
+def find_voxel_arrays(file: h5py.File) -> dict[str, _VoxelArray]:
+    """Return the arrays of numbers on voxels, by their paths. The last axis of each runs over its components."""
     found: dict[str, _VoxelArray] = {}
 
     def collect(name: str, item: object) -> None:
-        if isinstance(item, h5py.Dataset) and item.dtype.kind in "iu" and name.count("/") >= 3:
+        if isinstance(item, h5py.Dataset) and item.dtype.kind in "iuf" and name.count("/") >= 3:
             shape, spacing, origin = _read_geometry(item.parent.parent)
-            if spacing is not None and item.shape == (*shape[::-1], 1):
+            if spacing is not None and item.shape[:-1] == tuple(shape[::-1]):
                 found[name.partition("/")[2]] = _VoxelArray(item, shape, spacing, origin)
 
     file.visititems(collect)
-    candidates = [name for name in found if field or name.lower().endswith("ids")]
+    return found
+
+
+def _find_grain_ids(file: h5py.File, path: Path, field: str | None) -> _VoxelArray:
+    found = find_voxel_arrays(file)
+    integers = [name for name, (dataset, *_) in found.items() if dataset.dtype.kind != "f" and dataset.shape[-1] == 1]
+    candidates = [name for name in integers if field or name.lower().endswith("ids")]
     return found[choose_label_array(path, candidates, field, _GRAIN_ID_ARRAYS)]
 
 

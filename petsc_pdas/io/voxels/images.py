@@ -40,7 +40,7 @@ def read_image(path: Path, threshold: Given, channel: str | None) -> Voxels:
     Without a ``threshold``, an image that looks shaded is refused. The threshold "none" accepts it. ``channel`` chooses
     one of a TIFF's channels, counted from 1.
     """
-    pixels, scale = _decode(path, channel)
+    pixels, scale = decode_image(path, channel)
     if len(pixels) == 1:
         pixels = pixels[0]
     n_channels = pixels.shape[-1]
@@ -76,7 +76,7 @@ def apply_thresholds(values: np.ndarray, threshold: Given) -> np.ndarray:
     return np.digitize(values, sorted(parse_option_numbers("threshold", threshold)))
 
 
-def _decode(path: Path, channel: str | None) -> tuple[np.ndarray, dict]:
+def decode_image(path: Path, channel: str | None) -> tuple[np.ndarray, dict]:
     """Return the pixels, and what the file says of its scale, as keywords for ``Voxels``."""
     require_file(path)
     try:

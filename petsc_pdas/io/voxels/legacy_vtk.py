@@ -23,6 +23,10 @@ _KEYWORD_START = re.compile(rb"\s[a-zA-Z](?!(?i:an|nf)\b)")  # any word but nan 
 _SPACING_TOLERANCE = 0.01  # of a step, by which an evenly spaced grid may be off
 
 
+class UnevenGrid(InputError):
+    """A rectilinear grid is not evenly spaced, so it holds no voxels."""
+
+
 class _Array(NamedTuple):
     at_points: bool  # and not on the cells
     values: np.ndarray  # of shape (points or cells, components)
@@ -107,15 +111,19 @@ def holds_vtk_voxels(path: Path) -> bool:
 
 def read_legacy_vtk(path: Path, field: str | None) -> Voxels:
     """Read the labels on the cells or the points. ``field`` names their array, if the usual names do not find it."""
-    geometry, arrays = _parse(path)
+    geometry, arrays = parse_legacy_vtk(path)
 
     scalars = {name: array.values for name, array in arrays.items() if array.values.shape[1] == 1}
     likely = [
         name for name, values in scalars.items() if values.dtype.kind != "f" or name.lower() in LABEL_ARRAYS or field
     ]
     whole_valued = [name for name, values in scalars.items() if np.array_equal(values, np.round(values))]
-    chosen = arrays[choose_label_array(path, likely or list(scalars), field, LABEL_ARRAYS, whole_valued)]
+    name = choose_label_array(path, likely or list(scalars), field, LABEL_ARRAYS, whole_valued)
+    return as_voxels(geometry, arrays[name])
 
+
+def as_voxels(geometry: dict[str, np.ndarray], chosen: _Array) -> Voxels:
+    """Return one of the arrays that ``parse_legacy_vtk`` found as voxels. It must have one component."""
     if chosen.at_points:  # each point is then the centre of a voxel
         shape = geometry["DIMENSIONS"]
         shift = 0.5
@@ -126,7 +134,7 @@ def read_legacy_vtk(path: Path, field: str | None) -> Voxels:
     return Voxels.from_file(chosen.values.ravel(), np.maximum(shape, 1), geometry["SPACING"], origin)
 
 
-def _parse(path: Path) -> tuple[dict[str, np.ndarray], dict[str, _Array]]:
+def parse_legacy_vtk(path: Path) -> tuple[dict[str, np.ndarray], dict[str, _Array]]:
     """Return the file's DIMENSIONS, SPACING and ORIGIN, and by name its arrays that might hold labels."""
     reader = _Reader(path)
     geometry: dict[str, np.ndarray] = {"SPACING": np.ones(3), "ORIGIN": np.zeros(3)}
@@ -199,5 +207,5 @@ def _find_even_step(lines: np.ndarray, path: Path) -> float:
     """Return the distance between the grid's lines along an axis, or raise if it varies."""
     step = float(np.ptp(lines) / (len(lines) - 1)) if len(lines) > 1 else 1.0
     if np.abs(np.diff(lines) - step).max(initial=0) > _SPACING_TOLERANCE * step:
-        raise InputError(f"{path} is not evenly spaced, so it is a mesh: say -mesh {path} -initial groups")
+        raise UnevenGrid(f"{path} is not evenly spaced, so it is a mesh: say -mesh {path} -initial groups")
     return step

@@ -22,31 +22,58 @@ _DECOMPRESSORS: dict[str, Callable[[bytes], bytes]] = {
 }
 
 
-class _Array(NamedTuple):
+class XmlArray(NamedTuple):
+    """An array on the cells or the points of a piece."""
+
     at_points: bool  # and not on the cells
     element: ElementTree.Element
+
+    @property
+    def components(self) -> int:
+        """Return the number of values for each cell or point."""
+        return int(self.element.get("NumberOfComponents", 1))
+
+
+class XmlFile:
+    """A file in one of VTK's XML formats. Its arrays are decoded on request."""
+
+    def __init__(self, path: Path, content: bytes | None = None) -> None:
+        """Read the file, or take its ``content`` if the caller has that already."""
+        # Appended data may be raw bytes, which are no XML, so it is cut off before the rest is parsed.
+        xml, *self._appended = re.split(rb"(<AppendedData[^>]*>)\s*_", content or path.read_bytes(), maxsplit=1)
+        if self._appended:
+            xml += b"</VTKFile>"
+        self.path = path
+        self.root = ElementTree.fromstring(xml)
+
+    def decode(self, array: ElementTree.Element) -> np.ndarray:
+        """Return the values of a DataArray, as a flat array."""
+        compressor = self.root.get("compressor")
+        if compressor and compressor not in _DECOMPRESSORS and array.get("format") != "ascii":
+            raise InputError(
+                f"{self.path} is compressed by {compressor}, which is not read: save it with zlib, or with none"
+            )
+        return _decode_array(self.root, array, self._appended)
 
 
 def read_vti(path: Path, field: str | None) -> Voxels:
     """Read the labels on the cells or the points. ``field`` names their array, if the usual names do not find it."""
-    # Appended data may be raw bytes, which are no XML, so it is cut off before the rest is parsed.
-    xml, *appended = re.split(rb"(<AppendedData[^>]*>)\s*_", path.read_bytes(), maxsplit=1)
-    if appended:
-        xml += b"</VTKFile>"
-    root = ElementTree.fromstring(xml)
-    image = root.findall("ImageData")[0]
+    file = XmlFile(path)
+    arrays = find_arrays(file.root.findall("ImageData/Piece")[0])
+    scalars = {name: array for name, array in arrays.items() if array.components == 1}
+    return read_image_array(file, _choose_array(path, scalars, field))
+
+
+def read_image_array(file: XmlFile, name: str) -> Voxels:
+    """Read an array of image data that has one component."""
+    path = file.path
+    image = file.root.findall("ImageData")[0]
     if not np.array_equal(_read_numbers(image, "Direction", "1 0 0 0 1 0 0 0 1"), np.eye(3).ravel()):
         raise InputError(f"{path} is turned against the axes: in ParaView, use Resample To Image")
-
     pieces = image.findall("Piece")
-    arrays = _find_scalar_arrays(pieces[0])
-    name = _choose_array(path, arrays, field)
-    compressor = root.get("compressor")
-    if compressor and compressor not in _DECOMPRESSORS and arrays[name].element.get("format") != "ascii":
-        raise InputError(f"{path} is compressed by {compressor}, which is not read: save it with zlib, or with none")
 
     # With data at the points, each point is the centre of a voxel, so each axis has one more layer of voxels.
-    extra_layers = 1 if arrays[name].at_points else 0
+    extra_layers = 1 if find_arrays(pieces[0])[name].at_points else 0
     low, high = _read_extent(image, "WholeExtent")
     shape = np.maximum(high - low + extra_layers, 1)
     require_memory(BYTES_PER_VOXEL * shape.prod(dtype=float), f"reading {path}")
@@ -56,25 +83,24 @@ def read_vti(path: Path, field: str | None) -> Voxels:
         starts, ends = _read_extent(piece, "Extent") - low
         window = [slice(start, max(end + extra_layers, start + 1)) for start, end in zip(starts, ends)]
         part = values[tuple(window)]
-        element = _find_scalar_arrays(piece)[name].element
-        part[:] = _decode_array(root, element, appended).reshape(part.shape, order="F")
+        part[:] = file.decode(find_arrays(piece)[name].element).reshape(part.shape, order="F")
 
     spacing = _read_numbers(image, "Spacing", "1 1 1")
     origin = _read_numbers(image, "Origin", "0 0 0") + (low - extra_layers / 2) * spacing
     return Voxels.from_file(values.ravel(order="F"), shape, spacing, origin)
 
 
-def _find_scalar_arrays(piece: ElementTree.Element) -> dict[str, _Array]:
-    """Return the arrays with one component, by name. One on the cells hides one of that name at the points."""
-    return {
-        element.attrib["Name"]: _Array(location == "PointData", element)
+def find_arrays(piece: ElementTree.Element) -> dict[str, XmlArray]:
+    """Return a piece's arrays by name. Of two with one name, a scalar is preferred, and then the one on the cells."""
+    arrays = [
+        XmlArray(location == "PointData", element)
         for location in ("PointData", "CellData")
         for element in piece.findall(f"{location}/DataArray")
-        if int(element.get("NumberOfComponents", 1)) == 1
-    }
+    ]
+    return {array.element.get("Name", ""): array for array in sorted(arrays, key=lambda array: array.components == 1)}
 
 
-def _choose_array(path: Path, arrays: dict[str, _Array], field: str | None) -> str:
+def _choose_array(path: Path, arrays: dict[str, XmlArray], field: str | None) -> str:
     """Return the name of the array of labels. Integers and the usual names come first, unless ``field`` is given."""
     likely = [
         name
