@@ -8,6 +8,7 @@ from ..errors import notify
 from ..mesh.mesh import compute_local_spacing
 from ..mesh.parts import MeshPart
 from ..parallel.collectives import global_max, on_root
+from ..physics.boundaries import CrystalLaw
 from .inspection import Inspection
 from .problem.annealing import warn_of_low_angle_fronts
 from .problem.problem import Problem
@@ -54,7 +55,7 @@ class ResolutionWatch:
             self._largest_size = self._median_size
             self.coarsest_size = self._median_size
 
-        has_tension_law = isinstance(problem.boundaries.tensions, str)
+        has_tension_law = isinstance(problem.boundaries.tensions, CrystalLaw)
         self._watches_fronts = has_tension_law and problem.annealing.stored_energy is not None
 
         self.check_interfaces(margin=1.0)

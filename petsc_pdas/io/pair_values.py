@@ -20,8 +20,10 @@ _MAX_PHASES_TRIED_BOTH_WAYS = 200  # with more, a function is asked about each p
 _SYMMETRY_TOLERANCE = 1e-12  # relative
 
 
-def tabulate_pairs(pairs: np.ndarray, values: np.ndarray, names: list[str], source: str) -> PairTable:
-    """Return the values of all pairs, given those of some. The others get 1.
+def tabulate_pairs(
+    pairs: np.ndarray, values: np.ndarray, names: list[str], source: str, default: float = 1.0
+) -> PairTable:
+    """Return the values of all pairs, given those of some. The others get the default.
 
     ``pairs`` holds names or stars, and has shape (n_pairs, 2). ``values`` has shape (n_pairs,). A pair that is named
     in full overrides one with a star, and that overrides one with two. Of two with one star, the later holds.
@@ -41,7 +43,7 @@ def tabulate_pairs(pairs: np.ndarray, values: np.ndarray, names: list[str], sour
     kind[named_phases] = np.arange(n_named)
 
     n_stars = is_star.sum(axis=1)
-    default_value = np.r_[1.0, values[n_stars == 2]][-1]
+    default_value = np.r_[default, values[n_stars == 2]][-1]
     table = np.full((n_named + 1, n_named + 1), default_value, dtype=float)
 
     has_one_star = n_stars == 1

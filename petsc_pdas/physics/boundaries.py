@@ -1,16 +1,18 @@
 """Describe a problem's interfaces by their tensions, mobilities, crystals, walls and fixed phases."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import scipy.sparse as sp
 
-from ..kernels.physics.laws import MOBILITY_LAWS, TENSION_LAWS, Misorientation
+from ..kernels.physics.laws import MisorientationLaw, forget_cached_values
+from .coincidence import list_targets
 from .crystals import misorientations, symmetry_quaternions
 
 FLAT_ENERGY = np.pi / 4  # the energy of an interface of tension 1, for each unit of its length or area
 HIGH_ANGLE = 15.0  # degrees, by default
+NO_EXCEPTION = -1.0  # stands for a value that a law's exceptions do not give
 
 
 @dataclass(frozen=True)
@@ -42,10 +44,10 @@ class PairTable:
         kind[chosen] = restricted.kind
         return PairTable(kind, restricted.table)
 
-    def select_phases(self, phases: np.ndarray) -> "PairTable":
-        """Return the pair table of these phases, in this order. −1 is a new phase, whose pairs have the value 1."""
+    def select_phases(self, phases: np.ndarray, default: float = 1.0) -> "PairTable":
+        """Return the pair table of these phases, in this order. −1 is a new phase, whose pairs have the default."""
         # One more kind is appended, which the index −1 selects.
-        table = np.pad(np.nan_to_num(self.table, nan=1.0), (0, 1), constant_values=1.0)
+        table = np.pad(np.nan_to_num(self.table, nan=default), (0, 1), constant_values=default)
         kind = np.r_[self.kind, len(self.table)]
         return PairTable.from_kinds(kind[phases], table)
 
@@ -60,22 +62,69 @@ class PairTable:
         return np.nanmin(self.table) >= self.largest * (1 - 1e-14)
 
 
-# A law is a pair table, the name of a law of the misorientation, or None for the default of 1.
-Law = PairTable | str | None
+@dataclass(frozen=True)
+class CrystalLaw:
+    """A law of the misorientation is a function of its angle, with exceptions for coincidence types and named pairs.
+
+    The function is a formula or a curve. A checkpoint stores the fields by name, so the names must stay.
+    """
+
+    formula: str = ""  # "read_shockley" or "humphreys", which rise to 1
+    curve: np.ndarray | None = None  # rows of an angle in degrees and a value, joined by straight lines
+    general: float = 1.0  # the value of a typical high-angle boundary, and of phases without a misorientation
+    by_type: dict[str, float] = field(default_factory=dict)
+    by_pair: PairTable | None = None  # with ``NO_EXCEPTION`` for the other pairs
+    function: Callable[[float], float] | None = None  # the user's own, until the set-up has sampled it
+
+    @property
+    def is_plain(self) -> bool:
+        """Tell whether the law is a formula without exceptions."""
+        return bool(self.formula) and not self.by_type and self.by_pair is None
+
+    @property
+    def given_values(self) -> np.ndarray:
+        """Return the values of the curve and the exceptions, and the general one."""
+        values = [np.array([self.general, *self.by_type.values()])]
+        if self.curve is not None:
+            values.append(self.curve[:, 1])
+        if self.by_pair is not None:
+            values.append(self.by_pair.table[self.by_pair.table >= 0])
+        return np.concatenate(values)
+
+    @property
+    def largest(self) -> float:
+        """Return a bound on the value of any pair."""
+        return float(self.given_values.max())
+
+    def select_phases(self, phases: np.ndarray) -> "CrystalLaw":
+        """Return the law for these phases, in this order. −1 is a new phase, which no exception names."""
+        return replace(self, by_pair=self.by_pair and self.by_pair.select_phases(phases, NO_EXCEPTION))
+
+    def without_orientations(self, n_phases: int) -> PairTable:
+        """Return the values that the pairs would have if no phase had an orientation."""
+        if self.by_pair is None:
+            return PairTable(np.zeros(n_phases, dtype=np.int32), np.array([[self.general]]))
+        return PairTable(self.by_pair.kind, np.where(self.by_pair.table < 0, self.general, self.by_pair.table))
+
+
+# None stands for the default of 1.
+Law = PairTable | CrystalLaw | None
 
 
 def max_pair_value(law: Law) -> float:
     """Return a law's largest value, or for a law of the misorientation a bound on it."""
-    return law.largest if isinstance(law, PairTable) else 1.0
+    return 1.0 if law is None else law.largest
 
 
 def values_against(law: Law, phase: int, others: np.ndarray) -> np.ndarray:
     """Return a law's values between one phase and each of the others.
 
-    A law of the misorientation counts with its high-angle value of 1.
+    A law of the misorientation counts with its general value, except for the pairs that it names.
     """
-    if not isinstance(law, PairTable):
+    if law is None:
         return np.ones(len(others))
+    if isinstance(law, CrystalLaw):
+        law = law.without_orientations(others.max(initial=phase) + 1)
     return np.nan_to_num(law.table[law.kind[phase], law.kind[others]], nan=1.0)
 
 
@@ -94,8 +143,8 @@ class Boundaries:
 
     tensions: Law = None
     mobilities: Law = None
-    definite: bool = True  # whether a table of tensions gives a convex gradient energy wherever phases meet
-    wetting: float = 0.0  # the most by which that table breaks the triangle inequality
+    definite: bool = True  # whether the tensions are known to give a convex gradient energy wherever phases meet
+    wetting: float = 0.0  # the most by which a table of them breaks the triangle inequality
     orientations: np.ndarray | None = None  # a quaternion for each phase, or NaN; see crystals.py
     crystal: str = "cubic"
     materials: np.ndarray | None = None  # a number for each phase, if the crystals are of several materials
@@ -125,7 +174,7 @@ class Boundaries:
         Both are in the user's relative units. ``matrix`` is the paper's A, if it was given. A pair with a fixed phase
         has the mobility 0.
         """
-        tension = self._evaluate_law(self.tensions, TENSION_LAWS, first, second)
+        tension = self._evaluate_law(self.tensions, first, second)
         if matrix is not None:
             tension = np.sqrt(np.maximum(squared_tensions(matrix)[first, second], 0))
 
@@ -133,7 +182,7 @@ class Boundaries:
             if self.mobilities is None:
                 mobility = 1 / tension
             else:
-                mobility = self._evaluate_law(self.mobilities, MOBILITY_LAWS, first, second)
+                mobility = self._evaluate_law(self.mobilities, first, second)
 
         if self.fixed is None:
             has_fixed_phase = np.zeros(len(first), dtype=bool)
@@ -143,23 +192,48 @@ class Boundaries:
         if isinstance(self.tensions, PairTable):
             given_tension: np.ndarray | float = np.nan  # Format 2 does not hold the tensions with fixed phases.
             if self.all_tensions is not None:
-                given_tension = self._evaluate_law(self.all_tensions, TENSION_LAWS, first, second)
+                given_tension = self._evaluate_law(self.all_tensions, first, second)
             tension = np.where(has_fixed_phase, given_tension, tension)
         return tension, np.where(has_fixed_phase, 0.0, mobility)
 
-    def _evaluate_law(
-        self, law: Law, named_laws: Mapping[str, type[Misorientation]], first: np.ndarray, second: np.ndarray
-    ) -> np.ndarray:
+    def _evaluate_law(self, law: Law, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         if law is None:
             return np.ones(len(first))
-        if isinstance(law, str):
-            return self.build_named_law(named_laws[law]).between(first, second)
+        if isinstance(law, CrystalLaw):
+            return self.compile_law(law).between(first, second)
         return law.table[law.kind[first], law.kind[second]]
 
-    def build_named_law(self, law_class: type[Misorientation]) -> Misorientation:
-        """Build a law of the misorientation for these crystals."""
+    def compile_law(self, law: CrystalLaw, unit: float = 1.0) -> MisorientationLaw:
+        """Return a law of the misorientation for these crystals, with its values divided by ``unit``."""
         assert self.orientations is not None
-        return law_class(self.orientations, symmetry_quaternions(self.crystal), self.materials)
+        by_type = None
+        if law.by_type:
+            names, targets = list_targets()
+            by_type = (targets, np.array([law.by_type.get(name, NO_EXCEPTION) for name in names]))
+
+        return MisorientationLaw(
+            self.orientations,
+            symmetry_quaternions(self.crystal),
+            self.materials,
+            formula=law.formula,
+            high_angle=self.high_angle,
+            curve=law.curve,
+            general=law.general,
+            by_type=by_type,
+            by_pair=None if law.by_pair is None else (law.by_pair.kind, law.by_pair.table),
+            unit=unit,
+        )
+
+    def set_crystals(self, phases: np.ndarray, orientations: np.ndarray, parents: np.ndarray) -> None:
+        """Give absent phases these orientations, and the materials of their parents.
+
+        The arrays are changed in place, so that all who share them see it.
+        """
+        assert self.orientations is not None
+        self.orientations[phases] = orientations
+        if self.materials is not None:
+            self.materials[phases] = self.materials[parents]
+        forget_cached_values()
 
     def without_nodal_data(self) -> "Boundaries":
         """Return a copy without the data by site, and without the pair tables as they were given."""

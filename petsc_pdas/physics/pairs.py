@@ -1,11 +1,10 @@
 """Give a run the tensions and speeds of the pairs of phases, and the drag and the potential that follow from them."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..kernels.physics.laws import MOBILITY_LAWS, TENSION_LAWS, Misorientation, Tabulated
+from ..kernels.physics.laws import Tabulated
 from ..kernels.physics.pairs import compute_shortfalls
 from ..kernels.solver.terms import PairLaw
 from ..kernels.structures import Table
@@ -14,7 +13,7 @@ from ..solver.band import grow_table
 from ..solver.certificate import Forms
 from ..solver.point import Point
 from ..solver.vector.fields import Field, TileValues
-from .boundaries import Boundaries, Law, PairTable, max_pair_value
+from .boundaries import Boundaries, CrystalLaw, Law, PairTable, max_pair_value
 from .interaction import Interaction
 
 
@@ -53,10 +52,8 @@ class Pairs:
         ``matrix`` is the paper's A, or None for the identity. A ``steady`` run has no clock, and so needs no speeds.
         """
         largest_tension = max_pair_value(boundaries.tensions)
-        tensions = _build_law(boundaries.tensions, TENSION_LAWS, boundaries, unit=largest_tension)
-        mobilities = _build_law(
-            boundaries.mobilities, MOBILITY_LAWS, boundaries, unit=1.0, even_if_uniform=tensions is not None
-        )
+        tensions = _build_law(boundaries.tensions, boundaries, unit=largest_tension)
+        mobilities = _build_law(boundaries.mobilities, boundaries, unit=1.0, even_if_uniform=tensions is not None)
         max_speed = _find_max_speed(boundaries) / largest_tension
         return cls(
             interaction=Interaction() if matrix is None else Interaction.from_matrix(matrix),
@@ -147,18 +144,12 @@ def _grow_by_layers(graph: Graph, table: Table, layers: int) -> Table:
     return grow_table(graph, table, seeds, np.full(table.size, layers))[0]
 
 
-def _build_law(
-    law: Law,
-    named_laws: Mapping[str, type[Misorientation]],
-    boundaries: Boundaries,
-    unit: float,
-    even_if_uniform: bool = False,
-) -> PairLaw | None:
-    """Return the compiled form of a law, or None if all pairs are alike. A table's values are divided by ``unit``."""
+def _build_law(law: Law, boundaries: Boundaries, unit: float, even_if_uniform: bool = False) -> PairLaw | None:
+    """Return the compiled form of a law, or None if all pairs are alike. Its values are divided by ``unit``."""
     if law is None:
         return None
-    if isinstance(law, str):
-        return boundaries.build_named_law(named_laws[law])
+    if isinstance(law, CrystalLaw):
+        return boundaries.compile_law(law, unit)
     if law.is_uniform and not even_if_uniform:
         return None
 

@@ -10,7 +10,7 @@ from ...mesh.mesh import Mesh
 from ...options import LIMITS, Options, Settings, split_option_list
 from ...parallel.limits import Job
 from ...physics.annealing import Annealing
-from ...physics.boundaries import Boundaries
+from ...physics.boundaries import Boundaries, CrystalLaw
 from ...physics.pairs import junction_drag
 from . import forces
 from .adaptation import prepare_adaptation
@@ -144,7 +144,7 @@ def _set_default_end_time(settings: Settings, annealing: Annealing, mesh: Mesh) 
 
 def _set_default_conservation(settings: Settings, annealing: Annealing, boundaries: Boundaries) -> None:
     """Free the volumes if there is stored energy. Otherwise they are kept, with a warning if this is an anneal."""
-    has_law = isinstance(boundaries.tensions, str) or isinstance(boundaries.mobilities, str)
+    has_law = isinstance(boundaries.tensions, CrystalLaw) or isinstance(boundaries.mobilities, CrystalLaw)
     if annealing.stored_energy is not None:
         settings.conserve_mass = False
     elif annealing.schedule is not None or (has_law and not settings.steady):

@@ -16,7 +16,7 @@ from ...io.run_folder.record import StoredRun
 from ...io.text.pair_tables import read_pair_table
 from ...mesh.mesh import Mesh
 from ...options import EXCLUSIVE_OPTIONS, Given, Settings, split_option_list
-from ...physics.boundaries import Law, PairTable
+from ...physics.boundaries import HIGH_ANGLE, Law, PairTable
 from .fixed import PARTICLES
 from .wall_tensions import WallEntries, read_wall_entries
 
@@ -126,6 +126,8 @@ class Inheritance:
                 values["interaction"] = matrix[np.ix_(old_index, old_index)]
         if settings.mobilities is None:
             values["mobilities"] = self._inherit_law("mobilities", stored.all_mobilities, stored.mobilities, old_index)
+        if settings.high_angle is None and stored.high_angle != HIGH_ANGLE:
+            values["high_angle"] = stored.high_angle
         if settings.stored_energy is None and run.annealing.stored_energy is not None:
             values["stored_energy"] = np.where(old_index >= 0, run.annealing.stored_energy[old_index], 0.0)
         if settings.wall_tensions is None and run.options.get("wall_tensions") is not None and not mesh.wraps.all():
@@ -136,7 +138,7 @@ class Inheritance:
         """Renumber tensions or mobilities. A table in ``law`` lacks the fixed phases, which ``full_table`` has."""
         if isinstance(law, PairTable) and self.has_fixed_phases:
             law = full_table or self._reread(option, lambda text: read_pair_table(text, self.run.names, f"-{option}"))
-        return law.select_phases(old_index) if isinstance(law, PairTable) else law
+        return law and law.select_phases(old_index)
 
     def _inherit_walls(self, old_index: np.ndarray) -> WallEntries | None:
         if stored := self.run.boundaries.wall_tensions:

@@ -17,7 +17,7 @@ from ...kernels.structures import Table
 from ...mesh.blockwise import Blockwise
 from ...mesh.box import Block, Box
 from ...parallel.limits import MAX_PHASES
-from ...physics.boundaries import Boundaries, Law, PairTable, values_against
+from ...physics.boundaries import NO_EXCEPTION, Boundaries, CrystalLaw, Law, PairTable, values_against
 from ...physics.triangle_inequality import check_and_cap_tensions
 from .nucleus_size import bound_later_nuclei, check_crowding, choose_radius
 from .problem import Fractions, Problem
@@ -150,13 +150,15 @@ def _extend_boundaries(boundaries: Boundaries, old_index: np.ndarray, seed: int)
         typical_phase, _ = find_commonest(kind)
         return kind[np.where(is_nucleus, typical_phase, old_index)]
 
-    def extend_table(table: PairTable) -> PairTable:
+    def extend_table(table: PairTable, default: float = 1.0) -> PairTable:
         typical_phase, count = find_commonest(table.kind)
         template = typical_phase if count > 1 else -1
-        return table.select_phases(np.where(is_nucleus, template, old_index))
+        return table.select_phases(np.where(is_nucleus, template, old_index), default)
 
     def extend_law(law: Law) -> Law:
-        return extend_table(law) if isinstance(law, PairTable) else law
+        if isinstance(law, CrystalLaw):
+            return replace(law, by_pair=law.by_pair and extend_table(law.by_pair, NO_EXCEPTION))
+        return law and extend_table(law)
 
     old_walls = json.loads(boundaries.wall_tensions or "[]")
     walls = [(wall, int(np.argmax(old_index == phase)), energy) for wall, phase, energy in old_walls]

@@ -1,24 +1,21 @@
 """Build a problem's ``Boundaries`` from the options: tensions, mobilities and walls. This runs on rank 0."""
 
 import json
-import os
-from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
 
 from ...errors import InputError, notify
-from ...io.text.pair_tables import read_pair_table
-from ...kernels.physics.laws import MOBILITY_LAWS, TENSION_LAWS
 from ...mesh.mesh import Mesh
-from ...options import Given, Settings, find_closest_name
+from ...options import Given, Settings
 from ...parallel.limits import require_contrast
-from ...physics.boundaries import HIGH_ANGLE, Boundaries, Law, PairTable, values_against
+from ...physics.boundaries import HIGH_ANGLE, Boundaries, CrystalLaw, Law, PairTable, values_against
 from ...physics.triangle_inequality import check_and_cap_tensions
 from ...physics.wall_classes import WallClasses
 from .grains import add_orientations
 from .initial import Source
+from .pair_laws import complete_law, read_law
 from .wall_tensions import WallEntries, classify_walls, read_wall_entries
 
 _MAX_COSINE = 0.95  # of a contact angle; above it, the wall's cubic energy lets a film run ahead of a drop
@@ -34,9 +31,17 @@ def build_boundaries(
     frozen: sp.csr_matrix | None,
 ) -> tuple[Boundaries, str]:
     """Return the boundaries, and a summary of the grains' crystals, which is empty if they have no orientations."""
-    tensions = _read_law(settings.tensions, names, "-tensions", TENSION_LAWS)
-    mobilities = _read_law(settings.mobilities, names, "-mobilities", MOBILITY_LAWS)
-    boundaries = Boundaries(tensions, mobilities, high_angle=settings.high_angle or HIGH_ANGLE)
+    tensions = read_law(settings.tensions, names, "-tensions")
+    mobilities = read_law(settings.mobilities, names, "-mobilities")
+    law = next((law for law in (tensions, mobilities) if isinstance(law, CrystalLaw)), None)
+    law_name = None if law is None else law.formula or "a law of the misorientation"
+    boundaries = Boundaries(high_angle=settings.high_angle or HIGH_ANGLE)
+    boundaries, summary = add_orientations(boundaries, law_name, settings, names, data_names, fixed, source)
+
+    tensions = complete_law(tensions, boundaries.crystal, "-tensions")
+    mobilities = complete_law(mobilities, boundaries.crystal, "-mobilities")
+    definite = not isinstance(tensions, CrystalLaw) or tensions.is_plain
+    boundaries = replace(boundaries, tensions=tensions, mobilities=mobilities, definite=definite)
     if frozen is not None:
         boundaries = replace(
             boundaries,
@@ -60,22 +65,7 @@ def build_boundaries(
             raise InputError("-mobilities must not be negative, and some pair must be able to move")
         boundaries = replace(boundaries, mobilities=mobilities)
     _warn_of_units(settings)
-
-    misorientation_law = next((law for law in (tensions, mobilities) if isinstance(law, str)), None)
-    return add_orientations(boundaries, misorientation_law, settings, names, data_names, fixed, source)
-
-
-def _read_law(given: Given, names: list[str], option: str, law_names: Collection[str]) -> Law:
-    """Read ``-tensions`` or ``-mobilities``, which is one of the ``law_names`` or a table of pairs."""
-    if given is None:
-        return None
-    if isinstance(given, str) and not os.path.exists(given):
-        word = given.lower().replace("-", "_")
-        if word in law_names:
-            return word
-        if word.replace("_", "").isalpha() and find_closest_name(word, [*TENSION_LAWS, *MOBILITY_LAWS]):
-            raise InputError(f"{option}: the file {given} does not exist; did you mean {' or '.join(law_names)}?")
-    return read_pair_table(given, names, option)
+    return boundaries, summary
 
 
 def _warn_of_units(settings: Settings) -> None:
@@ -139,8 +129,10 @@ def _classify_fixed_phases(tensions: Law, fixed: np.ndarray) -> tuple[np.ndarray
 
     Return those tensions, of shape (n_classes, n_moving), and the class of each fixed phase.
     """
-    if not isinstance(tensions, PairTable):
+    if tensions is None:
         return np.ones((1, np.sum(~fixed))), np.zeros(fixed.sum(), dtype=int)
+    if isinstance(tensions, CrystalLaw):
+        tensions = tensions.without_orientations(len(fixed))
 
     fixed_kinds, kind_index = np.unique(tensions.kind[fixed], return_inverse=True)
     kind_tensions = tensions.table[np.ix_(fixed_kinds, tensions.kind[~fixed])]

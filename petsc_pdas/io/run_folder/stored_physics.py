@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...physics.annealing import Annealing
-from ...physics.boundaries import Boundaries, PairTable
+from ...physics.boundaries import Boundaries, CrystalLaw, PairTable
 from ..hdf5 import h5py
 
 T = TypeVar("T", Boundaries, Annealing)
@@ -23,7 +23,9 @@ def physics_datasets(physics: Boundaries | Annealing) -> Iterator[tuple[str, obj
     for field in fields(physics):
         name = f"{group}/{field.name}"
         value = getattr(physics, field.name)
-        if isinstance(value, PairTable):
+        if isinstance(value, CrystalLaw):
+            yield from _law_datasets(name, value)
+        elif isinstance(value, PairTable):
             for key, array in vars(value).items():
                 yield f"{name}/{key}", array
         elif sp.issparse(value):
@@ -35,14 +37,39 @@ def physics_datasets(physics: Boundaries | Annealing) -> Iterator[tuple[str, obj
             yield name, value
 
 
+def _law_datasets(name: str, law: CrystalLaw) -> Iterator[tuple[str, object]]:
+    """Yield the datasets of a law of the misorientation. A formula without exceptions is stored as its name."""
+    if law.is_plain:
+        yield name, law.formula
+        return
+
+    yield f"{name}/formula", law.formula
+    yield f"{name}/general", law.general
+    if law.curve is not None:
+        yield f"{name}/curve", law.curve
+    for key, value in law.by_type.items():
+        yield f"{name}/by_type/{key}", value
+    if law.by_pair is not None:
+        for key, array in vars(law.by_pair).items():
+            yield f"{name}/by_pair/{key}", array
+
+
 def read_physics(store: h5py.File, physics_class: type[T]) -> T:
     """Read the instance of this class from a checkpoint. Fields that are not stored keep their defaults."""
     group = store.get(physics_class.__name__.lower(), {})
-    return physics_class(**{name: _read_field(member) for name, member in group.items()})
+    values = _read_members(group)
+    for name in ("tensions", "mobilities"):
+        if isinstance(values.get(name), str):
+            values[name] = CrystalLaw(formula=values[name])
+    return physics_class(**values)
+
+
+def _read_members(group: h5py.Group) -> dict[str, Any]:
+    return {name: _read_field(member) for name, member in group.items()}
 
 
 def _read_field(member: h5py.Dataset | h5py.Group) -> Any:
-    """Return the string, array or number in a dataset, or the ``PairTable`` or sparse matrix in a group."""
+    """Return the string, array or number in a dataset, or the law, sparse matrix or dict in a group."""
     if isinstance(member, h5py.Dataset):
         value = member[()]
         if isinstance(value, bytes):
@@ -51,4 +78,8 @@ def _read_field(member: h5py.Dataset | h5py.Group) -> Any:
 
     if "table" in member:
         return PairTable(member["kind"][:], member["table"][:])
+    if "formula" in member:
+        return CrystalLaw(**_read_members(member))
+    if "site" not in member:
+        return _read_members(member)
     return sp.csr_matrix((member["value"][:], (member["site"][:], member["column"][:])), shape=tuple(member["shape"]))

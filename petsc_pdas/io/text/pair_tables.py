@@ -9,10 +9,11 @@ import numpy as np
 from ...errors import InputError
 from ...options import Given, split_option_list
 from ...parallel.limits import require_few_phases
-from ...physics.boundaries import PairTable
+from ...physics.boundaries import CrystalLaw, PairTable
 from ..arrays import as_real_array, read_npy
 from ..names import find_phase_columns, find_phase_indices
 from ..pair_values import ANY_PHASE, tabulate_function, tabulate_pairs
+from .angle_tables import read_angle_table
 from .cells import is_number, parse_cells
 from .nodal_tables import find_phase_headings
 from .tables import NO_ROLE, TextTable, split_source
@@ -21,8 +22,11 @@ _VALUE_ROLES = {"-tensions": "tension", "-mobilities": "mobility"}  # each is al
 _SYMMETRY_TOLERANCE = 1e-12  # relative to the largest entry
 
 
-def read_pair_table(given: Given, names: list[str], option: str) -> PairTable:
-    """Return the value that the option gives to each pair of the phases. Pairs that a list leaves out get 1."""
+def read_pair_table(given: Given, names: list[str], option: str) -> PairTable | CrystalLaw:
+    """Return the value that the option gives to each pair of the phases. Pairs that a list leaves out get 1.
+
+    A file that has a column of angles in place of the pairs is a law of the misorientation.
+    """
     if isinstance(given, PairTable):
         return given
     if isinstance(given, Mapping):
@@ -30,9 +34,13 @@ def read_pair_table(given: Given, names: list[str], option: str) -> PairTable:
     if isinstance(given, (int, float, np.number)) or (isinstance(given, str) and is_number(given)):
         return _parse_single_value(str(given), len(names), option)
     if isinstance(given, str) and "=" in given and not os.path.isfile(split_source(given)[0]):
-        return _parse_inline_pairs(given, names, option)
+        return parse_inline_pairs(split_option_list(given), names, option)
     if isinstance(given, str) and not given.lower().endswith(".npy"):
-        table = TextTable(given, ("first", "second", *_VALUE_ROLES.values()))
+        table = TextTable(given, ("first", "second", "angle", *_VALUE_ROLES.values()))
+        has_phases_as_headings = set(names) <= set(table.headings)
+        curve = None if has_phases_as_headings else read_angle_table(table, _VALUE_ROLES[option])
+        if curve is not None:
+            return CrystalLaw(curve=curve)
         listed_pairs = _read_pair_rows(table, names, _VALUE_ROLES[option])
         if listed_pairs is not None:
             return listed_pairs
@@ -91,18 +99,18 @@ def _parse_single_value(text: str, n_phases: int, option: str) -> PairTable:
     return PairTable.from_kinds(np.zeros(n_phases, dtype=int), value)
 
 
-def _parse_inline_pairs(given: str, names: list[str], option: str) -> PairTable:
-    """Convert a text such as A:B=1.2,B:C=0.9."""
+def parse_inline_pairs(items: list[str], names: list[str], option: str, default: float = 1.0) -> PairTable:
+    """Convert items such as A:B=1.2. The other pairs get the default."""
     rows = []
-    for item in split_option_list(given):
+    for item in items:
         pair, _, value = item.rpartition("=")
         rows.append([*pair.split(":"), value])
     if any(len(row) != 3 for row in rows):
-        raise InputError(f"{option} must look like A:B=1.2,B:C=0.9, not '{given}'")
+        raise InputError(f"{option} must look like A:B=1.2,B:C=0.9, not '{','.join(items)}'")
 
     cells = np.array(rows)
     values = parse_cells(cells[:, 2:], option)[:, 0]
-    return tabulate_pairs(cells[:, :2], values, names, option)
+    return tabulate_pairs(cells[:, :2], values, names, option, default)
 
 
 def _read_pair_rows(table: TextTable, names: list[str], role: str) -> PairTable | None:
@@ -162,6 +170,8 @@ def _read_matrix(table: TextTable, names: list[str]) -> np.ndarray:
     n_name_columns = cells.shape[1] - n_phases
     if n_name_rows not in (0, 1) or n_name_columns not in (0, 1):
         cause = f"has {len(cells)} rows and {cells.shape[1]} columns, so it is no matrix for {n_phases} phases"
+        if cells.shape[1] == 2:
+            raise table.make_column_error(f"{cause}. It may be a law of the misorientation", ("angle", "tension"))
         raise table.make_column_error(f"{cause}. It may list pairs", ("first", "second", "tension"))
 
     # The names above order the columns, and those to the left order the rows. If there is one list, it orders both.

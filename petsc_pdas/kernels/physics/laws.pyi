@@ -3,6 +3,7 @@ import numpy as np
 from ..solver.terms import PairLaw
 
 def match_rotations(first: np.ndarray, second: np.ndarray, targets: np.ndarray) -> np.ndarray: ...
+def forget_cached_values() -> None: ...
 
 class Tabulated(PairLaw):
     def __init__(
@@ -14,8 +15,18 @@ class Misorientation(PairLaw):
         self, orientations: np.ndarray, symmetries: np.ndarray, materials: np.ndarray | None = None
     ) -> None: ...
 
-class ReadShockley(Misorientation): ...
-class Humphreys(Misorientation): ...
-
-TENSION_LAWS: dict[str, type[Misorientation]]
-MOBILITY_LAWS: dict[str, type[Misorientation]]
+class MisorientationLaw(Misorientation):
+    def __init__(
+        self,
+        orientations: np.ndarray,
+        symmetries: np.ndarray,
+        materials: np.ndarray | None,
+        *,
+        formula: str,
+        high_angle: float,
+        curve: np.ndarray | None,
+        general: float,
+        by_type: tuple[np.ndarray, np.ndarray] | None,
+        by_pair: tuple[np.ndarray, np.ndarray] | None,
+        unit: float,
+    ) -> None: ...

@@ -1,7 +1,4 @@
-"""Evaluate tensions and mobilities, from a table or from the misorientation of two crystals.
-
-A new law of the misorientation is a subclass with an ``at_angle``, and an entry in one of the two dicts at the end.
-"""
+"""Evaluate tensions and mobilities, from a table or from the misorientation of two crystals."""
 
 from libc.math cimport acos, exp, fabs, isnan, log, pi
 
@@ -9,8 +6,16 @@ from ..solver.terms cimport PairLaw
 
 import numpy as np
 
-cdef double HIGH_ANGLE = 15 * pi / 180
 cdef double MIN_TENSION = 0.01  # Two grains of one orientation still need a boundary with a profile.
+
+cdef enum Shape:
+    CURVE
+    READ_SHOCKLEY
+    HUMPHREYS
+
+_SHAPES = {"": CURVE, "read_shockley": READ_SHOCKLEY, "humphreys": HUMPHREYS}
+
+cdef long long n_reorientations = 0  # A law's cache holds only while this count stays.
 
 ctypedef (double, double, double, double) Quaternion
 
@@ -60,6 +65,12 @@ def match_rotations(const double[:, ::1] first, const double[:, ::1] second, con
     return result
 
 
+def forget_cached_values():
+    """Make every law compute its values anew, since orientations or materials have been changed in place."""
+    global n_reorientations
+    n_reorientations += 1
+
+
 cdef class Tabulated(PairLaw):
     """This law looks its values up in a table of shape (n_kinds, n_kinds).
 
@@ -103,6 +114,7 @@ cdef class Misorientation(PairLaw):
     cdef const int[::1] materials
     cdef long long[::1] cached_keys
     cdef double[::1] cached_values
+    cdef long long cached_at  # the count of reorientations
 
     def __init__(self, orientations, symmetries, materials=None):
         self.orientations = orientations
@@ -114,15 +126,19 @@ cdef class Misorientation(PairLaw):
         cache_size = 2 ** min((32 * len(orientations)).bit_length(), 20)
         self.cached_keys = np.full(cache_size, -1, dtype=np.int64)
         self.cached_values = np.empty(cache_size)
+        self.cached_at = n_reorientations
 
-    cdef double at_angle(self, double angle) noexcept:
-        """Return the law's value at this angle in radians. A high-angle boundary's tension or mobility is 1."""
-        return angle
+    cdef double compute_value(self, int first, int second) except -1:
+        """Return the value for two different phases, without the cache."""
+        return self.compute_angle(first, second)
 
     cdef double pair_value(self, int first, int second) except -1:
         """Return the value for this pair of phases."""
         if first == second:
             return 0
+        if self.cached_at != n_reorientations:
+            self.cached_at = n_reorientations
+            self.cached_keys[:] = -1
 
         cdef int lower = min(first, second)
         cdef int higher = max(first, second)
@@ -131,7 +147,7 @@ cdef class Misorientation(PairLaw):
         cdef Py_ssize_t slot = ((<unsigned long long>key * 0x9E3779B97F4A7C15ULL) >> 40) & mask  # Fibonacci hashing
         if self.cached_keys[slot] != key:
             self.cached_keys[slot] = key
-            self.cached_values[slot] = self.at_angle(self.compute_angle(lower, higher))
+            self.cached_values[slot] = self.compute_value(lower, higher)
         return self.cached_values[slot]
 
     cdef double compute_angle(self, int first, int second) except -1:
@@ -152,22 +168,80 @@ cdef class Misorientation(PairLaw):
         return 2 * acos(min(cosine, 1))
 
 
-cdef class ReadShockley(Misorientation):
-    """Read and Shockley's tension is x·(1 − ln x), where x is the angle over 15°, but at most 1."""
+cdef class MisorientationLaw(Misorientation):
+    """This law is a function of the misorientation, with exceptions. All its values are divided by ``unit``.
 
-    cdef double at_angle(self, double angle) noexcept:
-        cdef double x = min(max(angle / HIGH_ANGLE, 1e-9), 1)
-        return max(x * (1 - log(x)), MIN_TENSION)
+    The function is a ``formula`` of the angle over ``high_angle``, or else a ``curve`` with rows of an angle and a
+    value. Angles are in degrees. Phases without a misorientation have the value ``general``.
+
+    ``by_type`` has targets for ``find_target``, and a value for each. ``by_pair`` has the kinds and the table of named
+    pairs, which come first. In both, a negative value means that there is no exception.
+    """
+
+    cdef Shape shape
+    cdef double high_angle, general, unit
+    cdef const double[:, ::1] curve
+    cdef const double[:, ::1] targets
+    cdef const double[::1] target_values
+    cdef const int[::1] pair_kind
+    cdef const double[:, ::1] pair_table
+
+    def __init__(
+        self, orientations, symmetries, materials, *, formula, high_angle, curve, general, by_type, by_pair, unit
+    ):
+        super().__init__(orientations, symmetries, materials)
+        self.shape = _SHAPES[formula]
+        self.high_angle = high_angle * pi / 180
+        self.curve = curve
+        self.general = general
+        self.targets, self.target_values = by_type or (None, None)
+        self.pair_kind, self.pair_table = by_pair or (None, None)
+        self.unit = unit
+
+    cdef double compute_value(self, int first, int second) except -1:
+        cdef double value
+        if self.pair_kind is not None:
+            value = self.pair_table[self.pair_kind[first], self.pair_kind[second]]
+            if value >= 0:
+                return value / self.unit
+
+        cdef double angle = self.compute_angle(first, second)
+        if angle == pi:
+            return self.general / self.unit
+
+        cdef Py_ssize_t target
+        if self.targets is not None:
+            target = find_target(rotation_between(self.orientations, first, self.orientations, second), self.targets)
+            if target >= 0 and self.target_values[target] >= 0:
+                return self.target_values[target] / self.unit
+        return self.at_angle(angle) / self.unit
+
+    cdef double at_angle(self, double angle) except -1:
+        """Return the function's value at this angle in radians."""
+        cdef double x = angle / self.high_angle
+        if self.shape == READ_SHOCKLEY:
+            x = min(max(x, 1e-9), 1)
+            return max(x * (1 - log(x)), MIN_TENSION)
+        if self.shape == HUMPHREYS:
+            return 1 - exp(-5 * x * x * x * x)
+        return interpolate(self.curve, angle * 180 / pi)
 
 
-cdef class Humphreys(Misorientation):
-    """Humphreys' mobility is 1 − exp(−5·x⁴), where x is the angle over 15°."""
+cdef double interpolate(const double[:, ::1] curve, double x) except -1:
+    """Return the value at x of the polyline through these rows of x and y, which is level beyond its ends."""
+    cdef Py_ssize_t low = 0
+    cdef Py_ssize_t high = curve.shape[0] - 1
+    if x >= curve[high, 0]:
+        return curve[high, 1]
+    if x < curve[low, 0]:
+        return curve[low, 1]
 
-    cdef double at_angle(self, double angle) noexcept:
-        cdef double x = angle / HIGH_ANGLE
-        return 1 - exp(-5 * x * x * x * x)
-
-
-# The options -tensions and -mobilities take these names.
-TENSION_LAWS = {"read_shockley": ReadShockley}
-MOBILITY_LAWS = {"humphreys": Humphreys}
+    cdef Py_ssize_t middle
+    while high - low > 1:
+        middle = (low + high) // 2
+        if curve[middle, 0] <= x:
+            low = middle
+        else:
+            high = middle
+    cdef double share = (x - curve[low, 0]) / (curve[high, 0] - curve[low, 0])
+    return curve[low, 1] + share * (curve[high, 1] - curve[low, 1])
