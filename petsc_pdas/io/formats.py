@@ -19,9 +19,9 @@ _COMPRESSED_MESHES = (".vol.gz", ".post.gz", ".dato.gz")  # these are read as th
 
 # Each format that is not read has a text that says what it is, and how to convert it.
 _UNREADABLE_FORMATS = {
-    (".ang", ".ctf", ".osc", ".crc", ".cpr", ".h5oina", ".oh5", ".h5ebsd", ".ebsp"): (
-        "a raw EBSD scan, which has orientations but no grains. Segment it in DREAM.3D and give the .dream3d file to "
-        "-initial, or export the grain ids from MTEX or orix as a TIFF or a .npy array"
+    (".ang", ".ctf", ".h5oina"): "a raw EBSD scan, which only -initial reads",
+    (".osc", ".crc", ".cpr", ".oh5", ".h5ebsd", ".ebsp"): (
+        "a raw EBSD scan in a format that is not read. Export it as .ang, .ctf or .h5oina"
     ),
     (".tess",): "a Neper tessellation. Mesh it with neper -M, or make voxels with neper -T -loadtess -format tesr",
     (".geom",): "an old DAMASK geometry. Save it as .vti with DAMASK's Python tools",

@@ -135,7 +135,7 @@ def test_dream3d(version, tmp_path):
 @pytest.mark.parametrize(
     "option, name, cause",
     [
-        ("initial", "a.ang", "raw EBSD scan.*DREAM.3D"),
+        ("initial", "a.osc", "raw EBSD scan.*Export it as .ang"),
         ("mesh", "a.CTF", "raw EBSD scan"),
         ("initial", "a.tess", "neper -M"),
         ("mesh", "a.vti", "give it to -initial"),

@@ -101,7 +101,9 @@ def _add_crystals(
 def _find_data_orientations(
     law: str | None, settings: Settings, data_names: list[str], fixed: np.ndarray, source: Source | None
 ) -> Orientations | None:
-    """Return the orientations that come with the data: those of an earlier run, or else those in its files."""
+    """Return the orientations that come with the data: those of a scan or an earlier run, or else its files'."""
+    if source is not None and source.scan is not None:
+        return source.scan.orientations
     if source is not None and source.run is not None and (law or settings.inherit):
         inherited = inherit_orientations(source.run, data_names, fixed)
         if inherited is not None:

@@ -8,6 +8,8 @@ import numpy as np
 
 from ...errors import InputError, notify
 from ...io.arrays import as_real_array, read_npy
+from ...io.ebsd.read import read_scan
+from ...io.ebsd.scan import Scan
 from ...io.export.grain_table import grain_table_path, is_grain_table
 from ...io.formats import PICTURE_SUFFIXES, refuse_unreadable
 from ...io.functions import Function, as_function, evaluate_at_nodes
@@ -28,6 +30,7 @@ from ...parallel.limits import MAX_PHASES
 from ..loaded_run import Run
 from .initial_phases import Phases, find_unique_labels, normalise_fractions, phases_from_groups, phases_from_words
 
+_SCAN_OPTIONS = ("grain_angle", "min_grain_points", "min_confidence", "scan_frame")
 _MAX_STRETCH = 1.02  # the ratio of an image's scale factors along two axes, above which there is a warning
 _MAX_IMAGE_ASPECT = 50  # an array of 0 and 1 with more rows than this for each column holds fractions, and is no image
 
@@ -36,7 +39,8 @@ class Source:
     """The opened data of ``-initial``: an earlier ``run``, a ``function``, a ``table``, ``voxels``, or mesh groups.
 
     It is read before the mesh is built, since it may decide which mesh that is. An array that looks like an image is
-    held both as a table and as voxels, until the mesh shows which it is. ``name`` is what messages call the data.
+    held both as a table and as voxels, until the mesh shows which it is. A raw EBSD ``scan`` has its grains as the
+    voxels. ``name`` is what messages call the data.
     """
 
     def __init__(self, settings: Settings) -> None:
@@ -51,6 +55,7 @@ class Source:
         self.function: Function | None = None
         self.table: NodalTable | None = None
         self.voxels: Voxels | None = None
+        self.scan: Scan | None = None
         self.uses_groups = isinstance(given, str) and given == "groups"
 
         if isinstance(given, Run):
@@ -66,6 +71,9 @@ class Source:
 
         if self._threshold is not None and self.voxels is None:
             raise InputError(f"-threshold is for images, and {self.name} is not one")
+        for option in _SCAN_OPTIONS:
+            if getattr(settings, option) is not None and self.scan is None:
+                raise InputError(f"-{option} is for raw EBSD scans, and {self.name} is not one")
         if self.run is not None:
             self.run_mesh: Mesh = self.run.mesh  # as the new run sees it, which may be in another unit
 
@@ -74,6 +82,14 @@ class Source:
         path = Path(given)
         if os.path.isdir(path):
             self.run = _open_run_folder(path)
+            return
+
+        if scan := read_scan(path, settings):
+            if settings.threshold is not None:
+                raise InputError(f"-threshold is for images: -grain_angle divides {path} into grains")
+            self.scan = scan
+            self.voxels = scan.voxels
+            self._threshold = "none"  # These are labels, however small the grains are.
             return
 
         if voxels := read_voxels(path, settings.initial_field):
@@ -173,7 +189,8 @@ class Source:
         if self._threshold is None:
             if doubt := describe_shading(voxels.labels, shallow=False):
                 notify(f"{self.name} {doubt}, so they may be grey values. {threshold_advice(voxels.labels)}")
-        warn_of_lines(voxels, self.name)
+        if self.scan is None:
+            warn_of_lines(voxels, self.name)
 
         sides = mesh.bounds[1]
         if len(sides) == voxels.labels.ndim and sides.all():

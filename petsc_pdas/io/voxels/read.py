@@ -45,7 +45,7 @@ def read_voxels(path: Path, field: str | None) -> Voxels | None:
     if kind not in _VOXEL_READERS:
         return None
     reader = _VOXEL_READERS[kind]
-    return _run_reader(path, lambda: reader(path, field), f"{path} is damaged, or is no {kind} file")
+    return run_reader(path, lambda: reader(path, field), f"{path} is damaged, or is no {kind} file")
 
 
 def may_hold_orientations(path: Path) -> bool:
@@ -63,7 +63,7 @@ def read_orientations(path: Path, field: str | None, crystal: str | None) -> Ori
     if kind not in _ORIENTATION_READERS:
         return None
     reader = _ORIENTATION_READERS[kind]
-    return _run_reader(path, lambda: reader(path, field, crystal), f"the orientations in {path} are damaged")
+    return run_reader(path, lambda: reader(path, field, crystal), f"the orientations in {path} are damaged")
 
 
 def _detect_format(path: Path) -> str:
@@ -88,7 +88,7 @@ def _find_orientation_file(path: Path) -> Path:
     return find_material_file(path) or path
 
 
-def _run_reader(path: Path, read: Callable[[], T], complaint: str) -> T:
+def run_reader(path: Path, read: Callable[[], T], complaint: str) -> T:
     """Call ``read``, and turn any other failure into an ``InputError`` that starts with the ``complaint``."""
     require_file(path)
     try:
