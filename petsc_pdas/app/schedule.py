@@ -151,7 +151,7 @@ class Schedule:
         """Return the τ that lands on this physical time, or on the limit of the paper's time if that comes first."""
         progress = self.progress
         tau = math.inf
-        if target_time < math.inf:
+        if target_time < math.inf and self.model.clock.is_uniform:  # Any other clock shortens the step itself.
             tau = self.model.paper_step(self.model.clock.equivalent_interval(progress.physical_time, target_time))
 
         max_time = self.settings.max_time

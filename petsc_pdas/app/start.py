@@ -32,7 +32,7 @@ from ..mesh.mesh import Mesh
 from ..mesh.mesh_space import MeshSpace
 from ..mesh.space import Space
 from ..options import Options, check_combination, parse_options
-from ..parallel.collectives import count_machines, on_root
+from ..parallel.collectives import count_machines, on_every_rank, on_root
 from ..parallel.limits import Job, require_few_phases
 from ..parallel.messages import broadcast
 from ..parallel.petsc_tools import default_options, destroyed_on_failure
@@ -46,6 +46,7 @@ from .problem.build import build_problem
 from .problem.model import build_model
 from .problem.problem import Attempt, Fractions, Problem, blockwise_or_none
 from .problem.restart import resume_problem
+from .problem.temperature import open_temperature_function
 from .schedule import find_max_tau
 
 PetscOptions = str | Mapping[str, object] | None
@@ -125,6 +126,8 @@ def start_flow(
     resumed = shared.resumed
     settings = problem.settings
     mesh = whole.mesh if whole else None
+    if problem.annealing.temperature_probes is not None:
+        problem.temperature = on_every_rank(comm, lambda: open_temperature_function(given, problem.annealing))
 
     prefix = _install_petsc_options(petsc_options, resumed, cleanup)
     solver = create_solver(problem, prefix, comm)

@@ -43,6 +43,7 @@ class Progress:
     time: float = 0.0  # the sum of the steps τ
     physical_time: float = 0.0
     last_physical_step: float = 0.0
+    last_step_start: float = 0.0  # in physical time
     run_up: int = 0  # the number of steady-state iterations since the momentum was last dropped
     stationarity: float = np.inf  # the KKT residual of the energy itself, or an estimate of it
     nuclei: int = 0  # the number that have been placed
@@ -145,9 +146,16 @@ class Flow:
         programme = build_energy_programme(self.model, state)
         return self.solver.vector.certify(programme, state, lam, scale=(1.0, 0.0))
 
-    def step_programme(self, u_old: Point, tau: float, tier: int = 0) -> Programme:
-        """Build the programme of a step τ from ``u_old``, at this tier of regularisation."""
-        return build_step_programme(self.model, self.solver.vector, u_old, tau, tier)
+    def step_programme(self, u_old: Point, tau: float, tier: int = 0, shares: np.ndarray | None = None) -> Programme:
+        """Build the programme of a step τ from ``u_old``, at this tier of regularisation, with each node's share."""
+        return build_step_programme(self.model, self.solver.vector, u_old, tau, tier, shares)
+
+    def last_shares(self) -> np.ndarray | None:
+        """Return the share of the last step that each node has taken, or None if the temperature is uniform."""
+        progress = self.progress
+        if self.model.clock.is_uniform:
+            return None
+        return self.model.clock.span(self.state.space, progress.last_step_start, np.inf, progress.physical_time).shares
 
     def is_energy_increase(self, new_energy: float) -> bool:
         """Tell whether a step that is not sure to lower the energy has raised it, by more than rounding explains."""

@@ -56,8 +56,14 @@ def advance(
         tau = longest
         if controlled and progress.tau < longest * _ALMOST_ONE:
             tau = progress.tau
-        step = flow.step_programme(flow.state, tau, tier)
         physical_step = model.physical_step(tau)
+        span = model.clock.span(flow.state.space, progress.physical_time, physical_step, mark)
+        if span.length < physical_step:
+            physical_step = span.length
+            tau = model.paper_step(physical_step)
+        # Cold phases could not jump to their target volumes, so a step that must do that has no shares.
+        shares = span.shares if span.shares is not None and flow.is_feasible else None
+        step = flow.step_programme(flow.state, tau, tier, shares)
 
         may_halve = counts_active_sets and flow.is_feasible and halvings < _MAX_HALVINGS
         max_active_sets = _MAX_ACTIVE_SETS if may_halve else None
@@ -87,7 +93,8 @@ def advance(
         progress.tau = min(_GROWTH_FACTOR * progress.tau, tau_max)
 
     progress.time += tau
-    progress.physical_time = model.clock.time_after(progress.physical_time, physical_step, mark)
+    progress.last_step_start = progress.physical_time
+    progress.physical_time = span.end
     progress.last_physical_step = physical_step
     # At the solution, the energy's gradient balances rhs_coefficient·(u − u_old).
     progress.stationarity = step.b.rhs_coefficient * solution.certificate.change

@@ -14,11 +14,22 @@ MIN_GRAINS_AT_SITE = {"bulk": 1, "boundaries": 2, "junctions": 3}
 class Annealing:
     """These are the data of an anneal. A checkpoint stores the fields by name, so the names must stay."""
 
-    schedule: np.ndarray | None = None  # rows of seconds and kelvin
+    schedule: np.ndarray | None = None  # rows of seconds and kelvin; for a field, a survey of its highest temperature
     stored_energy: np.ndarray | None = None  # J/m³ for each phase. A phase that has some is *deformed*
     first_nucleus: int = 0  # the first of the phases that are set aside for nuclei, and are absent until placed
     nuclei: int = 0  # the number of those phases
     nucleus_radius: float = 0.0
+
+    # These let a restart find a temperature that varies in space.
+    temperature_path: str = ""  # ``-temperature`` with its whole path, if it names a file of fields or a script
+    temperature_values: np.ndarray | None = None  # kelvin by node or by voxel, if it is an array
+    temperature_probes: np.ndarray | None = None  # the points at which it is watched in time, if it is a function
+    field_unit: float = 1.0  # m; the unit of length of a file that names none
+
+    @property
+    def has_temperature_field(self) -> bool:
+        """Tell whether the temperature varies in space."""
+        return bool(self.temperature_path) or self.temperature_values is not None or self.temperature_probes is not None
 
     def recrystallised_fraction(self, volumes: np.ndarray, fixed: np.ndarray) -> float:
         """Return the share of the moving phases' volume that is not deformed, or NaN without stored energy.

@@ -8,18 +8,22 @@ The flow therefore steps in *equivalent time* θ, which is the time at the sched
 Here M is the mobility, and R is the gas constant.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import exprel
+
+from ..mesh.space import Space
 
 GAS_CONSTANT = 8.314462618  # J/(mol·K)
 
 # Ramps are cut into pieces in which T changes by at most this share, so that ln M is as good as linear in each.
 _MAX_CHANGE_PER_PIECE = 1e-3
-_MIN_LOG_MOBILITY = -200.0  # This bound on ln(M/M_peak) keeps all times finite.
+MIN_LOG_MOBILITY = -200.0  # This bound on ln(M/M_peak) keeps all times finite.
 
 # These equivalent times are shares of the longest step.
-_MIN_INTERVAL = 1e-6
+MIN_INTERVAL = 1e-6
 _MIN_FRAME_INTERVAL = 1e-3
 
 
@@ -33,10 +37,19 @@ def piece_counts(kelvin: np.ndarray) -> np.ndarray:
     return np.abs(np.diff(np.log(kelvin))) // _MAX_CHANGE_PER_PIECE + 1
 
 
+class Span(NamedTuple):
+    """This says how far a step goes."""
+
+    end: float  # the physical time
+    length: float  # the equivalent time, which is that of the quickest node
+    shares: np.ndarray | None = None  # each node's own equivalent time over that, unless all nodes are alike
+
+
 class Clock:
     """This is the clock of a run without a temperature, in which equivalent time is physical time."""
 
     peak_factor = 1.0  # exp(−Q/RT) at the peak temperature
+    is_uniform = True  # Otherwise the temperature varies in space, and ``equivalent_interval`` is only an estimate.
 
     def temperature(self, time: float) -> float:
         """Return the temperature in kelvin at this time, or NaN if there is none."""
@@ -52,6 +65,10 @@ class Clock:
         The step was meant to go no further than the physical time ``mark``.
         """
         return now + step
+
+    def span(self, space: Space, now: float, step: float, mark: float = np.inf) -> Span:
+        """Return the span of a step of this equivalent length, or of a shorter one that ends at ``mark``."""
+        return Span(self.time_after(now, step, mark), step)
 
     def idle_until(self, now: float) -> float:
         """Return the time until which too little happens to be worth another frame."""
@@ -72,7 +89,7 @@ class Furnace(Clock):
         self._start_times, inverse_kelvin = _cut_into_pieces(self._times, self._kelvin)
         durations = np.diff(self._start_times)
         log_mobilities = activation_energy / GAS_CONSTANT * (1 / peak_kelvin - inverse_kelvin)
-        log_mobilities = np.maximum(log_mobilities, _MIN_LOG_MOBILITY)
+        log_mobilities = np.maximum(log_mobilities, MIN_LOG_MOBILITY)
         log_changes = np.diff(log_mobilities)
 
         # Each piece has M/M_peak at its start, the rate at which ln M changes, and θ at its start.
@@ -95,12 +112,12 @@ class Furnace(Clock):
     def equivalent_interval(self, now: float, later: float) -> float:
         """Return the equivalent time between two physical times, but at least a tiny share of the longest step."""
         interval = float(self.equivalent_time(later) - self.equivalent_time(now))
-        return max(interval, _MIN_INTERVAL * self._longest_step)
+        return max(interval, MIN_INTERVAL * self._longest_step)
 
     def time_after(self, now: float, step: float, mark: float = np.inf) -> float:
         """Return the physical time at which θ has grown by ``step``, or ``mark`` if the step reaches that time."""
         # At low T, θ(t) is nearly flat and its inverse is ill-conditioned, so snap to the target time.
-        if np.isfinite(mark) and self.equivalent_interval(now, mark) <= step + _MIN_INTERVAL * self._longest_step:
+        if np.isfinite(mark) and self.equivalent_interval(now, mark) <= step + MIN_INTERVAL * self._longest_step:
             return mark
 
         target_theta = self.equivalent_time(now) + step

@@ -1,15 +1,13 @@
-"""Read a problem's furnace schedule and stored energy, and check that the mesh suits them. This runs on rank 0."""
+"""Read a problem's stored energy, and check that the mesh suits it. This runs on rank 0."""
 
 import numpy as np
 
 from ...errors import InputError, notify
-from ...io.text.furnace_logs import read_temperature_schedule
 from ...io.text.stored_energies import read_stored_energies
 from ...mesh.mesh import Mesh
 from ...options import Settings
 from ...physics.annealing import Annealing, driving_force
 from ...physics.boundaries import Boundaries, PairTable
-from ...physics.furnace import arrhenius, piece_counts
 from ...post.sharp_measures import SharpMeasures
 from .problem import Problem
 from .resolution import advise_finer_mesh
@@ -19,9 +17,6 @@ _MAX_ACCURATE_FORCE = {1: 0.07, 2: 0.125, 3: 0.2}  # by dimension; up to this, f
 _MAX_FORCE = 1.0  # from this on, fronts have no profile
 
 _MIN_RELATIVE_SPEED = 0.05  # a front with less of the fastest front's speed does not count as moving
-_MAX_SCHEDULE_PIECES = 50_000_000  # each takes 100 bytes
-_MIN_USUAL_ACTIVATION_ENERGY = 2000  # J/mol; a smaller value is probably in kJ/mol or eV
-_MIN_ARRHENIUS_FACTOR = 1e-100
 
 _REQUIRED_OPTIONS = {
     "temperature": ("activation_energy", "boundary_mobility"),
@@ -33,12 +28,11 @@ _REQUIRED_OPTIONS = {
 
 
 def build_annealing(settings: Settings, names: list[str], data_names: list[str], fixed: np.ndarray) -> Annealing:
-    """Read the schedule and the stored energies. The nuclei are added later, by ``nuclei.add_nuclei``."""
+    """Read the stored energies. The temperature and the nuclei are added later."""
     _check_required_options(settings)
-    schedule = _read_schedule(settings)
     if settings.stored_energy is None:
-        return Annealing(schedule, None)
-    return Annealing(schedule, read_stored_energies(settings.stored_energy, names, data_names, fixed))
+        return Annealing()
+    return Annealing(stored_energy=read_stored_energies(settings.stored_energy, names, data_names, fixed))
 
 
 def _check_required_options(settings: Settings) -> None:
@@ -51,30 +45,6 @@ def _check_required_options(settings: Settings) -> None:
         for name in ("nucleation_sites", "nucleus_radius"):
             if getattr(settings, name) is not None:
                 raise InputError(f"-{name} needs -nuclei or -nucleation_rate")
-
-
-def _read_schedule(settings: Settings) -> np.ndarray | None:
-    """Return rows of seconds and kelvin, or None if no temperature is given."""
-    if settings.temperature is None or settings.activation_energy is None:
-        return None
-    schedule = read_temperature_schedule(settings.temperature)
-    temperatures = schedule[:, 1]
-
-    energy = settings.activation_energy
-    if 0 < energy < _MIN_USUAL_ACTIVATION_ENERGY:
-        notify(f"-activation_energy is in J/mol, and {energy:g} is very little: 1 kJ/mol is 1000, and 1 eV is 96485")
-
-    peak = temperatures.max()
-    if arrhenius(energy, peak) < _MIN_ARRHENIUS_FACTOR:
-        raise InputError(f"nothing moves at {peak:g} K with {energy:g} J/mol: are those the units?")
-
-    n_pieces = piece_counts(temperatures).sum()
-    if n_pieces > _MAX_SCHEDULE_PIECES:
-        raise InputError(
-            f"-temperature goes up and down too often: its {len(schedule):,} rows need {n_pieces:.2g} pieces of "
-            f"0.1% each, and the limit is {_MAX_SCHEDULE_PIECES:.0e}. Smooth it, or run it in parts"
-        )
-    return schedule
 
 
 def check_stored_energy(annealing: Annealing, settings: Settings, boundaries: Boundaries, mesh: Mesh) -> None:

@@ -26,6 +26,7 @@ from .nuclei import add_nuclei
 from .pairs_and_walls import build_boundaries
 from .problem import Attempt, Problem
 from .resolution import check_grain_size, choose_epsilon_and_speed_factor
+from .temperature import add_temperature, find_last_time
 
 
 def build_problem(given: Options, job: Job, attempt: Attempt) -> Problem:
@@ -68,6 +69,7 @@ def build_problem(given: Options, job: Job, attempt: Attempt) -> Problem:
     boundaries = add_anisotropy(boundaries, effective, mesh)
     matrix = forces.read_interaction_matrix(effective, names)
     annealing = build_annealing(effective, names, data_names, fixed)
+    annealing, temperature = add_temperature(annealing, effective, mesh, lengths.factor)
 
     # Choose the scales, and the defaults that follow from the data.
     epsilon, speed_factor = choose_epsilon_and_speed_factor(settings, mesh, matrix)
@@ -101,6 +103,7 @@ def build_problem(given: Options, job: Job, attempt: Attempt) -> Problem:
         junction_drag=junction_drag(settings.interface_cells),
         boundaries=boundaries,
         annealing=annealing,
+        temperature=temperature,
         input_summary=input_summary,
         mesh_unit=lengths.mesh_unit,
     )
@@ -135,9 +138,9 @@ def _check_names(names: list[str], n_phases: int) -> None:
 
 
 def _set_default_end_time(settings: Settings, annealing: Annealing, mesh: Mesh) -> None:
-    """End the run with its furnace schedule, or else at twice the square of the domain's longest side."""
-    if annealing.schedule is not None and annealing.schedule[-1, 0]:
-        settings.max_physical_time = float(annealing.schedule[-1, 0])
+    """End the run with its temperatures, or else at twice the square of the domain's longest side."""
+    if last_time := find_last_time(annealing):
+        settings.max_physical_time = last_time
     else:
         settings.max_time = 2 * float(mesh.bounds[1].max()) ** 2
 

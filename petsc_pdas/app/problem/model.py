@@ -12,6 +12,7 @@ from ...parallel.messages import broadcast
 from ...physics.annealing import driving_force
 from ...physics.boundaries import FLAT_ENERGY
 from ...physics.furnace import Clock, Furnace
+from ...physics.heating import FieldClock
 from ...physics.pairs import Pairs
 from ...physics.wall_classes import scale_wall_energies
 from ...solver.programme import Constraints
@@ -56,7 +57,10 @@ def build_model(problem: Problem, whole: Problem | None, state: State) -> Model:
     rate = pairs.rate * boundary_energy * (settings.boundary_mobility or 1.0)
     clock = Clock()
     if annealing.schedule is not None:
-        clock = Furnace(annealing.schedule, settings.activation_energy or 0.0, epsilon**2 / rate)
+        furnace = (annealing.schedule, settings.activation_energy or 0.0, epsilon**2 / rate)
+        clock = Furnace(*furnace)
+        if problem.temperature is not None:
+            clock = FieldClock(*furnace, problem.temperature, space, lambda: settings.max_physical_time)
 
     stored_force = np.zeros(state.phases)
     if annealing.stored_energy is not None:

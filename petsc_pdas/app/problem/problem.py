@@ -14,6 +14,7 @@ from ...mesh.mesh import Mesh
 from ...options import Settings, to_json_value
 from ...physics.annealing import Annealing
 from ...physics.boundaries import Boundaries
+from ...physics.temperature_fields import TemperatureField, TemperatureFunction
 
 if TYPE_CHECKING:
     from .sampling import Samplers
@@ -52,6 +53,7 @@ class Problem:
     input_summary: str  # a summary of what the user's files were taken to hold
     mesh_unit: str | None
     nodal: dict[str, np.ndarray] = field(default_factory=dict)  # further fields by site, for ``Model.nodal``
+    temperature: TemperatureField | None = None  # A function cannot be sent, so each rank opens its own.
 
     # With ``-adapt``, the mesh is the coarse one, and a new run has samplers in place of all that is by site.
     roots: Roots | None = None
@@ -68,6 +70,7 @@ class Problem:
             fractions=blockwise_or_none(self.fractions),
             force=None,
             nodal={},
+            temperature=None if isinstance(self.temperature, TemperatureFunction) else self.temperature,
             samplers=None,
         )
 

@@ -8,6 +8,7 @@ from ...errors import InputError, remark
 from ...io.run_folder.checkpoint import Checkpoint
 from ...options import FIXED_ON_RESTART, LIMITS, Options, Settings, check_combination, to_json_value
 from .problem import Problem
+from .temperature import open_temperature_series
 
 
 def resume_problem(stored: Checkpoint, given: Options) -> Problem:
@@ -29,6 +30,7 @@ def resume_problem(stored: Checkpoint, given: Options) -> Problem:
         junction_drag=record["junction_drag"],
         boundaries=stored.boundaries,
         annealing=stored.annealing,
+        temperature=open_temperature_series(stored.annealing, stored.mesh),
         input_summary=record.get("input", ""),
         mesh_unit=record.get("mesh_unit"),
     )

@@ -113,6 +113,7 @@ def run_companion(
         force = origin.state.space.gather(fields["force"]) if fields else None
         whole = on_root(comm, lambda: _move_to_box(whole, cast(Box, origin.box), box, cast(Table, fractions), force))
         problem = broadcast(comm, whole and whole.without_nodal_data())
+        problem.temperature = origin.problem.temperature
         model, state, _ = start_on_fixed_mesh(comm, problem, whole)
         flow = Flow(model, solver, controls, state, progress)
         cleanup.callback(state.space.destroy)
