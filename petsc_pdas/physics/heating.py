@@ -84,7 +84,7 @@ class FieldClock(Furnace):
         self._space = space
         self._piece: _Piece | None = None
         self._later_pieces: Iterator[_Piece] = iter(())
-        self._last_span = (np.nan, Span(np.nan, np.nan))  # with its start
+        self._known_spans: dict[tuple[float, float, float], Span] = {}
 
     def temperature(self, time: float) -> float:
         """Return the highest temperature in kelvin at this time."""
@@ -102,16 +102,15 @@ class FieldClock(Furnace):
         """Return the span of a step of this equivalent length, or of a shorter one that ends at ``mark``."""
         if space is not self._space:
             self._move_to(space)
-        last_start, span = self._last_span
-        if now == last_start and (step == span.length or (step == np.inf and mark == span.end)):
-            return span
+        if (now, step, mark) in self._known_spans:
+            return self._known_spans[now, step, mark]
 
         end, gained = self._integrate(now, step, mark)
         length = step
         if end == mark:
             length = min(max(global_max(space.comm, gained), MIN_INTERVAL * self._longest_step), step)
         span = Span(end, length, np.clip(gained / length, _MIN_SHARE, 1))
-        self._last_span = (now, span)
+        self._known_spans = {(now, step, mark): span, (now, np.inf, end): span}
         return span
 
     def _integrate(self, now: float, step: float, mark: float) -> tuple[float, np.ndarray]:
