@@ -6,6 +6,8 @@ from ..kernels.physics.forces import NodalForce
 from ..kernels.solver.terms import LinearTerm
 from ..kernels.tables import integrate_force
 from ..solver.point import Point
+from ..solver.programme import Constraints
+from ..solver.vector.engine import VectorEngine
 
 
 class Term:
@@ -18,6 +20,9 @@ class Term:
 
     def __init__(self, force: np.ndarray | float = 0.0) -> None:
         self.force = force
+
+    def prepare(self, state: Point, engine: VectorEngine, constraints: Constraints) -> None:
+        """Evaluate what needs the engine's tiles, before ``gradient`` or ``energy`` at this state. It is collective."""
 
     def gradient(self, state: Point) -> LinearTerm | None:
         """Return the gradient at this state of the part that varies by node, or None if there is no such part."""
