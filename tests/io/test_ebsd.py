@@ -432,8 +432,16 @@ def test_from_a_scan_through_a_restart_to_damask(shared_path):
     if MPI.COMM_WORLD.rank == 0:
         write_ang(path, *as_table(picture))
     MPI.COMM_WORLD.barrier()
-    physics = {"tensions": "read_shockley", "boundary_energy": 0.6, "boundary_mobility": 1e-12, "conserve_mass": False}
-    run(initial=path, interface_cells=4, max_steps=0, output=shared_path / "run", pictures=False, **physics)
+    physics = {"mobilities": "humphreys", "boundary_energy": 0.6, "boundary_mobility": 1e-12, "conserve_mass": False}
+    run(
+        initial=path,
+        scan_frame=2,
+        interface_cells=4,
+        max_steps=0,
+        output=shared_path / "run",
+        pictures=False,
+        **physics,
+    )
     assert len(load(shared_path / "run").points) == 49 * 37
 
     MPI.COMM_WORLD.barrier()

@@ -22,7 +22,7 @@ def parse_rows(source: str, text: str, start: int, column_names: list[str]) -> n
     """
     lines = text[start:].replace(",", ".").split("\n")
     if not any(map(str.strip, lines)):
-        raise InputError(f"{source} has a header, but no points")
+        raise InputError(f"{source} has no points")
     try:
         rows = np.loadtxt(lines, ndmin=2, comments=None)
     except ValueError:
