@@ -13,7 +13,7 @@ from ..options import Given
 from .arrays import as_real_array
 from .text.decoding import require_file
 
-Function = Callable[[np.ndarray], Any]
+Function = Callable[..., Any]  # It takes the points, and a temperature also the time.
 
 
 def as_function(given: Given, usual_name: str) -> Function | None:

@@ -26,7 +26,8 @@ def find_period(time: float, end: float | None) -> tuple[float, float]:
     start = 0.0
     stop = end or _FIRST_PERIOD
     while stop <= time:
-        start, stop = stop, 2 * stop
+        start = stop
+        stop *= 2
     return start, stop
 
 

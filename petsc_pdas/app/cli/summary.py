@@ -110,7 +110,8 @@ def _describe_annealing(runner: Runner) -> list[str]:
             temperature = f"{kelvin[0]:.5g} K;"
         peak_mobility = mobility * runner.flow.model.clock.peak_factor
         if annealing.has_temperature_field:
-            temperature = f"a field of up to {kelvin.max():.5g} K, at which"
+            period = f" in the first {times[-1]:.6g} s" if times[-1] else ""
+            temperature = f"a field of up to {kelvin.max():.5g} K{period}; at that peak,"
         lines.append(f"temperature: {temperature} the mobility is {peak_mobility:.3g} m⁴/(J·s)")
 
     if annealing.stored_energy is not None:
