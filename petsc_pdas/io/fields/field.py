@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -37,6 +38,11 @@ class Frame(NamedTuple):
 
     time: float | None
     read: Callable[[], Field]
+
+
+def hold(field: Field) -> list[Frame]:
+    """Return the only frame of a field that is in memory."""
+    return [Frame(None, partial(replace, field))]
 
 
 @contextmanager

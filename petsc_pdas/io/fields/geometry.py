@@ -18,8 +18,8 @@ SHAPES = {"line": (1, 2), "triangle": (2, 3), "quadrilateral": (2, 4), "tetrahed
           "prism": (3, 6), "hexahedron": (3, 8)}  # fmt: skip
 
 _ON_FACE = 1e-4  # in voxels; it allows for coordinates in single precision
+_INSIDE = -1e-4  # the least barycentric coordinate of a point in a cell, which allows for the same
 _FLAT = 1e-9  # an extent or a measure that is relatively this small counts as zero
-_INSIDE = -1e-9  # the least barycentric coordinate of a point in a cell
 _MAX_OUTSIDE = 0.25  # of a cell's size, by which a point may lie beyond it, as at a curved wall
 _WIDER_SEARCH = 8  # the factor by which the number of candidates grows
 _MAX_CANDIDATES = 2000

@@ -86,7 +86,7 @@ class Request:
         if self.name:
             candidates = [name for name in components if name == self.name or name.endswith(f"/{self.name}")]
         else:
-            candidates = [name for name in components if _is_usual(name, self.what)]
+            candidates = [name for name in components if is_usual_name(name, self.what)]
             if not candidates and not by_name:
                 candidates = [name for name, count in components.items() if count == 1 and not _is_something_else(name)]
 
@@ -135,7 +135,8 @@ def _strip_groups(name: str) -> str:
     return re.split(r"(?<![jJ])/(?![^(\[]*[)\]])", name)[-1]
 
 
-def _is_usual(name: str, what: str) -> bool:
+def is_usual_name(name: str, what: str) -> bool:
+    """Tell whether an array of this name is taken for the quantity without being asked for."""
     return bool(re.match(_USUAL_NAMES[what], separate_words(_strip_groups(name))))
 
 
@@ -143,4 +144,4 @@ def _is_something_else(name: str) -> bool:
     """Tell whether the name is that of labels, of VTK's own bookkeeping, or of one of the quantities that are read."""
     word = _strip_groups(name).lower()
     is_label = word in (*LABEL_ARRAYS, "phases") or word.startswith(("vtk", "gmsh:"))
-    return is_label or any(_is_usual(name, what) for what in UNITS)
+    return is_label or any(is_usual_name(name, what) for what in UNITS)

@@ -1,7 +1,6 @@
 """Tell a field from other data, choose its reader, and say how it was read. This runs on rank 0."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -15,13 +14,16 @@ from ..arrays import as_real_array
 from ..formats import refuse_unreadable
 from ..nodal_data import select_node_rows
 from ..text.decoding import require_file
-from .field import Field, Frame, reporting_damage
+from .damask import read_damask_result
+from .exodus import read_exodus
+from .field import Field, Frame, hold, reporting_damage
 from .geometry import Block, Cells, Grid
 from .naming import UNITS, Request, split_field_source
 from .placement import Bounds, Placement, describe_box, place_field
 from .series import FieldSeries
 from .voxel_files import field_from_array, read_dream3d_field, read_npy_field, read_tiff_field, read_vti_field
 from .vtk_files import read_legacy_field, read_pvd, read_vtu_field
+from .xdmf import read_xdmf
 
 _FIELD_READERS: dict[str, Callable[[Path, Request], Field]] = {
     ".npy": read_npy_field,
@@ -35,6 +37,12 @@ _FIELD_READERS: dict[str, Callable[[Path, Request], Field]] = {
 }
 _SERIES_READERS: dict[str, Callable[[Path, Request], list[Frame]]] = {
     ".pvd": read_pvd,
+    ".xdmf": read_xdmf,
+    ".xmf": read_xdmf,
+    ".e": read_exodus,
+    ".exo": read_exodus,
+    ".ex2": read_exodus,
+    ".hdf5": read_damask_result,
 }
 _UNREAD_SUFFIXES = (".vtr", ".vts", ".vtp", ".pvti", ".vtm")  # these get advice on how to convert them
 _OPTIONS = {"temperature": "-temperature", "stored energy": "-stored_energy"}
@@ -71,7 +79,7 @@ def read_field(given: Given, what: str, bounds: Bounds, metres_per_unit: float =
         frames = _list_frames(path, request)
     else:
         request = Request(what, f"the array of {_OPTIONS[what]}", unit=UNITS[what][0])
-        frames = _hold(field_from_array(np.array(as_real_array(given, request.source)), request.source))
+        frames = hold(field_from_array(np.array(as_real_array(given, request.source)), request.source))
 
     n_listed = len(frames)
     if what == "stored energy":
@@ -103,20 +111,16 @@ def field_on_nodes(values: object, what: str, mesh: Mesh) -> FieldSeries:
     else:
         nodal = Field(Cells(mesh.points, [Block(_SIMPLICES[mesh.dim], mesh.cells)], at_points=True), values)
 
-    series = FieldSeries(source, what, None, _hold(nodal), UNITS[what][0], Placement(1.0), mesh.bounds)
+    series = FieldSeries(source, what, None, hold(nodal), UNITS[what][0], Placement(1.0), mesh.bounds)
     series.keep(0, nodal)
     return series
 
 
-def _hold(field: Field) -> list[Frame]:
-    """Return the only frame of a field that has no file."""
-    return [Frame(None, partial(replace, field))]
-
-
 def _list_frames(path: Path, request: Request) -> list[Frame]:
     """Return the fields of a file in the order of their times. They can be read from any working directory."""
-    require_file(path)
     suffix = path.suffix.lower()
+    if suffix not in _SERIES_READERS or not path.is_file():  # A series need not fit in memory.
+        require_file(path)
     if suffix in _FIELD_READERS:
         return [Frame(None, partial(_FIELD_READERS[suffix], path.absolute(), request))]
     if suffix not in _SERIES_READERS:

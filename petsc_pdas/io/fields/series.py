@@ -34,8 +34,8 @@ class FieldSeries:
         return len(self.frames)
 
     def __getstate__(self) -> dict:
-        """Leave out the fields that can be read again."""
-        return self.__dict__ | {"_kept": {}}
+        """Leave out the fields of a series, which are read again. A single one no longer needs its file."""
+        return self.__dict__ | {"_kept": self._kept if self.times is None else {}}
 
     def values(self, k: int) -> np.ndarray:
         """Return all the values of the k-th field, of which some may lie outside the domain."""

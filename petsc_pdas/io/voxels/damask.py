@@ -1,6 +1,7 @@
 """Read the orientations in DAMASK's material.yaml, whose n-th material is the label n of a grid."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -22,11 +23,20 @@ def find_material_file(grid: Path) -> Path | None:
     return None
 
 
-def read_damask_orientations(path: Path, field: str | None, crystal: str | None) -> Orientations:
-    """Read the orientation of each material, which must be a single grain."""
+def parse_yaml(text: str) -> Any:
+    """Return the content of a YAML document. A number such as 1.0e9, whose exponent has no sign, stays a string."""
     import yaml
 
-    content = yaml.load(read_text(path), getattr(yaml, "CSafeLoader", yaml.SafeLoader))
+    return yaml.load(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader))
+
+
+def read_damask_orientations(path: Path, field: str | None, crystal: str | None) -> Orientations:
+    """Read the orientation of each material, which must be a single grain."""
+    return find_orientations(path, parse_yaml(read_text(path)), crystal)
+
+
+def find_orientations(path: Path, content: Any, crystal: str | None) -> Orientations:
+    """Return the orientations in the ``content`` of a material.yaml, which came from ``path``."""
     if not isinstance(content, dict) or not content.get("material"):
         raise InputError(f"{path} is not DAMASK's {MATERIAL_FILE}: it lists no material")
     if any(len(material["constituents"]) != 1 for material in content["material"]):
