@@ -24,6 +24,7 @@ class Inspection:
         self._mesh = mesh
         self._root_has_mesh = True
         self._cached_measures: tuple[ref[Table], SharpMeasures] | None = None
+        self._cache_has_shapes = False
         self._has_warned = False
 
     def release_mesh(self) -> None:
@@ -52,15 +53,20 @@ class Inspection:
         table = space.rows_on_part(state.fractions())
         return View(space.outline, space.part, table, fixed, self.flow.model.epsilon, self.team, self.threads.count)
 
-    def measure(self, state: State | None = None, view: View | None = None) -> SharpMeasures:
+    def measure(self, state: State | None = None, view: View | None = None, with_shapes: bool = False) -> SharpMeasures:
         """Return, on rank 0, the sharp measures of ``state``, or of the current state.
 
-        The last result is cached. A caller that already has the state's ``view`` may pass it.
+        The last result is cached. A caller that already has the state's ``view`` may pass it. ``with_shapes`` asks
+        for the aspect ratios too.
         """
         state = state or self.flow.state
-        if self._cached_measures is None or self._cached_measures[0]() is not state.table:
+        is_cached = self._cached_measures is not None and self._cached_measures[0]() is state.table
+        if not is_cached or (with_shapes and not self._cache_has_shapes):
             with self.threads.working():  # This notices if other programs have taken the cores.
-                self._cached_measures = (ref(state.table), compute_sharp_measures(view or self.make_view(state)))
+                measures = compute_sharp_measures(view or self.make_view(state), with_shapes)
+            self._cached_measures = (ref(state.table), measures)
+            self._cache_has_shapes = with_shapes
+        assert self._cached_measures is not None
         return self._cached_measures[1]
 
     def count_grains(self) -> int:

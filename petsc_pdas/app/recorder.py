@@ -14,7 +14,7 @@ from ..flow.state import State
 from ..io.run_folder.adapted import write_adapted_mesh
 from ..io.run_folder.datasets import Physics, write_checkpoint, write_frame
 from ..io.run_folder.files import adapted_mesh_name, choose_format, frame_name
-from ..io.run_folder.folder import Folder, collect_versions
+from ..io.run_folder.folder import Folder, collect_versions, frames_have_angles
 from ..io.run_folder.lock import FolderLock
 from ..io.run_folder.ownership import remove_other_meshes
 from ..mesh.mesh import Mesh
@@ -77,7 +77,13 @@ class Recorder:
             "junction_drag": flow.model.pairs.junction_drag,
             "whole_columns": sorted(INTEGER_COLUMNS & set(metadata["columns"])),
         }
-        self._folder = Folder(self.path, flow.state.space.outline)
+
+        # A folder's fields never change.
+        has_angles = physics[1].orientations is not None
+        if has_angles and frames:
+            earlier = Path(metadata["options"]["restart"])
+            has_angles = broadcast(self.comm, on_root(self.comm, lambda: frames_have_angles(earlier, frames)))
+        self._folder = Folder(self.path, flow.state.space.outline, has_angles)
 
         # The first write may come after the first step, and must still store the state from which the run started.
         self._unwritten_start: tuple[State, Progress] | None = self._take_snapshot()
@@ -171,13 +177,15 @@ class Recorder:
             return
 
         view = self._inspection.make_view(state)
-        measures = self._inspection.measure(state, view) if self.metadata["options"]["pictures"] else None
+        options = self.metadata["options"]
+        measures = self._inspection.measure(state, view, options["metallography"]) if options["pictures"] else None
+        orientations = self.physics[1].orientations if self._folder.has_angles else None
         frame = [progress.steps, progress.time, progress.physical_time]
         mesh_name = ""
         if isinstance(state.space, AdaptedSpace):
             mesh_name = self._save_mesh(state.space)
             frame += [self._mesh_number, state.space.outline.nodes, state.space.outline.cells]
-        write_frame(self.path / frame_name(progress.steps), state, view, measures, mesh_name)
+        write_frame(self.path / frame_name(progress.steps), state, view, measures, orientations, mesh_name)
         self.frames.append(frame)
 
     def _save_mesh(self, space: AdaptedSpace) -> str:
@@ -211,7 +219,10 @@ class Recorder:
         """Write the pictures, tables and surfaces. The checkpoint must be of the current state."""
         self.flow.free_memory()
         n_grains = self._inspection.count_grains()
-        write_report(self.path, self._inspection.make_view(), self.metadata["names"], n_grains, animate, stl)
+        options = self.metadata["options"] | {"animate": animate, "stl": stl}
+        write_report(
+            self.path, self._inspection.make_view(), self.metadata["names"], self.physics[1], n_grains, options
+        )
 
     def release_folder(self) -> None:
         """Let other runs have the folder until this one writes again."""

@@ -20,7 +20,7 @@ from ..options import OPTIONS, Given
 from ..parallel.collectives import on_root
 from ..parallel.limits import require_numbered
 from ..parallel.messages import broadcast
-from ..physics.units import Units
+from ..physics.units import Units, run_length_unit
 from ..post import results
 from ..post.boundaries import boundary_table
 from ..post.rendering import render_scene
@@ -224,11 +224,14 @@ class Simulation:
         """Return a dict of columns, with a row for each grain.
 
         A grain is a connected region in which one moving phase has the largest fraction. The columns are phase, name,
-        volume, radius, the centroid's x, y and z as far as there are axes, neighbours, contact and on_wall.
+        volume, radius, the centroid's x, y and z as far as there are axes, neighbours, contact and on_wall. Grains with
+        orientations also have phi1, Phi and phi2, and with the option ``metallography`` all have aspect_ratio.
         """
-        measures = broadcast(self._comm, self._runner.inspection.measure())
+        runner = self._runner
+        measures = broadcast(self._comm, runner.inspection.measure(with_shapes=runner.settings.metallography))
         measures = deepcopy(measures)  # The user may change the columns, and the measures are cached.
-        return results.tabulate_grains(measures, self.names, self._runner.flow.state.space.outline.dim)
+        dim = runner.flow.state.space.outline.dim
+        return results.tabulate_grains(measures, self.names, dim, runner.problem.boundaries.orientations)
 
     @property
     def boundaries(self) -> dict[str, np.ndarray]:
@@ -269,13 +272,17 @@ class Simulation:
         from ..post.figures.phases import plot_state
 
         runner = self._runner
-        picture = render_scene(runner.inspection.make_view(), runner.inspection.count_grains())
+        picture = render_scene(
+            runner.inspection.make_view(), runner.inspection.count_grains(), dpi=runner.settings.figure_dpi
+        )
         picture.curves = broadcast(self._comm, picture.curves)
 
         last_row = None
         if runner.flow.progress.steps:
             last_row = {name: column[-1] for name, column in self.history.items()}
-        return plot_state(picture, self.names, runner.problem.boundaries, vars(runner.settings), last_row)
+        options = vars(runner.settings)
+        length_unit = run_length_unit(options, runner.problem.mesh_unit)
+        return plot_state(picture, self.names, runner.problem.boundaries, options, length_unit, last_row)
 
     @property
     def volumes(self) -> np.ndarray:

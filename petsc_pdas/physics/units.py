@@ -1,7 +1,9 @@
 """Recognise units of length, and name the units in which a run's results are shown."""
 
+import math
 import re
 import unicodedata
+from typing import NamedTuple
 
 METRES = {
     "pm": 1e-12,
@@ -15,6 +17,11 @@ METRES = {
     "km": 1e3,
     "in": 0.0254,
 }
+
+# A figure takes the first of these units of which its time has at least two.
+_SECONDS = {"h": 3600.0, "min": 60.0, "s": 1.0, "ms": 1e-3, "µs": 1e-6, "ns": 1e-9, "ps": 1e-12}
+_PREFIXES = {"a": 1e-18, "f": 1e-15, "p": 1e-12, "n": 1e-9, "µ": 1e-6, "m": 1e-3, "": 1.0, "k": 1e3}
+_NATURAL_NUMBER = 30  # Of the other units, it takes that in which a typical value is nearest to this.
 
 # These patterns match in lower case, once "metre" or "meter" has been shortened to "m".
 _SPELLINGS = {
@@ -68,3 +75,46 @@ class Units:
     def label(name: str, unit: str) -> str:
         """Return a quantity's name, with its unit in brackets if it has one."""
         return f"{name} ({unit})" if unit else name
+
+
+class Scale(NamedTuple):
+    """A scale is the unit in which a figure shows a quantity. The default is for a quantity that has no unit."""
+
+    symbol: str = ""
+    size: float = 1.0  # in the unit of the run's results
+
+    def label(self, name: str) -> str:
+        """Return the label of an axis."""
+        return Units.label(name, self.symbol)
+
+    def format_value(self, value: float, digits: int = 4) -> str:
+        """Return a value of the run's as a number and this unit."""
+        return f"{value / self.size:.{digits}g} {self.symbol}".rstrip()
+
+
+def choose_time_scale(duration: float, options: dict) -> Scale:
+    """Return the natural unit for a physical time of this size."""
+    if not Units(options).time:
+        return Scale()
+    return next((Scale(symbol, size) for symbol, size in _SECONDS.items() if duration >= 2 * size), Scale("s"))
+
+
+def choose_length_scale(typical: float, unit: str | None, exponent: int = 1) -> Scale:
+    """Return the natural unit for a length, area or volume of this size, in a run whose lengths are in ``unit``."""
+    if unit is None or exponent == 0:
+        return Scale()
+    power = ("", "²", "³")[exponent - 1]
+    scales = [Scale(name + power, (METRES[name] / METRES[unit]) ** exponent) for name in ("nm", "µm", "mm", "m")]
+    return _find_nearest_scale(typical or 1.0, scales)
+
+
+def choose_energy_scale(typical: float, options: dict) -> Scale:
+    """Return the natural unit for an energy of this size."""
+    unit = Units(options).energy
+    if not unit:
+        return Scale()
+    return _find_nearest_scale(typical or 1.0, [Scale(prefix + unit, size) for prefix, size in _PREFIXES.items()])
+
+
+def _find_nearest_scale(typical: float, scales: list[Scale]) -> Scale:
+    return min(scales, key=lambda scale: abs(math.log(abs(typical) / scale.size / _NATURAL_NUMBER)))

@@ -17,6 +17,8 @@ from ..kernels.rows import table_to_csr
 from ..mesh.parts import Patch
 from .view import Simplices, View
 
+PANEL_INCHES = 5.0  # along a panel's longer side
+
 # These count the pixels along the longer side of a panel.
 _MIN_PIXELS = 600
 _MAX_PIXELS = 3000
@@ -51,6 +53,7 @@ class Scene:
     oversampling: int  # A raster has so many times the pixels of the finished panel, in each direction.
     grain_pixels: float  # across a typical grain, in a finished panel
     curves: Curves | None = None  # in 1D, in place of panels
+    magnification: float = 1.0  # The panels have so many times the pixels that the grains need.
 
 
 def unpack_phases(raster: np.ndarray) -> np.ndarray:
@@ -135,8 +138,11 @@ def _pad_to_3d(vector: np.ndarray) -> np.ndarray:
     return np.pad(vector, (0, 3 - len(vector)))
 
 
-def render_scene(view: View, n_grains: int, pixels: int | None = None) -> Scene:
-    """Render the state, at a size that suits ``n_grains`` unless ``pixels`` gives it. It is collective."""
+def render_scene(view: View, n_grains: int, pixels: int | None = None, dpi: int | None = None) -> Scene:
+    """Render the state, at a size that suits ``n_grains`` unless ``pixels`` gives it. It is collective.
+
+    That size is raised if a figure with ``dpi`` dots per inch can show more.
+    """
     outline = view.outline
     if outline.dim == 1:
         curves = view.team.stream(_curves_of_patches(view), _join_curves)
@@ -146,6 +152,8 @@ def render_scene(view: View, n_grains: int, pixels: int | None = None) -> Scene:
     grains_across = max(grains_in_bounding_cube, 1) ** (1 / outline.dim)
     if not pixels:
         pixels = int(np.clip(_PIXELS_PER_GRAIN[outline.dim] * grains_across, _MIN_PIXELS, _MAX_PIXELS))
+    magnification = max(min(PANEL_INCHES * (dpi or 0), _MAX_PIXELS) / pixels, 1.0)
+    pixels = round(magnification * pixels)
     oversampling = 2 if pixels <= _MAX_OVERSAMPLED_PIXELS else 1
     grain_pixels = pixels / grains_across
 
@@ -154,7 +162,7 @@ def render_scene(view: View, n_grains: int, pixels: int | None = None) -> Scene:
         grain_pixels /= _OBLIQUE_SHRINKAGE
     else:
         panels = _render_surface(view, pixels * oversampling)
-    return Scene(panels, pixels, oversampling, grain_pixels)
+    return Scene(panels, pixels, oversampling, grain_pixels, magnification=magnification)
 
 
 def _render_surface(view: View, pixels: int) -> list[Panel]:

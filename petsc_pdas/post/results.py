@@ -10,8 +10,11 @@ from ..errors import notify
 from ..parallel.limits import require_memory
 from ..physics.annealing import Annealing
 from ..physics.boundaries import FLAT_ENERGY, Boundaries, max_pair_value
+from ..physics.crystals import to_bunge
 from ..physics.furnace import Furnace
 from .sharp_measures import SharpMeasures
+
+EULER_ANGLES = ("phi1", "Phi", "phi2")
 
 # A grain with a larger fraction of the domain surrounds the others, and is meant to be continuous.
 _MAX_CELL_FRACTION = 0.55
@@ -68,9 +71,18 @@ def tabulate_interfaces(sharp: SharpMeasures, names: list[str]) -> Interfaces:
     return Interfaces(zip(named_pairs, sharp.measures.tolist()))
 
 
-def tabulate_grains(sharp: SharpMeasures, names: list[str], dim: int) -> dict[str, np.ndarray]:
-    """Return named columns, with a row for each grain."""
-    return {
+def tabulate_euler_angles(orientations: np.ndarray | None) -> dict[str, np.ndarray]:
+    """Return a column for each of Bunge's Euler angles, in degrees, or no column if there are no orientations."""
+    if orientations is None:
+        return {}
+    return dict(zip(EULER_ANGLES, to_bunge(orientations).T))
+
+
+def tabulate_grains(
+    sharp: SharpMeasures, names: list[str], dim: int, orientations: np.ndarray | None
+) -> dict[str, np.ndarray]:
+    """Return named columns, with a row for each grain. ``orientations`` has a row for each phase."""
+    columns = {
         "phase": sharp.phase,
         "name": np.array(names)[sharp.phase],
         "volume": sharp.volume,
@@ -80,6 +92,11 @@ def tabulate_grains(sharp: SharpMeasures, names: list[str], dim: int) -> dict[st
         "contact": sharp.contact,
         "on_wall": sharp.on_wall.astype(int),
     }
+    if orientations is not None:
+        columns |= tabulate_euler_angles(orientations[sharp.phase])
+    if sharp.aspect_ratio is not None:
+        columns["aspect_ratio"] = sharp.aspect_ratio
+    return columns
 
 
 def compute_relative_pressures(

@@ -18,7 +18,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import breadth_first_order
 
 from ..kernels.post.cutting import Cutter
-from ..kernels.post.pieces import compute_moments, find_pieces, integrate_fractions
+from ..kernels.post.pieces import compute_moments, compute_second_moments, find_pieces, integrate_fractions
 from ..kernels.structures import Table
 from ..kernels.sums import PairSums
 from ..mesh.mesh import Outline, ball_measure, find_components
@@ -56,6 +56,7 @@ class SharpMeasures:
     contact: np.ndarray  # the length or area that it shares with fixed phases
     wraps: np.ndarray  # whether it touches its own periodic image
     on_wall: np.ndarray  # whether it touches the domain's boundary, where that is not periodic
+    aspect_ratio: np.ndarray | None = None  # its longest axis over its shortest, or NaN if it wraps; only on request
 
     @property
     def grain_boundaries(self) -> np.ndarray:
@@ -84,6 +85,7 @@ class _Pieces(NamedTuple):
     # For each piece:
     phase: np.ndarray
     moments: np.ndarray  # of shape (n_pieces, 4): its three first moments, and its mass
+    second_moments: np.ndarray  # about its centroid, of shape (n_pieces, 3, 3); it has no rows unless it is needed
     on_wall: np.ndarray
 
     # For each pair of pieces that touch:
@@ -105,13 +107,16 @@ class _PatchMeasures(NamedTuple):
     pieces: _Pieces
 
 
-def compute_sharp_measures(view: View) -> SharpMeasures:
-    """Compute the sharp measures of a state. It is collective, and only the root of the view's team gets them."""
-    patches = view.map_patches(partial(_measure_patch, view.table))
-    return view.team.stream(patches, partial(_join_patches, view))
+def compute_sharp_measures(view: View, with_shapes: bool = False) -> SharpMeasures:
+    """Compute the sharp measures of a state, and ``with_shapes`` also the grains' aspect ratios.
+
+    It is collective, and only the root of the view's team gets them.
+    """
+    patches = view.map_patches(partial(_measure_patch, view.table, with_shapes))
+    return view.team.stream(patches, partial(_join_patches, view, with_shapes))
 
 
-def _measure_patch(table: Table, patch: Patch, row: np.ndarray, label: np.ndarray) -> _PatchMeasures:
+def _measure_patch(table: Table, with_shapes: bool, patch: Patch, row: np.ndarray, label: np.ndarray) -> _PatchMeasures:
     piece, first_node = find_pieces(patch.cells, patch.shifts, label)
     n_pieces = len(first_node)
 
@@ -120,9 +125,15 @@ def _measure_patch(table: Table, patch: Patch, row: np.ndarray, label: np.ndarra
     phase_pairs, phase_measures = cutter.by_phase.arrays()
     piece_pairs, piece_measures = cutter.by_piece.arrays()
 
+    moments = compute_moments(piece, n_pieces, patch.mass, patch.points)
+    second_moments = np.zeros((0, 3, 3))
+    if with_shapes:
+        second_moments = compute_second_moments(piece, _to_centroids(moments), patch.mass, patch.points)
+
     pieces = _Pieces(
         phase=label[first_node],
-        moments=compute_moments(piece, n_pieces, patch.mass, patch.points),
+        moments=moments,
+        second_moments=second_moments,
         on_wall=np.bincount(piece[patch.wall_nodes], minlength=n_pieces) > 0,
         pairs=piece_pairs,
         measures=piece_measures,
@@ -133,7 +144,12 @@ def _measure_patch(table: Table, patch: Patch, row: np.ndarray, label: np.ndarra
     return _PatchMeasures(integrate_fractions(table, row, patch.mass), phase_pairs, phase_measures, pieces)
 
 
-def _join_patches(view: View, patches: Iterator[_PatchMeasures]) -> SharpMeasures:
+def _to_centroids(moments: np.ndarray) -> np.ndarray:
+    """Return the centroids for rows of first moments that end with the mass. Without mass, a centroid is 0."""
+    return moments[:, :-1] / np.maximum(moments[:, -1:], _TINY)
+
+
+def _join_patches(view: View, with_shapes: bool, patches: Iterator[_PatchMeasures]) -> SharpMeasures:
     """Add up the patches, and join their pieces into grains."""
     outline = view.outline
     min_measure = _MIN_SHARED_FRACTION * outline.spacing ** (outline.dim - 1)
@@ -145,7 +161,10 @@ def _join_patches(view: View, patches: Iterator[_PatchMeasures]) -> SharpMeasure
     region, translation, wraps = _join_pieces(pieces, outline.spacing)
     phase, mass, moment = _sum_regions(pieces, region, translation)
     moment = moment[:, : len(outline.low)]
-    region = _merge_fragments(phase, mass, moment, outline, view.interface_width)[region]
+    unmerged_moments = np.column_stack([moment, mass])
+    merged = _merge_fragments(phase, mass, moment, outline, view.interface_width)
+    unmerged_region = region
+    region = merged[region]
     is_fixed = view.fixed[phase]
     neighbours, contact = _find_neighbours(region[pieces.pairs], pieces.measures, is_fixed, min_measure)
     on_wall = np.bincount(region, pieces.on_wall, len(mass)) > 0
@@ -157,6 +176,16 @@ def _join_patches(view: View, patches: Iterator[_PatchMeasures]) -> SharpMeasure
     # The grains of a phase share its volume out, in proportion to the mass of the nodes at which they lead.
     phase_mass = np.bincount(phase, mass)
     grain_volume = mass[grains] * volumes[grain_phase] / phase_mass[grain_phase]
+
+    aspect_ratio = None
+    if with_shapes:
+        # A piece lies beside the rest of its region, and a fragment's region lies at the image nearest to its grain.
+        centre = _to_centroids(unmerged_moments)
+        to_region = _to_nearest_image(centre - _to_centroids(np.column_stack([moment, mass]))[merged], outline)
+        position = (_to_centroids(pieces.moments) + translation)[:, : len(outline.low)]
+        offset = position + (to_region - centre)[unmerged_region]
+        covariance = _sum_second_moments(pieces, region, offset, len(mass))[grains] / mass[grains, None, None]
+        aspect_ratio = np.where(wraps[grains], np.nan, _compute_aspect_ratios(covariance, outline))
 
     return SharpMeasures(
         volumes=volumes,
@@ -170,6 +199,7 @@ def _join_patches(view: View, patches: Iterator[_PatchMeasures]) -> SharpMeasure
         contact=contact[grains],
         wraps=wraps[grains],
         on_wall=on_wall[grains],
+        aspect_ratio=aspect_ratio,
     )
 
 
@@ -276,6 +306,31 @@ def _sum_regions(
     phase = np.zeros(len(mass), dtype=np.int32)
     phase[region] = pieces.phase
     return phase, mass, moment
+
+
+def _sum_second_moments(pieces: _Pieces, region: np.ndarray, offset: np.ndarray, n_regions: int) -> np.ndarray:
+    """Return each region's second moments about its centroid, by the parallel axis theorem.
+
+    ``offset`` leads from there to the centroid of each piece, and has shape (n_pieces, n_coordinates).
+    """
+    n_coordinates = offset.shape[1]
+    own = pieces.second_moments[:, :n_coordinates, :n_coordinates]
+    shifted = own + np.einsum("p,pi,pj->pij", pieces.moments[:, 3], offset, offset)
+    total = np.zeros((n_regions, n_coordinates, n_coordinates))
+    np.add.at(total, region, shifted)
+    return total
+
+
+def _compute_aspect_ratios(covariance: np.ndarray, outline: Outline) -> np.ndarray:
+    """Return the longest axis over the shortest, for the ellipses or ellipsoids whose nodes have these covariances.
+
+    Each node stands for a cell, whose own variance is added. So a single layer of nodes is one cell thick.
+    """
+    steps = np.full(len(outline.low), outline.spacing)
+    if outline.shape is not None:
+        steps = outline.sides / (outline.shape - 1)
+    variances = np.linalg.eigvalsh(covariance + np.diag(steps**2 / 12))
+    return np.sqrt(variances[:, -1] / variances[:, -outline.dim])  # A surface in space has one more, across it.
 
 
 def _merge_fragments(

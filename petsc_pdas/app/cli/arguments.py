@@ -16,7 +16,7 @@ _MAX_OPTIONS_FILES = 20
 _MAX_TYPING_SLIPS = 2  # letters that were added or left out
 _USAGE_WIDTH = 30  # of the help's first column
 
-_COMMAND_LINE_ONLY = ("plot", "pdas_monitor")
+_COMMAND_LINE_ONLY = ("plot", "frame", "pdas_monitor")
 _PETSC_HELP = {
     "pdas_monitor": "print the solver's counts, for the steps and at the end [false]",
     "ksp_rtol X": "tolerance of every linear solve [as the active set needs; paper: 1e-10]",
@@ -71,6 +71,7 @@ def format_help() -> str:
         "",
         "usage: [mpiexec -n RANKS] petsc-pdas [-name value ...]          defaults are in [brackets]",
         "       petsc-pdas -plot DIR [-animate] [-stl] [-export FILE]    draw an existing run again",
+        "       petsc-pdas -plot DIR -frame STEP [...]                   the same for an earlier frame",
         "",
         "A table's columns and units can be named after its file, as in log.csv:time=1:min,temperature=TC1:C",
     ]
@@ -114,7 +115,16 @@ def read_command_line(words: list[str]) -> Arguments:
             raise unknown_option_error(name, KNOWN_OPTIONS)
         if value is None and _needs_value(name):
             raise InputError(f"-{name} needs a value")
+    if "frame" in options:
+        _check_frame(options)
     return options
+
+
+def _check_frame(options: Arguments) -> None:
+    if "plot" not in options:
+        raise InputError("-frame chooses a frame of the run that -plot names, which is not given")
+    if not str(options["frame"]).isdecimal():
+        raise InputError(f"-frame must be the step of a frame, a whole number, not '{options['frame']}'")
 
 
 def _include_options_files(options: Arguments) -> Arguments:
@@ -133,7 +143,7 @@ def _include_options_files(options: Arguments) -> Arguments:
 def _needs_value(name: str) -> bool:
     if name in OPTIONS:
         return OPTIONS[name]["kind"] not in (FLAG, AXES, RESOLUTION)
-    return name == "plot"
+    return name in ("plot", "frame")
 
 
 def select_petsc_arguments(options: Arguments) -> list[str]:

@@ -48,7 +48,8 @@ def run(options: Arguments | InputError, early_warnings: list[str]) -> int:
 
         given = _collect_own_options(options)
         if "plot" in options:
-            on_root(_COMM, lambda: redraw(Path(str(options["plot"])), convert_options(given)))
+            step = int(str(options["frame"])) if "frame" in options else None
+            on_root(_COMM, lambda: redraw(Path(str(options["plot"])), convert_options(given), step))
             return 0
 
         with_counts = convert_option("pdas_monitor", FLAG, options.get("pdas_monitor", "false") or "true")

@@ -18,9 +18,10 @@ from .trust import describe_accuracy, describe_errors
 _MAX_LISTED_NAMES = 30
 _MAX_LISTED_VALUES = 12
 
+_FIGURES = ("phases", "boundaries", "statistics", "metallography", "pole_figures")
 _FILES_BY_KIND = {
-    "pictures": ("phases.png", "boundaries.png", "statistics.png", "animation.gif"),
-    "tables": ("history.csv", "grains.csv", "phases.csv", "boundaries.csv", "tries.csv"),
+    "pictures": (*(f"{name}.{suffix}" for name in _FIGURES for suffix in ("png", "svg", "pdf")), "animation.gif"),
+    "tables": ("history.csv", "grains.csv", "phases.csv", "boundaries.csv", "metallography.csv", "tries.csv"),
     "for ParaView": ("fields.xdmf", "interfaces.xdmf"),
 }
 

@@ -4,7 +4,7 @@ The grains' ids count from 1.
 """
 
 from base64 import b64encode
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import BinaryIO
 from xml.sax.saxutils import escape
@@ -12,6 +12,7 @@ from xml.sax.saxutils import escape
 import numpy as np
 
 from ...mesh.mesh import split_into_chunks
+from ...post.results import tabulate_euler_angles
 from ..hdf5 import h5py
 from .specimen import Specimen
 
@@ -70,7 +71,7 @@ def write_inp(specimen: Specimen, file: BinaryIO) -> None:
 
 
 def write_vtu(specimen: Specimen, file: BinaryIO) -> None:
-    """Write a VTK unstructured grid, with the array "grain" on its cells.
+    """Write a VTK unstructured grid, with the array "grain" and any Euler angles on its cells.
 
     The data is inline, in base64. meshio cannot read appended raw bytes under current versions of Python.
     """
@@ -97,6 +98,8 @@ def write_vtu(specimen: Specimen, file: BinaryIO) -> None:
     _write_vtk_array(file, "types", "UInt8", n_cells, cell_types)
     file.write(b'</Cells>\n<CellData Scalars="grain">\n')
     _write_vtk_array(file, "grain", "Int32", n_cells, grains)
+    for name, angles in tabulate_euler_angles(specimen.orientations).items():
+        _write_vtk_array(file, name, "Float32", n_cells, map(angles.take, split_into_chunks(specimen.labels)))
     file.write(b"</CellData>\n</Piece>\n</UnstructuredGrid>\n</VTKFile>\n")
 
 
@@ -120,11 +123,17 @@ def write_xdmf(specimen: Specimen, file: BinaryIO, data_file: BinaryIO, data_pat
     """Write an XDMF file, and its arrays to the HDF5 ``data_file``, which will be at ``data_path``."""
     n_nodes = specimen.mesh.node_count
     n_cells = len(specimen.labels)
-    grains = ((first, specimen.labels[first : first + len(chunk)] + 1) for first, chunk in specimen.iterate_cells())
+    angles = tabulate_euler_angles(specimen.orientations)
+
+    def spread_to_cells(by_grain: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+        for first, chunk in specimen.iterate_cells():
+            yield first, by_grain[specimen.labels[first : first + len(chunk)]]
+
     arrays = (  # the name, the shape, the type in NumPy's words and in XDMF's, and the chunks
         ("points", (n_nodes, 3), "f8", "Float", specimen.iterate_points()),
         ("cells", (n_cells, specimen.n_corners), "i4", "Int", specimen.iterate_cells()),
-        ("grain", (n_cells,), "i4", "Int", grains),
+        ("grain", (n_cells,), "i4", "Int", spread_to_cells(np.arange(1, len(specimen.phases) + 1))),
+        *((name, (n_cells,), "f4", "Float", spread_to_cells(values)) for name, values in angles.items()),
     )
 
     items = {}
@@ -138,13 +147,16 @@ def write_xdmf(specimen: Specimen, file: BinaryIO, data_file: BinaryIO, data_pat
                 f'Precision="{np.dtype(dtype).itemsize}" Format="HDF">{escape(data_path.name)}:/{name}</DataItem>'
             )
 
+    attributes = "".join(
+        f'<Attribute Name="{name}" AttributeType="Scalar" Center="Cell">{items[name]}</Attribute>\n'
+        for name in ("grain", *angles)
+    )
     file.write(
         '<?xml version="1.0"?>\n<Xdmf Version="3.0">\n<Domain>\n<Grid Name="grains">\n'
         f'<Geometry GeometryType="XYZ">{items["points"]}</Geometry>\n'
         f'<Topology TopologyType="{_XDMF_TYPES[specimen.dim]}" NumberOfElements="{n_cells}" '
         f'NodesPerElement="{specimen.n_corners}">{items["cells"]}</Topology>\n'
-        f'<Attribute Name="grain" AttributeType="Scalar" Center="Cell">{items["grain"]}</Attribute>\n'
-        "</Grid>\n</Domain>\n</Xdmf>\n".encode()
+        f"{attributes}</Grid>\n</Domain>\n</Xdmf>\n".encode()
     )
 
 

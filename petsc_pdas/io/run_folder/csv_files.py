@@ -1,4 +1,4 @@
-"""Write the CSV files of a run's phases, grains, boundaries and tries."""
+"""Write the CSV files of a run's phases, grains, boundaries, metallography and tries."""
 
 import csv
 import io
@@ -17,6 +17,8 @@ from .record import Record
 Columns = dict[str, np.ndarray]
 Batch = Iterable[Iterable]  # rows that are written together
 
+_CLOCK_COLUMNS = ("step", "time", "physical_time")
+
 
 def write_tables(run: Record, measured: list[SharpMeasures], last: SharpMeasures, folder: Path) -> None:
     """Write phases.csv, grains.csv and boundaries.csv, and tries.csv if the run made tries.
@@ -29,7 +31,8 @@ def write_tables(run: Record, measured: list[SharpMeasures], last: SharpMeasures
     phases_by_frame = (_phase_columns(measures, names) for measures in measured)
     _write_csv(folder / "phases.csv", _batches_by_frame(clocks, phases_by_frame))
 
-    grains_by_frame = (tabulate_grains(measures, names, run.options["dim"]) for measures in measured)
+    orientations = run.boundaries.orientations
+    grains_by_frame = (tabulate_grains(measures, names, run.options["dim"], orientations) for measures in measured)
     _write_csv(folder / "grains.csv", _batches_by_frame(clocks, grains_by_frame))
 
     boundaries = run.boundary_table(last, names)
@@ -37,6 +40,12 @@ def write_tables(run: Record, measured: list[SharpMeasures], last: SharpMeasures
 
     if run.tries:
         _write_csv(folder / "tries.csv", [[run.tries[0].keys()], (attempt.values() for attempt in run.tries)])
+
+
+def write_metallography(run: Record, table: Columns, folder: Path) -> None:
+    """Write metallography.csv, from columns with a row for each of the run's frames."""
+    rows = ([*clock, *row] for clock, row in zip(_format_clocks(run), _to_rows(table)))
+    _write_csv(folder / "metallography.csv", [[[*_CLOCK_COLUMNS, *table]], rows])
 
 
 def _format_clocks(run: Record) -> list[list]:
@@ -65,7 +74,7 @@ def _batches_by_frame(clocks: list[list], columns_by_frame: Iterable[Columns]) -
     """Yield the header, and then the rows of each frame, each of which starts with the frame's clock."""
     for frame, (clock, columns) in enumerate(zip(clocks, columns_by_frame)):
         if frame == 0:
-            yield [["step", "time", "physical_time", *columns]]
+            yield [[*_CLOCK_COLUMNS, *columns]]
         yield ([*clock, *row] for row in _to_rows(columns))
 
 

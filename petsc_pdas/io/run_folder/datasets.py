@@ -25,6 +25,7 @@ from ...parallel.collectives import allgather, allgatherv, on_every_rank, on_roo
 from ...parallel.messages import broadcast
 from ...physics.annealing import Annealing
 from ...physics.boundaries import Boundaries
+from ...post.results import tabulate_euler_angles
 from ...post.sharp_measures import SharpMeasures
 from ...post.view import View
 from ..hdf5 import h5py
@@ -37,25 +38,34 @@ from .xdmf import MAX_FIELDS, add_nodal_views, field_shape, is_listed_box, missi
 Physics = tuple[np.ndarray | None, Boundaries, Annealing]
 
 
-def write_frame(path: Path, state: State, view: View, measures: SharpMeasures | None, mesh_name: str = "") -> None:
+def write_frame(
+    path: Path,
+    state: State,
+    view: View,
+    measures: SharpMeasures | None,
+    orientations: np.ndarray | None,
+    mesh_name: str = "",
+) -> None:
     """Write the exact state, the fields for ParaView, and rank 0's sharp measures if it has any. It is collective.
 
-    ``mesh_name`` is the path of an adapted mesh within the run folder.
+    With ``orientations``, the fields include the leading phase's Euler angles. ``mesh_name`` is the path of an adapted
+    mesh within the run folder.
     """
     space = state.space
     table = state.fractions()
     field_table, block = space.table_for_fields(table, view.table)
     shape = field_shape(space.outline)
     extents = _gather_extents(space, block, len(shape))
-    dtypes = _field_dtypes(state.phases)
+    angles = tabulate_euler_angles(orientations)
+    dtypes = _field_dtypes(state.phases, angles)
 
     first, stop = extents[space.comm.rank]
-    fields = ((name, values.reshape(stop - first)) for name, values in _compute_fields(field_table, dtypes))
+    fields = ((name, values.reshape(stop - first)) for name, values in _compute_fields(field_table, angles, dtypes))
     own_datasets = chain(fields, _state_datasets("state", space, table, view.table))
 
     main_datasets = []
     if measures is not None:
-        main_datasets = [(f"survey/{name}", values) for name, values in vars(measures).items()]
+        main_datasets = [(f"survey/{name}", values) for name, values in vars(measures).items() if values is not None]
 
     def add_virtual_datasets(store: h5py.File) -> None:
         if space.comm.size > 1:
@@ -197,18 +207,22 @@ def join_parts(
     store.create_virtual_dataset(name, virtual, missing_value(dtype))
 
 
-def _field_dtypes(n_phases: int) -> dict[str, str]:
+def _field_dtypes(n_phases: int, angles: dict[str, np.ndarray]) -> dict[str, str]:
     """Return the type of each field, by the name of its dataset."""
     dtypes = {"fields/phase": "i4", "fields/mixing": "f4"}
+    dtypes |= {f"fields/{name}": "f4" for name in angles}
     if n_phases <= MAX_FIELDS:
         dtypes |= {f"fields/u/{phase}": "f4" for phase in range(n_phases)}
     return dtypes
 
 
-def _compute_fields(table: Table, dtypes: dict[str, str]) -> Iterator[tuple[str, np.ndarray]]:
+def _compute_fields(
+    table: Table, angles: dict[str, np.ndarray], dtypes: dict[str, str]
+) -> Iterator[tuple[str, np.ndarray]]:
     """Yield the name and the nodal values of each field in ``dtypes``, one at a time to save memory.
 
     Each is computed for the table's rows, which the pure nodes share, and only then spread to the nodes.
+    ``angles`` has each Euler angle of the phases.
     """
     leading_phase, leading_fraction = find_row_leaders(table)
 
@@ -218,6 +232,9 @@ def _compute_fields(table: Table, dtypes: dict[str, str]) -> Iterator[tuple[str,
         in_mixed_rows = np.add.reduceat(on_entries, table.bounds[:-1]) if table.size else np.zeros(0)
         return np.r_[in_pure_rows, in_mixed_rows]
 
-    fields_by_row = chain([leading_phase, 1 - leading_fraction], map(fractions_by_row, range(table.phases)))
+    angles_by_row = (by_phase[leading_phase] for by_phase in angles.values())
+    fields_by_row = chain(
+        [leading_phase, 1 - leading_fraction], angles_by_row, map(fractions_by_row, range(table.phases))
+    )
     for (name, dtype), values in zip(dtypes.items(), fields_by_row):
         yield name, values.astype(dtype).take(table.row)

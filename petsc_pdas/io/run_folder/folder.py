@@ -20,11 +20,13 @@ from ...adapt.roots import Roots
 from ...errors import InputError
 from ...flow.history import choose_columns
 from ...mesh.mesh import Mesh, Outline
+from ...post.results import EULER_ANGLES
 from . import xdmf
 from .files import (
     adapted_mesh_name,
     add_if_missing,
     frame_name,
+    open_for_reading,
     read_mesh,
     store_explicit_mesh,
     write_mesh,
@@ -84,12 +86,22 @@ def _copy_unless_present(source: str, target: str) -> None:
         shutil.copy2(source, target)
 
 
+def frames_have_angles(folder: Path, frames: Sequence) -> bool:
+    """Return whether these frames of a folder have the fields of the Euler angles, as those of old releases do not."""
+    for frame in frames:
+        with suppress(InputError), open_for_reading(folder / frame_name(frame[_STEP])) as store:  # It may be lost.
+            return EULER_ANGLES[0] in store["fields"]
+    return True
+
+
 class Folder:
     """A run folder as rank 0 writes it. ``rewind`` opens the logs, so it must come before ``update_logs``."""
 
-    def __init__(self, path: Path, outline: Outline) -> None:
+    def __init__(self, path: Path, outline: Outline, has_angles: bool) -> None:
+        """``has_angles`` tells whether the frames have the fields of the Euler angles."""
         self.path = path
         self.outline = outline
+        self.has_angles = has_angles
 
     def clear(self) -> None:
         """Remove all that a run wrote to the folder."""
@@ -146,7 +158,7 @@ class Folder:
         self._time_unit = unit
 
         def format_frame(frame: list) -> bytes:
-            entry = (self._phase_names, frame[_STEP], frame[self._time_column] / unit)
+            entry = (self._phase_names, self.has_angles, frame[_STEP], frame[self._time_column] / unit)
             if len(frame) == _MESH:
                 return xdmf.format_frame(self.outline, *entry)
             number, nodes, cells = frame[_MESH:]

@@ -5,6 +5,7 @@ users choose too, and not every release or run writes each of them. So they are 
 """
 
 import json
+import os
 import re
 from contextlib import suppress
 from pathlib import Path
@@ -29,17 +30,24 @@ DATA_FILES = (
 )
 
 _COMMON_COLUMNS = rb"step,time,physical_time,phase,name,volume,"
-_PICTURE = rb"\x89PNG.*Software\0" + MARK.encode()
+_OPTIONAL_GRAIN_COLUMNS = rb"(,contact,on_wall)?(,phi1,Phi,phi2)?(,aspect_ratio)?"
+
+FIGURES = ("phases", "boundaries", "statistics", "iterations", "metallography", "pole_figures")
+# These are the starts of the files as Matplotlib writes them. A PDF file has its mark near the end.
+_FIGURE_SIGNATURES = {
+    "png": rb"\x89PNG.*Software\0" + MARK.encode(),
+    "svg": rb"<\?xml[^>]*>\s*<!DOCTYPE svg.*<dc:creator>\s*<cc:Agent>\s*<dc:title>" + MARK.encode(),
+    "pdf": rb"%PDF-1\.\d\n%\xac\xdc \xab\xba\n",
+}
+_PDF_MARK = f"/Creator ({MARK})".encode()
 
 # Each of these files is a run's if its start matches the pattern.
 _SIGNATURES = {
-    "phases.png": _PICTURE,
-    "boundaries.png": _PICTURE,
-    "statistics.png": _PICTURE,
-    "iterations.png": _PICTURE,
+    **{f"{name}.{suffix}": signature for name in FIGURES for suffix, signature in _FIGURE_SIGNATURES.items()},
     "animation.gif": rb"GIF89a.*!\xfe." + MARK.encode(),
     "phases.csv": _COMMON_COLUMNS + rb"grains,interface(,grain_boundary,contact)?\r?\n",
-    "grains.csv": _COMMON_COLUMNS + rb"radius,x(,y)?(,z)?,neighbours(,contact,on_wall)?\r?\n",
+    "grains.csv": _COMMON_COLUMNS + rb"radius,x(,y)?(,z)?,neighbours" + _OPTIONAL_GRAIN_COLUMNS + rb"\r?\n",
+    "metallography.csv": rb"step,time,physical_time,astm_grain_size,aspect_ratio(,low_angle,high_angle)?(,sigma\w+)*\n",
     "boundaries.csv": rb"phase_a,phase_b,name_a,name_b,size,tension,mobility(,misorientation)?(,sigma3)?\n",
     "tries.csv": rb"try,measure,cost,iterations,converged,best\r?\n",
     "interfaces.xdmf": rb'<Xdmf Version="3.0">\s*<Domain>\s*<Grid Name="interfaces".*interfaces.h5:/cells',
@@ -59,10 +67,12 @@ _MESH_PATTERN = r"frames/mesh-\d{6,}(/\d+)?\.h5"
 _SUBFOLDER_PATTERN = rf"{_FRAME_PATTERN}|{_MESH_PATTERN}|{FRAME_LOG}|{CHECKPOINT_PARTS}/[0-9a-f]{{12}}/\d+\.h5"
 
 _HEAD_SIZE = 8192  # A signature is sought in this many bytes.
+_TAIL_SIZE = 2**18  # The mark of a PDF file is sought in this many.
 
 # These describe the pictures of the releases that did not mark them.
 _UNMARKED_PLOT_SIZES = {(780, 540), (780, 780), (1080, 780), (1560, 792), (1560, 1164)}  # in pixels
 _UNMARKED_DPI = 120
+_UNMARKED_PICTURES = ("phases.png", "boundaries.png", "statistics.png", "iterations.png", "animation.gif")
 _UNMARKED_GIF = rb"GIF89a.*NETSCAPE2\.0\x03\x01\0\0\0.*!\xf9\x04.\x0f\0"  # It loops, with frames of 0.15 s.
 # The groups are the width, the height and the pixels per metre.
 _MATPLOTLIB_PNG = rb"\x89PNG.{8}IHDR(.{4})(.{4}).*?Software\0Matplotlib.*?pHYs(.{4})"
@@ -80,8 +90,15 @@ def was_written_by_a_run(path: Path) -> bool:
     """Return whether this picture, table or surface exists and is a run's."""
     signature = MARK.encode() if path.suffix == ".stl" else _SIGNATURES[path.name]
     if _match_start(path, signature):
-        return True
-    return path.suffix in (".png", ".gif") and path.exists() and _is_unmarked_picture(path)
+        return path.suffix != ".pdf" or _PDF_MARK in _read_tail(path)
+    return path.name in _UNMARKED_PICTURES and path.exists() and _is_unmarked_picture(path)
+
+
+def _read_tail(path: Path) -> bytes:
+    with open(path, "rb") as file:
+        size = file.seek(0, os.SEEK_END)
+        file.seek(max(size - _TAIL_SIZE, 0))
+        return file.read()
 
 
 def _is_unmarked_picture(path: Path) -> bool:
@@ -140,6 +157,21 @@ def find_report_files(folder: Path) -> list[Path]:
     return [path for path in paths if was_written_by_a_run(path)]
 
 
+def frame_report_name(step: int) -> str:
+    """Return the name of the subfolder for the report of a step's frame."""
+    return f"step-{step:06d}"
+
+
+def _find_frame_report_files(folder: Path) -> list[Path]:
+    """List what ``-frame`` has written in subfolders, and whatever it has left unfinished there."""
+    found = []
+    for subfolder in folder.glob("step-*"):
+        if re.fullmatch(r"step-\d{6,}", subfolder.name) and not subfolder.is_symlink():
+            unfinished = [subfolder / f".{name}.partial" for name in _SIGNATURES]
+            found += find_report_files(subfolder) + [path for path in unfinished if path.is_file()]
+    return found
+
+
 def may_write(path: Path) -> bool:
     """Return whether a picture, table or surface may go to this path. If it may not, warn."""
     if path.parent.is_file():  # A file has the name of the folder for the surfaces.
@@ -177,6 +209,13 @@ def remove_surfaces(folder: Path) -> None:
     _remove_files(folder, [path for path in find_report_files(folder) if path.suffix == ".stl"])
 
 
+def remove_other_figures(folder: Path, kept: list[Path]) -> None:
+    """Remove a run's figures and its metallography.csv, except for these. The others show an earlier state."""
+    others = set(find_report_files(folder)) - set(kept)
+    stale = [path for path in others if path.suffix[1:] in _FIGURE_SIGNATURES or path.name == "metallography.csv"]
+    _remove_files(folder, stale)
+
+
 def remove_other_frames(folder: Path, steps: list[int]) -> None:
     """Remove all frames but those of these steps, and whatever a killed run has left unfinished."""
     kept_names = {f"{step:06d}" for step in steps}
@@ -199,7 +238,8 @@ def remove_other_meshes(folder: Path, numbers: set[int]) -> None:
 def remove_run(folder: Path) -> None:
     """Remove all that a run wrote, from a folder whose data is a run's."""
     (folder / "checkpoint.h5").unlink(missing_ok=True)
-    _remove_files(folder, find_report_files(folder) + _find_files(folder, _SUBFOLDER_PATTERN))
+    reports = find_report_files(folder) + _find_frame_report_files(folder)
+    _remove_files(folder, reports + _find_files(folder, _SUBFOLDER_PATTERN))
 
     for name in DATA_FILES:
         path = folder / name

@@ -2,7 +2,8 @@
 
 import json
 from contextlib import suppress
-from dataclasses import fields
+from copy import copy
+from dataclasses import MISSING, fields, replace
 from functools import cached_property
 from pathlib import Path
 
@@ -28,6 +29,8 @@ from .states import read_adapted_mesh, read_state
 from .stored_physics import read_physics
 
 _MAX_ATTEMPTS = 5
+_MAX_LISTED_STEPS = 12
+_NEEDED_MEASURES = {field.name for field in fields(SharpMeasures) if field.default is MISSING}
 
 
 class Record:
@@ -54,6 +57,7 @@ class Record:
         self.annealing = read_physics(store, Annealing)
         self.interaction: np.ndarray | None = store["interaction"][:] if "interaction" in store else None
         self.mesh_unit: str | None = record.get("mesh_unit")
+        self.length_unit = run_length_unit(self.options, self.mesh_unit)
         self.errors: dict | None = record.get("errors")
         self._adaptation: dict | None = record.get("adaptation")
         self.is_adapted = self._adaptation is not None
@@ -81,11 +85,16 @@ class Record:
             return None
         return {name: values[step - 1] for name, values in self.history.items()}
 
-    def read_measures(self, step: int) -> SharpMeasures | None:
-        """Read a frame's sharp measures. Return None if it has none, or only those of an older format."""
+    def read_measures(self, step: int, with_shapes: bool = False) -> SharpMeasures | None:
+        """Read a frame's sharp measures, with or without the aspect ratios. Return None if it lacks any of them."""
         with open_for_reading(self.folder / frame_name(step)) as store:
             stored = {name: values[()] for name, values in store.get("survey", {}).items()}
-        return SharpMeasures(**stored) if len(stored) == len(fields(SharpMeasures)) else None
+        if not _NEEDED_MEASURES <= stored.keys():
+            return None
+        measures = SharpMeasures(**stored)
+        if not with_shapes:
+            return replace(measures, aspect_ratio=None)
+        return None if measures.aspect_ratio is None else measures
 
     def boundary_table(self, last: SharpMeasures, names: list[str] | None = None) -> dict[str, np.ndarray]:
         """Return the columns of boundaries.csv, from the measures of the last state and at its temperature.
@@ -109,6 +118,32 @@ class StoredRun(Record):
             self.mesh = read_adapted_mesh(self.folder / adapted_mesh_name(self._adaptation["mesh"]))
         self._last_state = read_state(self.folder / "checkpoint.h5", store, "state", self.mesh, len(self.names))
         self.physics = {name: store[name][:] for name in ("lambda", "conserved", "force") if name in store}
+
+    def at(self, step: int) -> "StoredRun":
+        """Return the run as it was at this step, which must be the last or have a frame.
+
+        A frame has no multipliers, so its λ is NaN. What ``-verify`` found is of the last state alone.
+        """
+        if step == len(self.history["step"]):
+            return self
+        if step not in self.frame_steps:
+            nearest = sorted(sorted(self.frame_steps, key=lambda other: abs(other - step))[:_MAX_LISTED_STEPS])
+            listed = ", ".join(map(str, nearest))
+            raise InputError(f"{self.folder} has no frame at step {step}. Its nearest are at the steps {listed}")
+
+        earlier = copy(self)
+        for cached in ("_part", "measures"):
+            vars(earlier).pop(cached, None)
+        earlier.mesh = self.load_mesh(step)
+        earlier._last_state = self._load_state(step, earlier.mesh)
+        earlier.physics = self.physics | {"lambda": np.full_like(self.physics["lambda"], np.nan)}
+        earlier.errors = None
+        earlier.history = {name: column[:step] for name, column in self.history.items()}
+        earlier.frames = [frame for frame in self.frames if frame[0] <= step]
+        earlier.frame_steps = [frame[0] for frame in earlier.frames]
+        if self._adaptation is not None:
+            earlier._adaptation = {"mesh": earlier.frames[-1][3], "epsilon": self.epsilon_at(step)}
+        return earlier
 
     def load_mesh(self, step: int | None) -> Mesh:
         """Return the mesh of this step's frame, or for None that of the last state."""
@@ -136,7 +171,7 @@ class StoredRun(Record):
 
     def microstructure(self) -> Microstructure:
         """Return the last state with all that an export of it needs."""
-        unit = run_length_unit(self.options, self.mesh_unit)
+        unit = self.length_unit
         return Microstructure(self.mesh, self._last_state, self.names, self.boundaries, unit, self.options["seed"])
 
     def view(self, step: int | None = None) -> View:
@@ -152,8 +187,8 @@ class StoredRun(Record):
 
     @cached_property
     def measures(self) -> SharpMeasures:
-        """Return the sharp measures of the last state."""
-        return compute_sharp_measures(self.view())
+        """Return the sharp measures of the last state, with the aspect ratios if the run has ``-metallography``."""
+        return compute_sharp_measures(self.view(), self.options.get("metallography", False))
 
 
 def open_run(folder: Path) -> StoredRun:

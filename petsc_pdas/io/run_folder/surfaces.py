@@ -8,6 +8,7 @@ from xml.etree.ElementTree import Element, SubElement, indent, tostring
 import numpy as np
 
 from ...mesh.mesh import Outline
+from ...physics.boundaries import Boundaries
 from ...post.view import Simplices, View
 from ..hdf5 import h5py
 from .files import open_atomically, open_for_writing, write_text
@@ -20,7 +21,7 @@ _STL_HEADER_SIZE = 80
 _MAX_STEM_LENGTH = 100
 
 
-def write_interfaces(view: View, folder: Path) -> None:
+def write_interfaces(view: View, boundaries: Boundaries, folder: Path) -> None:
     """Write interfaces.h5 and then interfaces.xdmf, unless one of them is a user's file. It is collective."""
 
     def may_write_both(_: Iterator) -> bool:
@@ -35,14 +36,17 @@ def write_interfaces(view: View, folder: Path) -> None:
 
     def write(parts: Iterator[Simplices]) -> None:
         with open_for_writing(folder / "interfaces.h5") as store:
-            n_points, n_cells = _store_interfaces(store, parts, dim, point_dtype, cell_dtype)
+            n_points, n_cells = _store_interfaces(store, parts, boundaries, dim, point_dtype, cell_dtype)
 
         root = Element("Xdmf", Version="3.0")
         grid = SubElement(SubElement(root, "Domain"), "Grid", Name="interfaces", GridType="Uniform")
         add_unstructured_mesh(grid, "interfaces.h5", (n_cells, dim), n_points, cell_dtype, point_dtype)
-        for name in ("phase_a", "phase_b"):
+        data_types = {"phase_a": "Int", "phase_b": "Int"}
+        if boundaries.orientations is not None:
+            data_types["misorientation"] = "Float"
+        for name, data_type in data_types.items():
             attribute = SubElement(grid, "Attribute", Name=name, AttributeType="Scalar", Center="Cell")
-            add_data_item(attribute, f"interfaces.h5:/{name}", (n_cells,), "Int")
+            add_data_item(attribute, f"interfaces.h5:/{name}", (n_cells,), data_type)
         indent(root)
         write_text(folder / "interfaces.xdmf", tostring(root, encoding="unicode") + "\n")
 
@@ -61,7 +65,7 @@ def _choose_dtypes(outline: Outline) -> tuple[str, str]:
 
 
 def _store_interfaces(
-    store: h5py.File, parts: Iterator[Simplices], dim: int, point_dtype: str, cell_dtype: str
+    store: h5py.File, parts: Iterator[Simplices], boundaries: Boundaries, dim: int, point_dtype: str, cell_dtype: str
 ) -> tuple[int, int]:
     """Append the parts to the file one by one, and return the numbers of points and cells."""
 
@@ -77,6 +81,8 @@ def _store_interfaces(
         create_dataset("phase_a", (), "i4", compression=1, shuffle=True),
         create_dataset("phase_b", (), "i4", compression=1, shuffle=True),
     ]
+    if boundaries.orientations is not None:
+        datasets.append(create_dataset("misorientation", (), "f4", compression=1, shuffle=True))
 
     n_points = 0
     n_cells = 0
@@ -90,13 +96,23 @@ def _store_interfaces(
             cells[:, 0] += swap
             cells[:, 2] -= swap
 
-        for dataset, values in zip(datasets, (points, cells, lower_phase, higher_phase)):
+        arrays = [points, cells, lower_phase, higher_phase]
+        if boundaries.orientations is not None:
+            arrays.append(_compute_misorientations(boundaries, lower_phase, higher_phase))
+        for dataset, values in zip(datasets, arrays):
             start = len(dataset)
             dataset.resize(start + len(values), axis=0)
             dataset[start:] = values.astype(dataset.dtype, copy=False)
         n_points += len(points)
         n_cells += len(cells)
     return n_points, n_cells
+
+
+def _compute_misorientations(boundaries: Boundaries, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Return the misorientation of each simplex. Many lie between one pair of phases, which is evaluated once."""
+    n_phases = int(second.max(initial=0)) + 1
+    pairs, pair_of_simplex = np.unique(first.astype(np.int64) * n_phases + second, return_inverse=True)
+    return boundaries.misorientations(*np.divmod(pairs, n_phases))[pair_of_simplex]
 
 
 def write_stl(view: View, names: list[str], folder: Path) -> None:

@@ -7,6 +7,7 @@ from xml.etree.ElementTree import Element, SubElement, indent, tostring
 import numpy as np
 
 from ...mesh.mesh import Outline
+from ...post.results import EULER_ANGLES
 from ..hdf5 import h5py
 from .files import MAX_LISTED_NODES, frame_name
 
@@ -58,7 +59,8 @@ def add_nodal_views(store: h5py.File) -> None:
     These are virtual datasets, so they take no space.
     """
     fraction_names = [f"u/{phase}" for phase in store.get("fields/u", ())]
-    for name in ("phase", "mixing", *fraction_names):
+    angle_names = [name for name in EULER_ANGLES if name in store["fields"]]
+    for name in ("phase", "mixing", *fraction_names, *angle_names):
         field = store[f"fields/{name}"]
         virtual = h5py.VirtualLayout((field.size,), field.dtype)
         virtual[:] = h5py.VirtualSource(".", field.name, field.shape, field.dtype)
@@ -109,18 +111,25 @@ def _add_regular_grid(grid: Element, outline: Outline) -> None:
         add_data_item(geometry, " ".join(map(repr, values[::-1].tolist())), (3,), "Float", 8, "XML")
 
 
-def _list_fields(phase_names: list[str]) -> list[tuple[str, str, str]]:
+def _list_fields(phase_names: list[str], has_angles: bool) -> list[tuple[str, str, str]]:
     """Return the name that ParaView shows, the dataset and the data type of each field."""
     fields = [("phase", "phase", "Int"), ("mixing", "mixing", "Float")]
     if len(phase_names) <= MAX_FIELDS:
         for phase, name in enumerate(phase_names):
             printable = re.sub(r"[\x00-\x1f]", " ", name)  # XML cannot hold control characters.
             fields.append((f"u_{printable}", f"u/{phase}", "Float"))
+    if has_angles:
+        fields += [(name, name, "Float") for name in EULER_ANGLES]
     return fields
 
 
-def format_frame(outline: Outline, phase_names: list[str], step: int, time: float, mesh_name: str = "mesh.h5") -> bytes:
-    """Return the index's entry for one frame, whose mesh has this outline and this path within the run folder."""
+def format_frame(
+    outline: Outline, phase_names: list[str], has_angles: bool, step: int, time: float, mesh_name: str = "mesh.h5"
+) -> bytes:
+    """Return the index's entry for one frame, whose mesh has this outline and this path within the run folder.
+
+    ``has_angles`` tells whether the frame has the fields of the Euler angles.
+    """
     grid = Element("Grid", Name="mesh", GridType="Uniform")
     SubElement(grid, "Time", Value=repr(float(time)))
     if outline.shape is None or is_listed_box(outline):
@@ -130,7 +139,7 @@ def format_frame(outline: Outline, phase_names: list[str], step: int, time: floa
 
     group = "nodal_fields" if is_listed_box(outline) else "fields"
     shape = (outline.nodes,) if is_listed_box(outline) else field_shape(outline)
-    for name, dataset, data_type in _list_fields(phase_names):
+    for name, dataset, data_type in _list_fields(phase_names, has_angles):
         attribute = SubElement(grid, "Attribute", Name=name, AttributeType="Scalar", Center="Node")
         add_data_item(attribute, f"{frame_name(step)}:/{group}/{dataset}", shape, data_type)
 

@@ -71,6 +71,28 @@ def compute_moments(const int[::1] piece, Py_ssize_t n_pieces, const double[::1]
     return result
 
 
+def compute_second_moments(
+    const int[::1] piece, const double[:, ::1] centroid, const double[::1] mass, const double[:, ::1] points
+):
+    """Return each piece's second moments about its ``centroid``, with shape (n_pieces, 3, 3).
+
+    ``centroid`` has shape (n_pieces, 3), and the other arguments are those of ``compute_moments``.
+    """
+    result = np.zeros((centroid.shape[0], 3, 3))
+    cdef double[:, :, ::1] moments = result
+    cdef Py_ssize_t node, own, row, column
+    cdef double weight
+
+    with nogil:
+        for node in range(piece.shape[0]):
+            own = piece[node]
+            for row in range(3):
+                weight = mass[node] * (points[node, row] - centroid[own, row])
+                for column in range(3):
+                    moments[own, row, column] += weight * (points[node, column] - centroid[own, column])
+    return result
+
+
 def integrate_fractions(table, const int[::1] row, const double[::1] mass):
     """Return ∫ u for each phase, over the nodes that have these rows of the table and these lumped masses."""
     cdef const int[::1] start = table.start

@@ -7,21 +7,22 @@ from matplotlib.ticker import NullFormatter
 from ...physics.annealing import Annealing
 from ...physics.boundaries import Boundaries
 from ...physics.crystals import LARGEST_MISORIENTATION, mackenzie_density
+from ...physics.units import Scale, choose_time_scale
 from ..results import equivalent_times, fit_avrami_law
 from ..sharp_measures import SharpMeasures
 
 _CURVE_POINTS = 500
 
 
-def plot_temperature(axes: Axes, schedule: np.ndarray, end_time: float) -> None:
+def plot_temperature(axes: Axes, schedule: np.ndarray, end_time: float, scale: Scale) -> None:
     """Plot the schedule, whose rows are seconds and kelvin, from 0 to ``end_time``."""
     passed = schedule[schedule[:, 0] < end_time]
     end_kelvin = np.interp(end_time, schedule[:, 0], schedule[:, 1])
     times = np.r_[0, passed[:, 0], end_time]
     kelvin = np.r_[schedule[0, 1], passed[:, 1], end_kelvin]
 
-    axes.plot(times, kelvin)
-    axes.set(xlabel="physical time (s)", ylabel="temperature (K)")
+    axes.plot(times / scale.size, kelvin)
+    axes.set(xlabel=scale.label("time"), ylabel="temperature (K)")
 
 
 def interpolate_in_time(
@@ -45,14 +46,14 @@ def interpolate_in_time(
 
 
 def plot_recrystallised_fraction(
-    axes: Axes, history: dict[str, np.ndarray], annealing: Annealing, options: dict
+    axes: Axes, history: dict[str, np.ndarray], annealing: Annealing, options: dict, scale: Scale
 ) -> None:
     """Plot the recrystallised fraction against physical time."""
     times, fractions, _ = interpolate_in_time(
         history["physical_time"], history["recrystallised_fraction"], annealing, options
     )
-    axes.plot(times, fractions)
-    axes.set(xlabel="physical time (s)", ylabel="recrystallised fraction X", ylim=(0, 1.03))
+    axes.plot(times / scale.size, fractions)
+    axes.set(xlabel=scale.label("time"), ylabel="recrystallised fraction X", ylim=(0, 1.03))
 
 
 def plot_avrami(axes: Axes, history: dict[str, np.ndarray], annealing: Annealing, options: dict) -> None:
@@ -61,8 +62,10 @@ def plot_avrami(axes: Axes, history: dict[str, np.ndarray], annealing: Annealing
     fractions = history["recrystallised_fraction"]
 
     temperature_varies = annealing.schedule is not None and np.ptp(annealing.schedule[:, 1]) > 0
-    time_name = "equivalent time at the peak" if temperature_varies else "physical time"
-    axes.set(xlabel=f"{time_name} (s)", ylabel="−ln(1 − X)")
+    time_name = "equivalent time at the peak" if temperature_varies else "time"
+    scale = choose_time_scale(times.max(initial=0), options)
+    times = times / scale.size
+    axes.set(xlabel=scale.label(time_name), ylabel="−ln(1 − X)")
 
     shown = (fractions > 0) & (fractions < 0.999)
     if shown.any():

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from ...physics.annealing import Annealing
 from ...physics.boundaries import Boundaries
-from ...physics.units import Units
+from ...physics.units import Scale, Units, choose_energy_scale, choose_length_scale, choose_time_scale
 from ..results import equivalent_times, fit_growth_law
 from ..sharp_measures import SharpMeasures
 from .annealing import (
@@ -38,10 +38,14 @@ class Record(Protocol):
 
     names: list[str]
     options: dict
+    length_unit: str | None
     boundaries: Boundaries
     annealing: Annealing
     history: dict[str, np.ndarray]
     frames: list[list]  # rows of step, time and physical time
+
+    def history_row(self, step: int | None = None) -> dict | None:
+        """Return the history's row for this step, or by default for the last. The initial state has None."""
 
 
 def plot_iterations(run: Record) -> Figure:
@@ -107,7 +111,7 @@ def plot_statistics(run: Record, measured: list[SharpMeasures]) -> Figure:
     units = Units(run.options)
     last = measured[-1]
 
-    times = np.array([frame[_STEP if steady else _PHYSICAL_TIME] for frame in run.frames])
+    times = list_frame_times(run)
     radii = [sharp.radius(dim) for sharp in measured]
     grain_counts = np.array([len(frame_radii) for frame_radii in radii])
     mean_radii = np.array([frame_radii.sum() / max(len(frame_radii), 1) for frame_radii in radii])
@@ -124,61 +128,88 @@ def plot_statistics(run: Record, measured: list[SharpMeasures]) -> Figure:
         for axes in rows[2][len(anneal_plots) :]:
             axes.set_axis_off()
 
-    _plot_curve(energy_axes, run, run.history["step" if steady else "physical_time"], run.history["energy"])
-    energy_axes.set(ylabel=units.label("energy", units.energy))
+    energies = run.history["energy"]
+    scale = choose_energy_scale(np.abs(energies).max(initial=0), run.options)
+    plot_curve(energy_axes, run, run.history["step" if steady else "physical_time"], energies / scale.size)
+    energy_axes.set(ylabel=scale.label("energy"))
 
-    _plot_interfaces(interface_axes, run, times, measured)
-    interface_axes.set(ylabel=units.label(f"sharp {units.interface_name}", units.length_power(dim - 1)))
+    scale = choose_length_scale(max(sharp.measures.sum() for sharp in measured), run.length_unit, dim - 1)
+    _plot_interfaces(interface_axes, run, times, measured, scale)
+    interface_axes.set(ylabel=scale.label(f"sharp {units.interface_name}"))
     if dim == 1:
         _use_integer_ticks(interface_axes.yaxis)
 
-    _plot_volumes(volume_axes, run, times, np.array([sharp.volumes for sharp in measured]))
-    volume_axes.set(ylabel=units.label("volume of each phase", units.length_power(dim)))
+    volumes = np.array([sharp.volumes for sharp in measured])
+    scale = choose_length_scale(volumes.max(), run.length_unit, dim)
+    _plot_volumes(volume_axes, run, times, volumes / scale.size)
+    volume_axes.set(ylabel=scale.label("volume of each phase"))
 
     _plot_grain_counts(count_axes, run, times, grain_counts)
 
-    _plot_mean_radii(radius_axes, run, times, mean_radii, grain_counts)
-    radius_axes.set(ylabel=units.label("mean radius of the grains", units.length_power(1)))
+    scale = choose_length_scale(mean_radii.max(), run.length_unit)
+    _plot_mean_radii(radius_axes, run, times, mean_radii / scale.size, grain_counts)
+    radius_axes.set(ylabel=scale.label("mean radius of the grains"))
 
     for axes in (energy_axes, interface_axes, volume_axes, count_axes, radius_axes):
-        axes.set_xlabel("iteration" if steady else units.label("physical time", units.time))
-        axes.locator_params(axis="x", nbins=4)
-        if steady:
-            _use_integer_ticks(axes.xaxis)
+        label_time_axis(axes, run)
 
     _plot_size_distribution(size_axes, radii[-1])
     _plot_neighbour_distribution(neighbour_axes, last.neighbours)
-    _write_summary(summary_axes, last, mean_radii[-1], units, dim)
+    _write_summary(summary_axes, run, last, mean_radii[-1])
     return figure
+
+
+def list_frame_times(run: Record) -> np.ndarray:
+    """Return the physical time of each frame, or for a steady run its iteration."""
+    column = _STEP if run.options["steady"] else _PHYSICAL_TIME
+    return np.array([frame[column] for frame in run.frames])
+
+
+def _choose_time_scale(run: Record) -> Scale:
+    """Return the unit of all of a run's time axes."""
+    if run.options["steady"]:
+        return Scale()
+    return choose_time_scale(run.history["physical_time"].max(initial=0), run.options)
+
+
+def label_time_axis(axes: Axes, run: Record) -> None:
+    """Label the axis against which ``plot_curve`` plots."""
+    axes.locator_params(axis="x", nbins=4)
+    if run.options["steady"]:
+        axes.set_xlabel("iteration")
+        _use_integer_ticks(axes.xaxis)
+    else:
+        axes.set_xlabel(_choose_time_scale(run).label("time"))
 
 
 def _choose_anneal_plots(run: Record, last: SharpMeasures) -> list[Callable[[Axes], None]]:
     """Return a function that draws each plot of an anneal for which the run has data."""
     plots: list[Callable[[Axes], None]] = []
+    scale = _choose_time_scale(run)
     if run.annealing.schedule is not None:
         end_time = run.frames[-1][_PHYSICAL_TIME]
-        plots.append(partial(plot_temperature, schedule=run.annealing.schedule, end_time=end_time))
+        plots.append(partial(plot_temperature, schedule=run.annealing.schedule, end_time=end_time, scale=scale))
     if run.annealing.stored_energy is not None and not run.options["steady"]:
-        for plot in (plot_recrystallised_fraction, plot_avrami):
+        for plot in (partial(plot_recrystallised_fraction, scale=scale), plot_avrami):
             plots.append(partial(plot, history=run.history, annealing=run.annealing, options=run.options))
     if run.boundaries.orientations is not None:
         plots.append(partial(plot_misorientations, boundaries=run.boundaries, sharp=last))
     return plots
 
 
-def _plot_curve(axes: Axes, run: Record, times: np.ndarray, values: ArrayLike, **style: object) -> list[Line2D]:
+def plot_curve(axes: Axes, run: Record, times: np.ndarray, values: ArrayLike, **style: object) -> list[Line2D]:
     """Plot the values against time, as ``interpolate_in_time`` joins them. Markers go only at the given points."""
     curve_times, curve, indices = interpolate_in_time(times, np.array(values), run.annealing, run.options)
-    return axes.plot(curve_times, curve, markevery=indices, **style)
+    return axes.plot(curve_times / _choose_time_scale(run).size, curve, markevery=indices, **style)
 
 
-def _plot_interfaces(axes: Axes, run: Record, times: np.ndarray, measured: list[SharpMeasures]) -> None:
+def _plot_interfaces(axes: Axes, run: Record, times: np.ndarray, measured: list[SharpMeasures], scale: Scale) -> None:
     """Plot the total size of the grain boundaries, and of the contact with fixed phases if there are any."""
-    grain_boundaries = [sharp.grain_boundaries.sum() for sharp in measured]
-    _plot_curve(axes, run, times, grain_boundaries, marker=".", label="between grains")
+    grain_boundaries = [sharp.grain_boundaries.sum() / scale.size for sharp in measured]
+    plot_curve(axes, run, times, grain_boundaries, marker=".", label="between grains")
     if measured[-1].fixed.any():
-        contacts = [sharp.contacts.sum() for sharp in measured]
-        _plot_curve(axes, run, times, contacts, marker=".", label="contact with fixed phases")
+        contacts = [sharp.contacts.sum() / scale.size for sharp in measured]
+        plot_curve(axes, run, times, contacts, marker=".", label="contact with fixed phases")
         axes.legend(frameon=False, fontsize="small")
 
 
@@ -190,7 +221,7 @@ def _plot_volumes(axes: Axes, run: Record, times: np.ndarray, volumes: np.ndarra
         return
 
     axes.set_prop_cycle(color=make_palette(n_phases, run.boundaries))
-    lines = _plot_curve(axes, run, times, volumes, marker="." if len(times) == 1 else "")
+    lines = plot_curve(axes, run, times, volumes, marker="." if len(times) == 1 else "")
     axes.legend(lines, legend_labels(run.names), frameon=False, fontsize="x-small", ncols=3)
     axes.set_ylim(0, 1.45 * volumes.max())
 
@@ -201,6 +232,7 @@ def _plot_volume_percentiles(axes: Axes, run: Record, times: np.ndarray, volumes
         volumes = volumes[:, ~run.boundaries.fixed]
     percentiles = np.nanpercentile(np.where(volumes > 0, volumes, np.nan), [0, 10, 50, 90, 100], axis=1)
     times, curves, _ = interpolate_in_time(times, percentiles.T, run.annealing, run.options)
+    times = times / _choose_time_scale(run).size
     smallest, low, median, high, largest = curves.T
 
     axes.fill_between(times, smallest, largest, color="C0", alpha=0.15, linewidth=0, label="all that are left")
@@ -211,7 +243,7 @@ def _plot_volume_percentiles(axes: Axes, run: Record, times: np.ndarray, volumes
 
 
 def _plot_grain_counts(axes: Axes, run: Record, times: np.ndarray, counts: np.ndarray) -> None:
-    _plot_curve(axes, run, times, counts, marker=".")
+    plot_curve(axes, run, times, counts, marker=".")
     axes.set(ylabel="grains")
 
     if counts.min() > 0 and counts.max() > 30 * counts.min():
@@ -225,7 +257,7 @@ def _plot_grain_counts(axes: Axes, run: Record, times: np.ndarray, counts: np.nd
 
 def _plot_mean_radii(axes: Axes, run: Record, times: np.ndarray, radii: np.ndarray, counts: np.ndarray) -> None:
     """Plot the grains' mean radius, with the fitted law of growth or the reason why there is none."""
-    _plot_curve(axes, run, times, radii, marker=".", linestyle="" if len(times) > 3 else "-")
+    plot_curve(axes, run, times, radii, marker=".", linestyle="" if len(times) > 3 else "-")
     top = 1.1 * radii.max()
     axes.set(ylim=(0, top or 1))
 
@@ -235,7 +267,7 @@ def _plot_mean_radii(axes: Axes, run: Record, times: np.ndarray, radii: np.ndarr
         axes.text(0.04, 0.04, fill(f"No exponent: {law}.", 34), transform=axes.transAxes, fontsize="small")
     else:
         fitted_times = times[np.searchsorted(equivalent, law.times)]
-        _plot_curve(axes, run, fitted_times, law.values, label=f"R ∝ (t − t₀)ⁿ, n = {law.exponent:.2f}")
+        plot_curve(axes, run, fitted_times, law.values, label=f"R ∝ (t − t₀)ⁿ, n = {law.exponent:.2f}")
         axes.legend(frameon=False, loc="lower right")
 
 
@@ -260,16 +292,17 @@ def _plot_neighbour_distribution(axes: Axes, neighbours: np.ndarray) -> None:
     _use_integer_ticks(axes.yaxis)
 
 
-def _write_summary(axes: Axes, last: SharpMeasures, mean_radius: float, units: Units, dim: int) -> None:
+def _write_summary(axes: Axes, run: Record, last: SharpMeasures, mean_radius: float) -> None:
     """Fill the axes with a few lines of text about the last frame."""
-    interface_unit = units.length_power(dim - 1)
+    radius_scale = choose_length_scale(mean_radius, run.length_unit)
+    scale = choose_length_scale(last.measures.sum(), run.length_unit, run.options["dim"] - 1)
     lines = [
         f"{len(last.volume):,} grains in the last frame",
-        f"mean radius {mean_radius:.4g} {units.length_power(1)}",
-        f"{units.interface_name} {last.grain_boundaries.sum():.6g} {interface_unit}",
+        f"mean radius {radius_scale.format_value(mean_radius)}",
+        f"{Units(run.options).interface_name} {scale.format_value(last.grain_boundaries.sum(), 6)}",
     ]
     if last.fixed.any():
-        lines.append(f"contact {last.contacts.sum():.6g} {interface_unit}")
+        lines.append(f"contact {scale.format_value(last.contacts.sum(), 6)}")
 
     axes.set_axis_off()
     axes.text(0.05, 0.5, "\n".join(lines), va="center", linespacing=2)

@@ -11,20 +11,18 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
-from matplotlib.ticker import EngFormatter
 from PIL import Image
 
 from ...kernels.post.shading import find_edges, shade
 from ...physics.boundaries import Boundaries
 from ...physics.crystals import LARGEST_MISORIENTATION
-from ...physics.units import Units
-from ..rendering import Curves, Panel, Scene, unpack_phases
+from ...physics.units import choose_length_scale, choose_time_scale
+from ..rendering import PANEL_INCHES, Curves, Panel, Scene, unpack_phases
 from .colours import draw_pole_key, make_palette
 
 MAX_LEGEND_ENTRIES = 12
 _MAX_CURVES = 1000
 
-_PANEL_INCHES = 5.0  # along a panel's longer side
 _KEY_INCHES = 1.3  # across the key to the orientations or misorientations
 _CURVES_ASPECT = (3, 4)  # the height and the width of a 1D plot, in proportion
 
@@ -61,6 +59,7 @@ def plot_state(
     names: list[str],
     boundaries: Boundaries,
     options: dict,
+    length_unit: str | None,
     row: dict | None,
     by_misorientation: bool = False,
 ) -> Figure:
@@ -69,15 +68,18 @@ def plot_state(
     ``row`` is the state's row of the history, or None for the initial state. With ``by_misorientation``, which needs
     orientations, the crystals are pale and the boundaries between them have the colours of their misorientations.
     """
-    painter = _Painter(scene, names, boundaries, Units(options).in_metres, by_misorientation)
-    return painter.draw_figure(_make_title(options, row))
+    painter = _Painter(scene, names, boundaries, length_unit, by_misorientation)
+    return painter.draw_figure(make_title(options, row))
 
 
-def _make_title(options: dict, row: dict | None) -> str:
+def make_title(options: dict, row: dict | None) -> str:
+    """Return a title for the state that has this row of the history, or for None the initial state."""
     if row is None:
         return "initial state"
     if not options["steady"]:
-        return f"step {row['step']:.0f}, physical time {row['physical_time']:.4g} {Units(options).time}".rstrip()
+        scale = choose_time_scale(row["physical_time"], options)
+        preposition = "after" if scale.symbol else "at time"
+        return f"{preposition} {scale.format_value(row['physical_time'])}"
     if row["stationarity"] <= options["steady_tol"] and row.get("epsilon", options["epsilon"]) == options["epsilon"]:
         return "local minimum"
     return f"iteration {row['step']:.0f}, not converged"
@@ -90,7 +92,7 @@ class _Painter:
     scene: Scene
     names: list[str]
     boundaries: Boundaries
-    in_metres: bool
+    length_unit: str | None
     by_misorientation: bool
 
     @property
@@ -109,7 +111,7 @@ class _Painter:
             panels = [panel for panel in panels if not panel.title.startswith("films")]
 
         widths, height = self._measure_columns(panels)
-        figure = new_figure(max(sum(widths) + 0.3, 5), height + 1.0, dpi=self.scene.pixels / _PANEL_INCHES)
+        figure = new_figure(max(sum(widths) + 0.3, 5), height + 1.0, dpi=self.scene.pixels / PANEL_INCHES)
         figure.suptitle(title)
         columns = figure.subplots(1, len(widths), squeeze=False, width_ratios=widths)[0]
 
@@ -123,7 +125,7 @@ class _Painter:
     def _measure_columns(self, panels: list[Panel]) -> tuple[list[float], float]:
         """Return the width of each panel and of the key if there is one, and their common height, all in inches."""
         shapes = np.array([panel.raster.shape for panel in panels] or [_CURVES_ASPECT])
-        panel_heights, panel_widths = (_PANEL_INCHES * shapes / shapes.max(axis=1, keepdims=True)).T
+        panel_heights, panel_widths = (PANEL_INCHES * shapes / shapes.max(axis=1, keepdims=True)).T
 
         widths = list(np.maximum(panel_widths, 1.5))
         if self._has_legend:
@@ -136,8 +138,9 @@ class _Painter:
     def _plot_curves(self, axes: Axes, curves: Curves, colours: np.ndarray) -> None:
         x, u = curves
         axes.set_prop_cycle(color=colours)
-        axes.plot(x, u[:, :_MAX_CURVES].toarray())
-        axes.set(xlabel="x (m)" if self.in_metres else "x", ylabel="phase fraction")
+        scale = choose_length_scale(np.ptp(x), self.length_unit)
+        axes.plot(x / scale.size, u[:, :_MAX_CURVES].toarray())
+        axes.set(xlabel=scale.label("x"), ylabel="phase fraction")
 
     def _draw_key(self, figure: Figure, axes: Axes, colours: np.ndarray) -> None:
         """Draw the phases' names, the scale of misorientations or the key to orientations, if one of them applies."""
@@ -170,7 +173,7 @@ class _Painter:
 
     def _draw_scale_bar(self, axes: Axes, length: float, y: float) -> None:
         axes.plot([0, length], [y, y], color="black", linewidth=2.5, solid_capstyle="butt", clip_on=False)
-        label = EngFormatter("m")(length) if self.in_metres else f"{length:g}"
+        label = choose_length_scale(length, self.length_unit).format_value(length, 6)
         axes.annotate(label, (length, y), (5, 0), textcoords="offset points", va="center", annotation_clip=False)
 
     def _make_image(self, panel: Panel, colours: np.ndarray) -> np.ndarray:
@@ -208,10 +211,11 @@ class _Painter:
     def _choose_line_width(self) -> int:
         """Return the width of the lines in the raster's pixels. Smaller grains get thinner lines."""
         oversampling = self.scene.oversampling
+        magnification = self.scene.magnification
         if self.by_misorientation:
-            finished_width = np.clip(self.scene.grain_pixels / 14, 1 / oversampling, 3)
+            finished_width = np.clip(self.scene.grain_pixels / 14, 1 / oversampling, 3 * magnification)
         else:
-            finished_width = np.clip(self.scene.grain_pixels / 40, 1 / oversampling, 1.5)
+            finished_width = np.clip(self.scene.grain_pixels / 40, 1 / oversampling, 1.5 * magnification)
         return int(finished_width * oversampling)
 
 
