@@ -116,7 +116,9 @@ def _write_figures_and_tables(folder: Path, record: Record, last_scene: Scene, o
         write_metallography(record, survey.metallography, folder)
         paths.append(folder / "metallography.csv")
         if record.length_unit is None:
-            notify("the run's lengths have no unit, so it has no ASTM grain size: give it -length_unit, or SI options")
+            notify(
+                "the run has no ASTM grain size, which needs lengths with a unit: from SI options, or from its input"
+            )
 
     if options.get("animate") and may_write(folder / "animation.gif"):
         _write_animation(folder / "animation.gif", survey)

@@ -26,4 +26,8 @@ def agree(found, expected):
 def test_a_program_keeps_its_results(release, name, tmp_path):
     recorded = json.loads(Path(__file__).with_name(f"{release}.json").read_text())[name]
     expected, found = recorded["own"] | recorded["changed"], results_of(PROGRAMS[release][name], tmp_path, ENVIRONMENT)
+    if fields := expected.get("fields.xdmf fields"):  # readers find these by name, so a release may add others
+        found["fields.xdmf fields"] = " ".join(
+            name for name in found["fields.xdmf fields"].split() if name in fields.split()
+        )
     assert {key: (found.get(key), value) for key, value in expected.items() if not agree(found.get(key), value)} == {}

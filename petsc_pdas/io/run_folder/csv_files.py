@@ -31,7 +31,8 @@ def write_tables(run: Record, measured: list[SharpMeasures], last: SharpMeasures
     phases_by_frame = (_phase_columns(measures, names) for measures in measured)
     _write_csv(folder / "phases.csv", _batches_by_frame(clocks, phases_by_frame))
 
-    orientations = run.boundaries.orientations
+    # The angles come with the aspect ratios, since a program that expects the usual columns must still find just them.
+    orientations = None if last.aspect_ratio is None else run.boundaries.orientations
     grains_by_frame = (tabulate_grains(measures, names, run.options["dim"], orientations) for measures in measured)
     _write_csv(folder / "grains.csv", _batches_by_frame(clocks, grains_by_frame))
 

@@ -30,7 +30,7 @@ DATA_FILES = (
 )
 
 _COMMON_COLUMNS = rb"step,time,physical_time,phase,name,volume,"
-_OPTIONAL_GRAIN_COLUMNS = rb"(,contact,on_wall)?(,phi1,Phi,phi2)?(,aspect_ratio)?"
+_OPTIONAL_GRAIN_COLUMNS = rb"(,contact,on_wall)?((,phi1,Phi,phi2)?,aspect_ratio)?"
 
 FIGURES = ("phases", "boundaries", "statistics", "iterations", "metallography", "pole_figures")
 # These are the starts of the files as Matplotlib writes them. A PDF file has its mark near the end.

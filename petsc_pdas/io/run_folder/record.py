@@ -102,8 +102,10 @@ class Record:
         ``names`` replaces the run's own names for the phases.
         """
         schedule = self.annealing.schedule
-        last_time = self.history["physical_time"][-1:].sum()  # It is 0 before the first step.
-        kelvin = np.nan if schedule is None else np.interp(last_time, *schedule.T)
+        kelvin = np.nan
+        if schedule is not None:
+            row = self.history_row()
+            kelvin = np.interp(0.0, *schedule.T) if row is None else row["temperature"]
         return boundary_table(last, names or self.names, self.boundaries, self.interaction, self.options, kelvin)
 
 

@@ -25,6 +25,12 @@ def plot_temperature(axes: Axes, schedule: np.ndarray, end_time: float, scale: S
     axes.set(xlabel=scale.label("time"), ylabel="temperature (K)")
 
 
+def plot_highest_temperature(axes: Axes, history: dict[str, np.ndarray], scale: Scale) -> None:
+    """Plot the highest value of a temperature field in each step."""
+    axes.plot(history["physical_time"] / scale.size, history["temperature"])
+    axes.set(xlabel=scale.label("time"), ylabel="highest temperature (K)")
+
+
 def interpolate_in_time(
     times: np.ndarray, values: np.ndarray, annealing: Annealing, options: dict
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

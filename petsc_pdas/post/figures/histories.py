@@ -21,6 +21,7 @@ from ..sharp_measures import SharpMeasures
 from .annealing import (
     interpolate_in_time,
     plot_avrami,
+    plot_highest_temperature,
     plot_misorientations,
     plot_recrystallised_fraction,
     plot_temperature,
@@ -186,7 +187,9 @@ def _choose_anneal_plots(run: Record, last: SharpMeasures) -> list[Callable[[Axe
     """Return a function that draws each plot of an anneal for which the run has data."""
     plots: list[Callable[[Axes], None]] = []
     scale = _choose_time_scale(run)
-    if run.annealing.schedule is not None:
+    if run.annealing.has_temperature_field:
+        plots.append(partial(plot_highest_temperature, history=run.history, scale=scale))
+    elif run.annealing.schedule is not None:
         end_time = run.frames[-1][_PHYSICAL_TIME]
         plots.append(partial(plot_temperature, schedule=run.annealing.schedule, end_time=end_time, scale=scale))
     if run.annealing.stored_energy is not None and not run.options["steady"]:

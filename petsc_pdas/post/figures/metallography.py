@@ -47,8 +47,8 @@ def plot_metallography(run: Record, table: dict[str, np.ndarray], last: SharpMea
 
 
 def _plot_boundary_types(axes: Axes, run: Record, times: np.ndarray, table: dict[str, np.ndarray]) -> None:
-    """Plot the shares of the low and the high angles, and of the commonest coincidence types."""
-    curves = {f"below {run.boundaries.high_angle:g}°": table["low_angle"], "high-angle": table["high_angle"]}
+    """Plot the shares of the low angles and of the commonest coincidence types. High angles would dwarf them."""
+    curves = {f"below {run.boundaries.high_angle:g}°": table["low_angle"]}
     present = [name for name in COINCIDENCE_TYPES if name in table and np.any(table[name] > 0)]
     present.sort(key=lambda name: -np.nanmax(table[name]))
     curves |= {name.replace("sigma", "Σ"): table[name] for name in present[:_MAX_NAMED_TYPES]}
@@ -57,7 +57,7 @@ def _plot_boundary_types(axes: Axes, run: Record, times: np.ndarray, table: dict
 
     for label, shares in curves.items():
         plot_curve(axes, run, times, 100 * shares, marker=".", label=label)
-    axes.set(ylabel="share of the grain boundaries (%)", ylim=(0, 130), yticks=range(0, 101, 20))
+    axes.set(ylabel="share of the grain boundaries (%)", ylim=(0, 1.35 * axes.get_ylim()[1]))
     axes.legend(frameon=False, fontsize="small", loc="upper center", ncols=2)
 
 
