@@ -21,8 +21,8 @@ _PROBING_TIMES_PER_KNOT = 100
 _NOTABLE_RATIO = 1.01  # A probe whose temperature changes by this factor, and then turns or rests, makes a knot.
 
 
-def find_period(time: float, end: float | None) -> tuple[float, float]:
-    """Return the period that has this time. The first is the whole run, and each further one doubles the time."""
+def _find_period(time: float, end: float | None) -> tuple[float, float]:
+    """Return the period that has this time. The first lasts until ``end``, and each further one doubles the time."""
     start = 0.0
     stop = end or _FIRST_PERIOD
     while stop <= time:
@@ -38,15 +38,15 @@ class TemperatureField(ABC):
     def at(self, points: np.ndarray) -> History:
         """Return the history of these points, which have shape (n_points, dim). It raises for a bad value."""
 
+    @abstractmethod
+    def find_knots(self, time: float, end: float | None) -> np.ndarray:
+        """Return ascending knots between which this time lies. ``end`` is the run's last time, if that is known."""
+
     def knots_around(self, time: float, end: float | None) -> tuple[float, float]:
-        """Return the last knot up to this time, and the next. ``end`` is the run's last time, if that is known."""
-        knots = self.find_knots(*find_period(time, end))
+        """Return the last knot up to this time, and the next."""
+        knots = self.find_knots(time, end)
         following = np.searchsorted(knots, time, "right")
         return float(knots[following - 1]), float(knots[following])
-
-    @abstractmethod
-    def find_knots(self, start: float, stop: float) -> np.ndarray:
-        """Return the knots of a period in ascending order, with both its ends."""
 
 
 class TemperatureSeries(TemperatureField):
@@ -72,9 +72,11 @@ class TemperatureSeries(TemperatureField):
 
         return history
 
-    def find_knots(self, start: float, stop: float) -> np.ndarray:
-        """Return the times of the fields within a period, and both its ends."""
-        return np.r_[start, self.times[(start < self.times) & (self.times < stop)], stop]
+    def find_knots(self, time: float, end: float | None) -> np.ndarray:
+        """Return the times of the fields from the start on, or after the last one the ends of a period."""
+        if time < self.times[-1]:
+            return np.r_[0, self.times[self.times > 0]]
+        return np.array(_find_period(time, max(self.times[-1], 0)))
 
 
 class TemperatureFunction(TemperatureField):
@@ -106,8 +108,9 @@ class TemperatureFunction(TemperatureField):
             )
         return _require_valid_kelvin(np.full(len(points), kelvin.ravel(), dtype=float), points, source)
 
-    def find_knots(self, start: float, stop: float) -> np.ndarray:
-        """Return even times within a period, and those at which a probe has become notably hotter or colder."""
+    def find_knots(self, time: float, end: float | None) -> np.ndarray:
+        """Return even times in this time's period, and those at which a probe has become notably hotter or colder."""
+        start, stop = _find_period(time, end)
         if (start, stop) not in self._knots:
             times = np.linspace(start, stop, _PROBING_TIMES + 1)
             is_knot = np.arange(len(times)) % _PROBING_TIMES_PER_KNOT == 0

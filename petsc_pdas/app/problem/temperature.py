@@ -16,7 +16,7 @@ from ...mesh.mesh import Mesh, draw_points
 from ...options import LIMITS, Given, Options, Settings
 from ...physics.annealing import Annealing
 from ...physics.furnace import arrhenius, piece_counts
-from ...physics.temperature_fields import TemperatureField, TemperatureFunction, TemperatureSeries, find_period
+from ...physics.temperature_fields import TemperatureField, TemperatureFunction, TemperatureSeries
 
 _MAX_SCHEDULE_PIECES = 50_000_000  # each takes 100 bytes
 _MIN_USUAL_ACTIVATION_ENERGY = 2000  # J/mol; a smaller value is probably in kJ/mol or eV
@@ -125,7 +125,7 @@ def _survey_function(function: TemperatureFunction, settings: Settings, mesh: Me
         )
     if all(getattr(settings, limit) is None for limit in LIMITS):
         notify("a function for -temperature does not say when the run ends: give -max_physical_time in seconds")
-    return _survey(function, function.find_knots(*find_period(0.0, settings.max_physical_time)), settings, mesh)
+    return _survey(function, function.find_knots(0.0, settings.max_physical_time), settings, mesh)
 
 
 def _survey(field: TemperatureField, times: np.ndarray, settings: Settings, mesh: Mesh) -> np.ndarray:
