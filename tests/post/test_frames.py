@@ -50,7 +50,7 @@ def test_a_frame_is_what_the_simulation_was_at_that_step(case, shared_path, tmp_
     for name, expected in seen.items():
         found = getattr(frame, name)
         for key, column in expected.items() if isinstance(expected, dict) else [(None, expected)]:
-            if "name" not in str(key):
+            if key not in ("name", "name_a", "name_b", "seconds"):  # each rank has its own clock
                 rtol = 1e-3 if key == "aspect_ratio" else 1e-7  # an adapted mesh's spacing depends on who asks
                 np.testing.assert_allclose(found if key is None else found[key], column, rtol, err_msg=f"{name} {key}")
 
