@@ -157,9 +157,10 @@ def start_flow(
         flow.previous = older
     else:
         place_first_nuclei(flow)
-    return Start(
-        problem, mesh, (whole or problem).boundaries, flow, adapter, resumed, solver_options(prefix, shaping=True)
-    )
+
+    # The run changes the model's crystals and wetted pairs in place, and whatever is saved must see that.
+    boundaries = problem.boundaries.with_nodal_data_of((whole or problem).boundaries)
+    return Start(problem, mesh, boundaries, flow, adapter, resumed, solver_options(prefix, shaping=True))
 
 
 def start_on_fixed_mesh(

@@ -13,7 +13,9 @@ from ..kernels.rows import csr_to_table, stack_rows, table_to_csr, take_rows
 from ..mesh.space import Space
 from ..parallel.collectives import allgather, allgatherv
 from ..physics.annealing import MIN_GRAINS_AT_SITE
+from ..physics.crystals import scatter_orientations
 from .flow import Flow
+from .model import Model
 from .state import State
 
 # A grain is present where its smoothed fraction is above this. One sharp neighbour among six gives 1/12.
@@ -28,6 +30,7 @@ _SAMPLE_SIZE_PER_NUCLEUS = 20
 # These join the seed, to give independent streams of random numbers.
 _COUNT_STREAM = 4
 _POSITION_STREAM = 5
+_SCATTER_STREAM = 6
 
 _MAX_POISSON_MEAN = 1e15  # NumPy refuses a mean that is much larger.
 
@@ -62,7 +65,9 @@ def place_further_nuclei(flow: Flow) -> None:
     expected_count = model.nucleation.rate * deformed_volume * progress.last_physical_step
     rng = np.random.default_rng([model.nucleation.seed, _COUNT_STREAM, progress.steps])
     count = rng.poisson(min(expected_count, _MAX_POISSON_MEAN))
-    _place_nuclei(flow, min(count, n_unused), step=progress.steps + 1)
+    shares = flow.last_shares()
+    max_count = n_unused if shares is None else state.space.outline.sites
+    _place_nuclei(flow, min(count, max_count), step=progress.steps + 1, shares=shares)
 
     if progress.nuclei == model.annealing.nuclei:
         notify(
@@ -71,8 +76,11 @@ def place_further_nuclei(flow: Flow) -> None:
         )
 
 
-def _place_nuclei(flow: Flow, count: int, step: int) -> int:
-    """Place up to ``count`` nuclei, and return how many found a site. ``step`` seeds the draw. It is collective."""
+def _place_nuclei(flow: Flow, count: int, step: int, shares: np.ndarray | None = None) -> int:
+    """Place up to ``count`` nuclei, and return how many found a site. ``step`` seeds the draw.
+
+    With ``shares``, a nucleus forms only with the probability that its node has there. It is collective.
+    """
     if not count:
         return 0
     model = flow.model
@@ -85,10 +93,15 @@ def _place_nuclei(flow: Flow, count: int, step: int) -> int:
         candidates = _sample_bulk_nodes(state, model.is_deformed, count, rng)
     else:
         candidates = _find_boundary_nodes(state, model.is_deformed, min_grains)
-    centres = _draw_centres(state.space, candidates, count, rng)
+    rows = _draw_sites(state, model.is_deformed, candidates, count, rng, shares)
+    rows = rows[: model.annealing.nuclei - flow.progress.nuclei]
+    centres = rows[:, 1:]
 
     if len(centres):
         first_phase = model.annealing.first_nucleus + flow.progress.nuclei
+        if model.annealing.parent_scatter:
+            _orient_like_parents(model, first_phase, rows[:, 0].astype(int), step)
+
         radius = model.annealing.nucleus_radius
         while True:
             with_nuclei = _insert_balls(flow.state, model.is_deformed, centres, first_phase, radius, model.epsilon)
@@ -131,22 +144,53 @@ def _smooth_fractions(state: State) -> np.ndarray:
     return support.owned_values - stiffness_times_u / support.repeat_on_entries(2 * diagonal)
 
 
-def _draw_centres(space: Space, nodes: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-    """Draw up to ``count`` different nodes, each in proportion to its mass, and return their points on every rank.
+def _draw_sites(
+    state: State,
+    is_deformed: np.ndarray,
+    nodes: np.ndarray,
+    count: int,
+    rng: np.random.Generator,
+    shares: np.ndarray | None,
+) -> np.ndarray:
+    """Draw up to ``count`` different nodes, each in proportion to its mass, and return a row for each on every rank.
 
-    Every node waits for an exponentially distributed time whose mean is one over its mass, and the earliest win. The
-    result has shape (n_drawn, dim). It is collective.
+    Every node waits for an exponentially distributed time whose mean is one over its mass, and the earliest win. With
+    ``shares``, a winner is kept only with its node's probability. A row has the parent grain and then the point. It is
+    collective.
     """
+    space = state.space
     salt = int(rng.integers(2**62))
     waits = -np.log(_hash_to_uniform(space.sites_of(nodes), salt)) / space.mass_of(nodes)
 
-    # Each row has a waiting time and then a point.
+    # Each row has a waiting time, whether the node is kept, the parent, and then a point.
     earliest = np.argsort(waits)[:count]
-    local_rows = np.c_[waits[earliest], space.points_of(nodes[earliest])]
+    is_kept = np.ones(len(earliest), dtype=bool)
+    if shares is not None:
+        is_kept = _hash_to_uniform(space.sites_of(nodes[earliest]), int(rng.integers(2**62))) < shares[nodes[earliest]]
+    parents = _find_parents(state, is_deformed, nodes[earliest])
+    local_rows = np.c_[waits[earliest], is_kept, parents, space.points_of(nodes[earliest])]
     all_rows = allgatherv(space.comm, local_rows, allgather(space.comm, len(earliest)))
 
-    winners = np.argsort(all_rows[:, 0])[:count]
-    return all_rows[winners, 1:]
+    winners = all_rows[np.argsort(all_rows[:, 0])[:count]]
+    return winners[winners[:, 1] > 0, 2:]
+
+
+def _find_parents(state: State, is_deformed: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+    """Return the deformed grain that has the most of each of these nodes, or any other if none is there."""
+    rows = table_to_csr(state.table, nodes)
+    # Rounding lets the lower phase win a tie, whatever the ranks' own errors.
+    scores = rows.data.round(3) + (is_deformed[rows.indices] & (rows.data > 0))
+    row_of_entry = np.repeat(np.arange(len(nodes)), np.diff(rows.indptr))
+    order = np.lexsort((rows.indices, -scores, row_of_entry))
+    return rows.indices[order[rows.indptr[:-1]]]
+
+
+def _orient_like_parents(model: Model, first_phase: int, parents: np.ndarray, step: int) -> None:
+    """Give the nuclei from ``first_phase`` on their parents' crystals, turned at random."""
+    assert model.nucleation is not None and model.boundaries.orientations is not None
+    rng = np.random.default_rng([model.nucleation.seed, _SCATTER_STREAM, step])
+    orientations = scatter_orientations(model.boundaries.orientations[parents], model.annealing.parent_scatter, rng)
+    model.boundaries.set_crystals(first_phase + np.arange(len(parents)), orientations, parents)
 
 
 def _hash_to_uniform(numbers: np.ndarray, salt: int) -> np.ndarray:

@@ -14,6 +14,7 @@ from .flow import LONGEST_STEP, Flow
 from .history import Row
 from .regularisation import MAX_TIER, next_tier
 from .state import State
+from .wetted_pairs import lower_wetted_tensions
 
 # The first iterations are perturbed, since symmetric data would otherwise end on a saddle point.
 _PERTURBED_ITERATIONS = 3
@@ -41,6 +42,7 @@ def steady_iteration(flow: Flow, tolerance: float) -> Row:
     """
     work = Work()
     flow.approach_volumes()
+    lower_wetted_tensions(flow)
     row = None
     while row is None:
         row = _try_iteration(flow, tolerance, work)

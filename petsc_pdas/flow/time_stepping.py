@@ -14,6 +14,7 @@ from .history import Row
 from .nucleation import place_further_nuclei
 from .regularisation import JUNCTION_TIER, compute_tier_shortfalls, next_tier
 from .state import State
+from .wetted_pairs import lower_wetted_tensions
 
 # By the paper's rule, τ grows by a tenth after a step of fewer than 5 active sets, and is halved for more than 10.
 _GROW_BELOW_ACTIVE_SETS = 5
@@ -48,6 +49,7 @@ def advance(
 
     flow.approach_volumes()
     place_further_nuclei(flow)
+    lower_wetted_tensions(flow)
 
     # Each pass but the last halves τ, raises the tier of regularisation or refines the mesh, and all have a bound.
     halvings = 0

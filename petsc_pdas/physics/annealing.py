@@ -19,6 +19,7 @@ class Annealing:
     first_nucleus: int = 0  # the first of the phases that are set aside for nuclei, and are absent until placed
     nuclei: int = 0  # the number of those phases
     nucleus_radius: float = 0.0
+    parent_scatter: float = 0.0  # in degrees, if nuclei take their parents' orientations as they are placed
 
     # These let a restart find a temperature that varies in space.
     temperature_path: str = ""  # ``-temperature`` with its whole path, if it names a file of fields or a script

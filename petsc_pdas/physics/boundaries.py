@@ -1,7 +1,9 @@
 """Describe a problem's interfaces by their tensions, mobilities, crystals, walls and fixed phases."""
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass, field, replace
+from typing import Any, cast
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,6 +15,8 @@ from .crystals import misorientations, symmetry_quaternions
 FLAT_ENERGY = np.pi / 4  # the energy of an interface of tension 1, for each unit of its length or area
 HIGH_ANGLE = 15.0  # degrees, by default
 NO_EXCEPTION = -1.0  # stands for a value that a law's exceptions do not give
+
+_ONLY_ON_RANK_0 = ("walls", "frozen", "all_tensions", "all_mobilities")
 
 
 @dataclass(frozen=True)
@@ -74,6 +78,7 @@ class CrystalLaw:
     general: float = 1.0  # the value of a typical high-angle boundary, and of phases without a misorientation
     by_type: dict[str, float] = field(default_factory=dict)
     by_pair: PairTable | None = None  # with ``NO_EXCEPTION`` for the other pairs
+    wetted: dict[tuple[int, int], float] = field(default_factory=dict)  # grows in a run; see flow/wetted_pairs.py
     function: Callable[[float], float] | None = None  # the user's own, until the set-up has sampled it
 
     @property
@@ -98,7 +103,7 @@ class CrystalLaw:
 
     def select_phases(self, phases: np.ndarray) -> "CrystalLaw":
         """Return the law for these phases, in this order. −1 is a new phase, which no exception names."""
-        return replace(self, by_pair=self.by_pair and self.by_pair.select_phases(phases, NO_EXCEPTION))
+        return replace(self, by_pair=self.by_pair and self.by_pair.select_phases(phases, NO_EXCEPTION), wetted={})
 
     def without_orientations(self, n_phases: int) -> PairTable:
         """Return the values that the pairs would have if no phase had an orientation."""
@@ -143,8 +148,8 @@ class Boundaries:
 
     tensions: Law = None
     mobilities: Law = None
-    definite: bool = True  # whether the tensions are known to give a convex gradient energy wherever phases meet
-    wetting: float = 0.0  # the most by which a table of them breaks the triangle inequality
+    definite: bool = True  # whether a table of tensions gives a convex gradient energy wherever phases meet
+    wetting: float = 0.0  # the most by which that table breaks the triangle inequality
     orientations: np.ndarray | None = None  # a quaternion for each phase, or NaN; see crystals.py
     crystal: str = "cubic"
     materials: np.ndarray | None = None  # a number for each phase, if the crystals are of several materials
@@ -221,6 +226,7 @@ class Boundaries:
             general=law.general,
             by_type=by_type,
             by_pair=None if law.by_pair is None else (law.by_pair.kind, law.by_pair.table),
+            wetted=law.wetted,
             unit=unit,
         )
 
@@ -235,6 +241,15 @@ class Boundaries:
             self.materials[phases] = self.materials[parents]
         forget_cached_values()
 
+    def copy_for_repeat(self) -> "Boundaries":
+        """Return a copy for a second run from the same start, which shares nothing that a run changes in place."""
+        tensions = replace(self.tensions, wetted={}) if isinstance(self.tensions, CrystalLaw) else self.tensions
+        return replace(self, tensions=tensions, orientations=copy(self.orientations), materials=copy(self.materials))
+
+    def with_nodal_data_of(self, whole: "Boundaries") -> "Boundaries":
+        """Return a copy with what ``without_nodal_data`` left out of the ``whole``. It shares all else with these."""
+        return replace(self, **{name: getattr(whole, name) for name in _ONLY_ON_RANK_0})
+
     def without_nodal_data(self) -> "Boundaries":
         """Return a copy without the data by site, and without the pair tables as they were given."""
-        return replace(self, walls=None, frozen=None, all_tensions=None, all_mobilities=None)
+        return replace(self, **dict.fromkeys(_ONLY_ON_RANK_0, cast(Any, None)))

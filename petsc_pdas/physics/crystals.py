@@ -92,6 +92,17 @@ def to_bunge(orientations: np.ndarray) -> np.ndarray:
     return np.degrees(radians) % 360
 
 
+def scatter_orientations(orientations: np.ndarray, degrees: float, rng: np.random.Generator) -> np.ndarray:
+    """Turn each orientation about a random axis, by an angle whose root mean square is ``degrees``. NaN stays NaN.
+
+    The components of the rotation vector are normally distributed.
+    """
+    turns = Rotation.from_rotvec(rng.normal(scale=np.radians(degrees) / np.sqrt(3), size=(len(orientations), 3)))
+    is_missing = np.isnan(orientations[:, :1])
+    turned = to_quaternions(to_rotations(np.where(is_missing, 0.5, orientations)) * turns)
+    return np.where(is_missing, np.nan, turned)
+
+
 def mackenzie_density(degrees: np.ndarray, crystal: str) -> np.ndarray:
     """Return the probability density, per degree, of the misorientation between random crystals at these angles.
 

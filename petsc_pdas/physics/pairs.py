@@ -123,7 +123,7 @@ class Pairs:
 
         support = state.support[0]
         if layers:
-            support = _grow_by_layers(state.graph, support, layers)
+            support = grow_by_layers(state.graph, support, layers)
         shortfalls[support.nodes] = compute_shortfalls(support, self.tensions)
         return shortfalls
 
@@ -138,7 +138,7 @@ class Pairs:
         return np.sqrt(self.interaction.concavity) * forms.mixing + forms.widening
 
 
-def _grow_by_layers(graph: Graph, table: Table, layers: int) -> Table:
+def grow_by_layers(graph: Graph, table: Table, layers: int) -> Table:
     """Return the table with each entry's phase also at the nodes within ``layers`` of it. It is collective."""
     seeds = table.nodes_and_phases(np.arange(table.size))
     return grow_table(graph, table, seeds, np.full(table.size, layers))[0]

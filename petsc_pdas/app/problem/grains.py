@@ -58,7 +58,7 @@ def _add_crystals(
     """Do the work of ``add_orientations``, and raise at any fault."""
     from_data = _find_data_orientations(law, settings, data_names, fixed, source)
     if settings.orientations is not None:
-        chosen = _read_orientations_option(settings, len(data_names))
+        chosen = read_orientations_option(settings, len(data_names))
     elif from_data is not None:
         chosen = from_data
     elif law is not None:
@@ -127,7 +127,8 @@ def _read_from_data_files(settings: Settings) -> Orientations | None:
     return None
 
 
-def _read_orientations_option(settings: Settings, n_grains: int) -> Orientations:
+def read_orientations_option(settings: Settings, n_grains: int) -> Orientations:
+    """Return what ``-orientations`` gives. ``n_grains`` is the number to draw, if they are random."""
     given = settings.orientations
     if _is_random(given):
         return random_orientations(n_grains, settings.seed)

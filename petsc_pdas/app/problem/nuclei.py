@@ -19,6 +19,7 @@ from ...mesh.box import Block, Box
 from ...parallel.limits import MAX_PHASES
 from ...physics.boundaries import NO_EXCEPTION, Boundaries, CrystalLaw, Law, PairTable, values_against
 from ...physics.triangle_inequality import check_and_cap_tensions
+from .nucleus_orientations import orient_nuclei
 from .nucleus_size import bound_later_nuclei, check_crowding, choose_radius
 from .problem import Fractions, Problem
 
@@ -39,6 +40,9 @@ def add_nuclei(problem: Problem) -> Problem:
     """Return the problem with an absent phase for each nucleus that may form, at the start or later."""
     settings = problem.settings
     if not settings.nuclei and settings.nucleation_rate is None:
+        for name in ("nucleus_orientations", "nucleus_scatter"):
+            if getattr(settings, name) is not None and settings.nuclei is None:
+                raise InputError(f"-{name} needs -nuclei or -nucleation_rate")
         return problem
 
     mesh = problem.mesh
@@ -59,7 +63,7 @@ def add_nuclei(problem: Problem) -> Problem:
     n_nuclei = (settings.nuclei or 0) + n_later
     if len(problem.names) + n_nuclei > MAX_PHASES:
         raise InputError(f"the grains and room for {n_nuclei:,} nuclei are more than {MAX_PHASES:,} phases")
-    return _insert_nuclei(problem, n_grains, n_nuclei, radius)
+    return orient_nuclei(_insert_nuclei(problem, n_grains, n_nuclei, radius))
 
 
 def _find_worst_pair_values(problem: Problem, n_grains: int, energy: np.ndarray) -> tuple[float, float]:

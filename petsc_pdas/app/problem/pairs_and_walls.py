@@ -40,8 +40,7 @@ def build_boundaries(
 
     tensions = complete_law(tensions, boundaries.crystal, "-tensions")
     mobilities = complete_law(mobilities, boundaries.crystal, "-mobilities")
-    definite = not isinstance(tensions, CrystalLaw) or tensions.is_plain
-    boundaries = replace(boundaries, tensions=tensions, mobilities=mobilities, definite=definite)
+    boundaries = replace(boundaries, tensions=tensions, mobilities=mobilities)
     if frozen is not None:
         boundaries = replace(
             boundaries,

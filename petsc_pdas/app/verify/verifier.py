@@ -2,6 +2,7 @@
 
 import warnings
 from contextlib import ExitStack
+from dataclasses import replace
 from math import asin, pi
 from pathlib import Path
 from typing import cast
@@ -155,10 +156,12 @@ class Verifier:
     def _measure_companion(self, resolution: Resolution, figures: dict[str, Figure]) -> dict[str, float]:
         """Run a companion, and return its values of these figures."""
         flow = self._flow
+        boundaries = self._boundaries.copy_for_repeat()
+        problem = replace(self._problem, boundaries=boundaries.without_nodal_data())
         if self._first_state is None:
-            origin = Origin(self._problem, self._boundaries, flow, self._box, flow.state, self._find_fields())
+            origin = Origin(problem, boundaries, flow, self._box, flow.state, self._find_fields())
         else:
-            origin = Origin(self._problem, self._boundaries, flow, self._box, self._first_state, self._first_fields)
+            origin = Origin(problem, boundaries, flow, self._box, self._first_state, self._first_fields)
         with warnings.catch_warnings(), ExitStack() as cleanup:
             warnings.simplefilter("ignore", Notice)  # They would be about a resolution that the user has not chosen.
             companion, problem = run_companion(origin, resolution, flow.controls, cleanup)

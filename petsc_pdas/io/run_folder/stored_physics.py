@@ -49,6 +49,8 @@ def _law_datasets(name: str, law: CrystalLaw) -> Iterator[tuple[str, object]]:
         yield f"{name}/curve", law.curve
     for key, value in law.by_type.items():
         yield f"{name}/by_type/{key}", value
+    if law.wetted:
+        yield f"{name}/wetted", np.column_stack([list(law.wetted), list(law.wetted.values())])
     if law.by_pair is not None:
         for key, array in vars(law.by_pair).items():
             yield f"{name}/by_pair/{key}", array
@@ -79,7 +81,9 @@ def _read_field(member: h5py.Dataset | h5py.Group) -> Any:
     if "table" in member:
         return PairTable(member["kind"][:], member["table"][:])
     if "formula" in member:
-        return CrystalLaw(**_read_members(member))
+        values = _read_members(member)
+        wetted = {(int(first), int(second)): tension for first, second, tension in values.pop("wetted", [])}
+        return CrystalLaw(**values, wetted=wetted)
     if "site" not in member:
         return _read_members(member)
     return sp.csr_matrix((member["value"][:], (member["site"][:], member["column"][:])), shape=tuple(member["shape"]))

@@ -28,5 +28,6 @@ class MisorientationLaw(Misorientation):
         general: float,
         by_type: tuple[np.ndarray, np.ndarray] | None,
         by_pair: tuple[np.ndarray, np.ndarray] | None,
+        wetted: dict[tuple[int, int], float],
         unit: float,
     ) -> None: ...

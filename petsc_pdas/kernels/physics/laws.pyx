@@ -129,7 +129,7 @@ cdef class Misorientation(PairLaw):
         self.cached_at = n_reorientations
 
     cdef double compute_value(self, int first, int second) except -1:
-        """Return the value for two different phases, without the cache."""
+        """Return the value for a lower and a higher phase, without the cache."""
         return self.compute_angle(first, second)
 
     cdef double pair_value(self, int first, int second) except -1:
@@ -175,7 +175,8 @@ cdef class MisorientationLaw(Misorientation):
     value. Angles are in degrees. Phases without a misorientation have the value ``general``.
 
     ``by_type`` has targets for ``find_target``, and a value for each. ``by_pair`` has the kinds and the table of named
-    pairs, which come first. In both, a negative value means that there is no exception.
+    pairs, which come first. In both, a negative value means that there is no exception. ``wetted`` has values by
+    the pair of a lower and a higher phase, which override all else.
     """
 
     cdef Shape shape
@@ -185,9 +186,11 @@ cdef class MisorientationLaw(Misorientation):
     cdef const double[::1] target_values
     cdef const int[::1] pair_kind
     cdef const double[:, ::1] pair_table
+    cdef dict wetted
 
     def __init__(
-        self, orientations, symmetries, materials, *, formula, high_angle, curve, general, by_type, by_pair, unit
+        self, orientations, symmetries, materials, *,
+        formula, high_angle, curve, general, by_type, by_pair, wetted, unit,
     ):
         super().__init__(orientations, symmetries, materials)
         self.shape = _SHAPES[formula]
@@ -196,9 +199,13 @@ cdef class MisorientationLaw(Misorientation):
         self.general = general
         self.targets, self.target_values = by_type or (None, None)
         self.pair_kind, self.pair_table = by_pair or (None, None)
+        self.wetted = wetted
         self.unit = unit
 
     cdef double compute_value(self, int first, int second) except -1:
+        if self.wetted and (first, second) in self.wetted:
+            return self.wetted[first, second] / self.unit
+
         cdef double value
         if self.pair_kind is not None:
             value = self.pair_table[self.pair_kind[first], self.pair_kind[second]]
