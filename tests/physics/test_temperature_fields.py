@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from launch import run, start
 from mpi4py import MPI
 
-from benchmarks.experiments.anneals import CELL, ENERGY, MOBILITY, box, epsilon
+from benchmarks.experiments.anneals import CELL, ENERGY, MOBILITY, box, epsilon, stored_energy
 from benchmarks.experiments.known_answers import profile
 from petsc_pdas import InputError, Simulation, load
 
@@ -259,3 +259,18 @@ def test_an_adapted_mesh_and_the_companions_of_verify_have_the_field():
         simulation.run()
         radius = simulation.errors["figures"]["mean_radius"]
     np.testing.assert_allclose(radius["repeated"], radius["value"], rtol=0.02)
+
+
+@pytest.mark.any_ranks
+@pytest.mark.filterwarnings("ignore:.*nucle")
+def test_nuclei_form_at_the_rate_of_the_local_mobility():
+    """Growth is too slow to matter, so each third of the box gets rate·area·time·share of them."""
+    kelvin = np.array([HOT, 940, 300])
+    options = box(2, 300, 4, initial=lambda x: (x[:, 1] > 0.5 * x[:, 1].max()).astype(int), **HEAT)
+    options |= {"temperature": lambda x, t: kelvin[np.minimum(x[:, 0] / (100 * CELL), 2).astype(int)]}
+    options |= {"stored_energy": stored_energy(0.125, 4), "nucleus_radius": 3 * CELL, "pdas_kkt_tol": 1e-3}
+    options |= {"nucleation_rate": 90 / (100 * 300 * CELL**2) / 0.01, "max_physical_time": 0.01 + 1e-6}
+    grains = run(**options, output_interval=0.01).grains
+    counts = np.histogram(grains["x"][grains["phase"] > 1], np.arange(4) * 100.3 * CELL)[0]
+    expected = 90 * share(kelvin)
+    assert (np.abs(counts - expected) <= 3 * np.sqrt(expected)).all()
