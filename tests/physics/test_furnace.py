@@ -140,5 +140,5 @@ def test_the_plots_show_no_growth_in_the_cold(tmp_path):
     record = Record(tmp_path)
     figure = histories.plot_statistics(record, [record.read_measures(step) for step in record.frame_steps])
     for axes in (figure.axes[k] for k in (1, 2, 4)):  # the boundaries' length, a volume, and the mean radius
-        times, values = axes.lines[0].get_data()
-        assert np.interp(3500, times, values) == pytest.approx(values[0], rel=1e-6, abs=0) and values[-1] != values[0]
+        minutes, values = axes.lines[0].get_data()
+        assert np.interp(58, minutes, values) == pytest.approx(values[0], rel=1e-6, abs=0) and values[-1] != values[0]

@@ -194,3 +194,16 @@ def test_a_restart_keeps_its_folders_fields(is_old, folder):
         file_name, dataset = item.text.split(":")
         with h5py.File(folder / file_name) as store:
             assert dataset in store
+
+
+@pytest.mark.any_ranks
+@pytest.mark.filterwarnings("ignore:.*nuclei")
+def test_a_later_nucleus_shows_the_orientation_that_it_was_given(shared_path):
+    """Without scatter to speak of, each nucleus has the angles of one of the first grains."""
+    nuclei = {"stored_energy": 3e5, "nucleation_rate": 2e12, "nucleus_orientations": "parent", "nucleus_scatter": 1e-4}
+    options = CRYSTALS | SI | nuclei | {"mesh_nodes": 49, "interface_cells": 4}
+    grains = run(**options, max_steps=4, output=shared_path).grains
+    assert load(shared_path).at(0).grains["phase"].max() == 3 and grains["phase"].max() > 3
+    with h5py.File(shared_path / "frames/000004.h5") as frame:
+        tilts = [grains["Phi"], load(shared_path).grains["Phi"], np.unique(frame["fields/Phi"])]
+    assert np.abs(np.concatenate(tilts)[:, None] - ANGLES[:, 1]).min(axis=1).max() < 0.01
