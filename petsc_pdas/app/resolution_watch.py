@@ -8,9 +8,7 @@ from ..errors import notify
 from ..mesh.mesh import compute_local_spacing
 from ..mesh.parts import MeshPart
 from ..parallel.collectives import global_max, on_root
-from ..physics.boundaries import CrystalLaw
 from .inspection import Inspection
-from .problem.annealing import warn_of_low_angle_fronts
 from .problem.problem import Problem
 from .problem.resolution import MIN_INTERFACE_CELLS, min_interface_width
 
@@ -35,13 +33,10 @@ class ResolutionWatch:
         """Check the initial state. A restart passes the ``coarsest_size`` that it has stored. It is collective."""
         space = inspection.flow.state.space
         self._inspection = inspection
-        self._problem = problem
         self._comm = space.comm
         # A steady run with -adapt starts with wider interfaces and cells, which do not matter to its result.
         self._median_size = space.outline.spacing if problem.roots is None else problem.roots.spacing
-        self._epsilon = (
-            inspection.flow.model.epsilon if problem.roots is None else cast(float, problem.settings.epsilon)
-        )
+        self._epsilon = cast(float, problem.settings.epsilon)
         self._interface_width = min_interface_width(self._epsilon, problem.matrix)
         # If even the median size is too large, the set-up has warned already.
         self._has_warned = self._interface_width < MIN_INTERFACE_CELLS * self._median_size
@@ -55,11 +50,7 @@ class ResolutionWatch:
             self._largest_size = self._median_size
             self.coarsest_size = self._median_size
 
-        has_tension_law = isinstance(problem.boundaries.tensions, CrystalLaw)
-        self._watches_fronts = has_tension_law and problem.annealing.stored_energy is not None
-
         self.check_interfaces(margin=1.0)
-        self.check_fronts()
 
     def has_had_fewer_cells(self, n_cells: int) -> bool:
         """Return whether an interface has been thinner than ``n_cells``, beyond the usual scatter of a uniform mesh."""
@@ -67,17 +58,6 @@ class ResolutionWatch:
         if size <= _MAX_SCATTER * self._median_size:
             size = max(size / _USUAL_SCATTER, min(size, self._median_size))
         return self._interface_width < n_cells * size
-
-    def check_fronts(self) -> None:
-        """Warn once if low-angle fronts are too weak for the stored energy.
-
-        It is collective, and costs as much as a frame.
-        """
-        if self._watches_fronts:
-            measures = self._inspection.measure()
-            team = self._inspection.team
-            has_warned = team.stream([], lambda _: warn_of_low_angle_fronts(measures, self._problem))
-            self._watches_fronts = not team.broadcast(has_warned)
 
     def check_interfaces(self, margin: float = _USUAL_SCATTER) -> None:
         """Find the mesh size at the interfaces as they are now, and warn once if it is too large. It is collective.

@@ -13,7 +13,8 @@ from petsc4py import PETSc
 from ..errors import InputError, Interrupted, SolveError
 from ..flow.history import Row, choose_columns, columns_to_rows, rows_to_columns
 from ..flow.load_balance import rebalance
-from ..flow.time_stepping import advance
+from ..flow.pace import set_pace
+from ..flow.time_stepping import advance, prepare_step
 from ..io.petsc_systems import export_system
 from ..io.run_folder.lock import FolderLock
 from ..options import LIMITS, Options, check_combination, convert_options
@@ -97,6 +98,8 @@ class Runner:
             self._rows = columns_to_rows(start.resumed.history, self._columns) if start.resumed else []
             self._steps_at_start = len(self._rows)
 
+            if not self.settings.steady:
+                set_pace(self.flow)
             on_root(comm, self.schedule.warn_if_limit_is_far)
             before_output()
             self._open_output(start, lock)
@@ -291,6 +294,7 @@ class Runner:
         """Take a steady iteration, a step of the given ``dt``, or a step under the step control."""
         if "dt" in given:
             check_combination({"steady": self.settings.steady} | given)
+            prepare_step(self.flow)
             return advance(self.flow, given["dt"])
         return take_scheduled_step(self.flow, self.schedule)
 
@@ -316,7 +320,6 @@ class Runner:
                 f"{progress.stationarity:.2g}, above -steady_tol {settings.steady_tol:g}"
             )
 
-        self.resolution.check_fronts()
         draws_pictures = settings.output is not None and settings.pictures
         if self.flow.model.constraints.conserved.any() or draws_pictures:
             self.inspection.check_periodic_images()
@@ -361,7 +364,7 @@ class Runner:
         self._last_saved = (self.flow.progress.steps, status)
 
         settings = self.settings
-        wants_report = settings.pictures or settings.animate or settings.stl
+        wants_report = settings.pictures or settings.animate or settings.stl or settings.metallography
         if wants_report and status not in ("interrupted", "failed"):
             recorder.save_report(settings.animate, settings.stl)
 

@@ -5,14 +5,14 @@ A run has three clocks: the number of steps, the paper's time, which sums the st
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from ..errors import notify
 from ..flow.flow import LONGEST_STEP, Flow, Progress
 from ..flow.history import ADAPTIVE_COLUMNS, COLUMNS, Row
 from ..flow.model import Model
 from ..flow.steady import steady_iteration
-from ..flow.time_stepping import advance
+from ..flow.time_stepping import advance, prepare_step
 from ..options import Settings
 
 _DEFAULT_MAX_STEADY_ITERATIONS = 100_000
@@ -165,6 +165,8 @@ def take_scheduled_step(flow: Flow, schedule: Schedule) -> Row:
     settings = schedule.settings
     if settings.steady:
         return steady_iteration(flow, settings.steady_tol)
+    prepare_step(flow)
+    schedule = replace(schedule, model=flow.model)  # Nuclei may have moved the flow to another mesh.
     target_time = schedule.find_target_time()
     return advance(
         flow,

@@ -131,7 +131,8 @@ class Flow:
 
     def measure(self, state: Point, certificate: Certificate | None = None) -> DiffuseMeasures:
         """Compute a state's energy and other measures. Its certificate may spare a pass over the state."""
-        forms = None if certificate is None else certificate.forms
+        # A stiffened step's forms are not those of the true tensions.
+        forms = None if certificate is None or self.model.stiffening else certificate.forms
         if forms is None:
             forms = self.certify_steady_state(state, self.lam).forms
         assert forms is not None
@@ -160,7 +161,8 @@ class Flow:
     def is_energy_increase(self, new_energy: float) -> bool:
         """Tell whether a step that is not sure to lower the energy has raised it, by more than rounding explains."""
         model = self.model
-        if not model.may_raise_energy:
+        # A stiffened step is right only to a share of the stored energy, which no damping would change.
+        if not model.may_raise_energy or model.stiffening:
             return False
 
         typical = model.energy_unit * model.pairs.largest_tension * self.state.space.measure / model.epsilon / 100
@@ -184,13 +186,15 @@ class Flow:
         """
         previous = self.previous if extrapolation else None
         work.active_sets = 0
-        solution = self.solver.solve(step, Guess(self.state, self.lam, previous, extrapolation), controls, work, limit)
+        share = self.model.stiffening.share if self.model.stiffening else 1.0  # The step's energy is scaled by this.
+        guess = Guess(self.state, share * self.lam, previous, extrapolation)
+        solution = self.solver.solve(step, guess, controls, work, limit)
         if solution is None:
             return None
 
         state = State.from_solution(self.state.space, solution.point)
         require_convex_at(self.model, step, state)
-        return replace(solution, point=state)
+        return replace(solution, point=state, lam=solution.lam / share)
 
     def accept(self, solution: Solution, measures: DiffuseMeasures, work: Work) -> Row:
         """Make the solution the state, and return most of its row of the history."""

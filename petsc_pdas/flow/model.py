@@ -7,6 +7,7 @@ import numpy as np
 from ..mesh.nodal_fields import NodalFields
 from ..physics.annealing import Annealing
 from ..physics.boundaries import Boundaries
+from ..physics.cold_work import Stiffening, StoredField
 from ..physics.furnace import Clock
 from ..physics.inclination import build_inclination_terms
 from ..physics.pairs import Pairs
@@ -23,6 +24,15 @@ class Nucleation:
     rate: float  # the number for each unit of deformed volume and of equivalent time
     sites: str  # "bulk", "boundaries" or "junctions"
     seed: int
+
+
+@dataclass(frozen=True)
+class Pace:
+    """A pace has what the pairs that touch in a state change in a step from it. ``pace.py`` finds it."""
+
+    pairs: Pairs  # as the step takes them
+    speed: float  # of the quickest pair, over that which ``Model.rate`` is for
+    stiffening: Stiffening | None
 
 
 @dataclass(kw_only=True)
@@ -44,6 +54,7 @@ class Model:
     annealing: Annealing
     stored_force: np.ndarray  # the force on each phase from its stored energy, over the largest tension
     nucleation: Nucleation | None
+    pace: Pace | None = None
     terms: list[Term] = field(init=False)  # the terms that a step takes explicitly
 
     def __post_init__(self) -> None:
@@ -55,6 +66,8 @@ class Model:
         terms = [Term(force / largest_tension), Term(self.pairs.interaction.bias), Term(self.stored_force)]
         if "force" in nodal:
             terms.append(VaryingForce(nodal["force"], 1 / largest_tension))
+        if "stored" in nodal:
+            terms.append(StoredField(self.stored_force, nodal["stored"]))
         if self.wall_kind is not None:
             terms.append(Walls(nodal["walls"], self.wall_kind))
         terms += build_inclination_terms(self.boundaries, self.pairs, self.epsilon)
@@ -62,6 +75,16 @@ class Model:
         self.force = force
         self.nodal = nodal
         self.terms = terms
+
+    @property
+    def step_pairs(self) -> Pairs:
+        """Return the pairs as the next step takes them."""
+        return self.pairs if self.pace is None else self.pace.pairs
+
+    @property
+    def stiffening(self) -> Stiffening | None:
+        """Return how the next step stiffens its fronts against a strong stored energy, if it does."""
+        return None if self.pace is None else self.pace.stiffening
 
     @property
     def is_deformed(self) -> np.ndarray:
@@ -99,15 +122,20 @@ class Model:
         """Tell whether a step may raise the energy. A convex step whose explicit terms are linear cannot."""
         return not self.pairs.steps_are_convex or self.may_overshoot
 
+    @property
+    def _time_scale(self) -> float:
+        """Return the physical time of a backward Euler step of the length 1."""
+        return self.speed_factor / (self.rate if self.pace is None else self.rate * self.pace.speed)
+
     def physical_step(self, tau: float) -> float:
         """Convert the paper's step τ to physical time, which with a furnace is equivalent time.
 
         The paper's step is exactly a backward Euler step of the length τ/(1 + aτ/ε²), where a is the concavity.
         """
-        return self.speed_factor / self.rate * tau / (1 + self.concavity * tau / self.epsilon**2)
+        return self._time_scale * tau / (1 + self.concavity * tau / self.epsilon**2)
 
     def paper_step(self, physical: float) -> float:
         """Return the τ that takes this physical time, or infinity if no τ is long enough."""
-        euler_step = physical / (self.speed_factor / self.rate)
+        euler_step = physical / self._time_scale
         denominator = 1 - self.concavity * euler_step / self.epsilon**2
         return euler_step / denominator if denominator > 0 else np.inf

@@ -33,26 +33,34 @@ def build_step_programme(
     rhs_coefficient = mass_shift + model.concavity
 
     drag: np.ndarray | TileValues | None = None
-    if model.pairs.has_drag:
+    if model.step_pairs.has_drag:
         with engine.field_on_tiles(u_old, model.constraints) as field:
-            drag = model.pairs.drag(field, rhs_coefficient)
+            drag = model.step_pairs.drag(field, rhs_coefficient)
     if shares is not None:
         drag = (rhs_coefficient + _by_node(drag, u_old)) / shares - rhs_coefficient
 
     if model.pairs.is_convex and tier == 0:
-        return _build_programme(model, u_old, mass_shift, nodal_shift=drag)
+        return _stiffen(model, _build_programme(model, u_old, mass_shift, nodal_shift=drag))
 
     drag_by_node = _by_node(drag, u_old)
     proximal = compute_proximal_weights(model, u_old, rhs_coefficient + drag_by_node, tier)
-    if model.pairs.tensions is None:
+    if model.step_pairs.tensions is None:
         # With equal tensions, the drag and the proximal term have the same form.
         return _build_programme(model, u_old, mass_shift, nodal_shift=drag_by_node + proximal)
-    return _build_programme(model, u_old, mass_shift, nodal_shift=drag, proximal=proximal)
+    return _stiffen(model, _build_programme(model, u_old, mass_shift, nodal_shift=drag, proximal=proximal))
 
 
 def build_energy_programme(model: Model, state: Point) -> Programme:
     """Build an infinitely long step from the state, whose KKT conditions at that state are those of the energy."""
     return _build_programme(model, state, mass_shift=0.0)
+
+
+def _stiffen(model: Model, step: Programme) -> Programme:
+    """Return the step with its fronts stiffened, if a strong stored energy needs that. It is collective."""
+    if model.stiffening is None:
+        return step
+    field = model.nodal.get("stored", 1.0)
+    return model.stiffening.apply(step, model.stored_force, field, model.epsilon, model.speed_factor)
 
 
 def _by_node(drag: np.ndarray | TileValues | None, u_old: Point) -> np.ndarray:

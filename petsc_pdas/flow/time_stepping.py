@@ -12,6 +12,7 @@ from ..solver.programme import Programme
 from .flow import Flow, Progress
 from .history import Row
 from .nucleation import place_further_nuclei
+from .pace import set_pace
 from .regularisation import JUNCTION_TIER, compute_tier_shortfalls, next_tier
 from .state import State
 from .wetted_pairs import lower_wetted_tensions
@@ -26,6 +27,14 @@ _MAX_EXTRAPOLATION = 2.0
 _ALMOST_ONE = 1 - 1e-9  # Two steps with this ratio differ only by rounding.
 
 
+def prepare_step(flow: Flow) -> None:
+    """Bring the flow to the state from which its next step starts, and set that step's pace. It is collective."""
+    flow.approach_volumes()
+    place_further_nuclei(flow)
+    lower_wetted_tensions(flow)
+    set_pace(flow)
+
+
 @logged("PDASStep")
 def advance(
     flow: Flow,
@@ -35,7 +44,7 @@ def advance(
     tau_max: float = np.inf,
     mark: float = np.inf,
 ) -> Row:
-    """Take one time step, and return its row of the history.
+    """Take one time step after ``prepare_step``, and return its row of the history.
 
     The step has the length ``longest``, or if ``controlled`` the current τ where that is shorter. With ``adapt``, τ
     follows the paper's rule, up to ``tau_max``. ``mark`` is the physical time at which a step of ``longest`` ends. It
@@ -46,10 +55,6 @@ def advance(
     work = Work()
     # Unless the system is assembled, the number of active sets says more about the engine than about τ.
     counts_active_sets = adapt and flow.solver.is_assembled
-
-    flow.approach_volumes()
-    place_further_nuclei(flow)
-    lower_wetted_tensions(flow)
 
     # Each pass but the last halves τ, raises the tier of regularisation or refines the mesh, and all have a bound.
     halvings = 0

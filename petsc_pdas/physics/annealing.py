@@ -20,6 +20,7 @@ class Annealing:
     nuclei: int = 0  # the number of those phases
     nucleus_radius: float = 0.0
     parent_scatter: float = 0.0  # in degrees, if nuclei take their parents' orientations as they are placed
+    max_field_factor: float = 1.0  # the largest value of the nodal field "stored", by which a field of energy varies
 
     # These let a restart find a temperature that varies in space.
     temperature_path: str = ""  # ``-temperature`` with its whole path, if it names a file of fields or a script

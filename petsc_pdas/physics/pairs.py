@@ -16,6 +16,8 @@ from ..solver.vector.fields import Field, TileValues
 from .boundaries import Boundaries, CrystalLaw, Law, PairTable, max_pair_value
 from .interaction import Interaction
 
+MIN_SPEED = 1e-6  # over the quickest pair's, as in kernels/vector/drag.hpp
+
 
 def junction_drag(cells: int | None) -> float:
     """Return the β of ``Pairs.drag`` for this many cells across an interface, or 0 for None.
@@ -37,8 +39,10 @@ class Pairs:
     interaction: Interaction
     largest_tension: float
     tensions: PairLaw | None  # over the largest; None if all are equal
+    min_tension: float  # a lower bound on those
     mobilities: PairLaw | None  # None if all pairs move with their curvature alike
     max_speed: float  # the largest product of ``mobilities`` and ``tensions``
+    has_uncertain_speed: bool  # whether that is only a bound, from a law of the misorientation
     rate: float  # the speed of the quickest pair over its curvature, in the user's relative units
     is_convex: bool  # whether a table of tensions gives a convex gradient energy wherever phases meet
     junction_drag: float
@@ -55,12 +59,15 @@ class Pairs:
         tensions = _build_law(boundaries.tensions, boundaries, unit=largest_tension)
         mobilities = _build_law(boundaries.mobilities, boundaries, unit=1.0, even_if_uniform=tensions is not None)
         max_speed = _find_max_speed(boundaries) / largest_tension
+        has_law = any(isinstance(law, CrystalLaw) for law in (boundaries.tensions, boundaries.mobilities))
         return cls(
             interaction=Interaction() if matrix is None else Interaction.from_matrix(matrix),
             largest_tension=largest_tension,
             tensions=tensions,
+            min_tension=_bound_tensions(boundaries.tensions) / largest_tension,
             mobilities=None if steady else mobilities,
             max_speed=max_speed,
+            has_uncertain_speed=has_law and mobilities is not None and not steady,
             rate=1.0 if boundaries.mobilities is None else max_speed * largest_tension,
             is_convex=boundaries.definite,
             junction_drag=0.0 if steady else junction_drag,
@@ -156,6 +163,13 @@ def _build_law(law: Law, boundaries: Boundaries, unit: float, even_if_uniform: b
     # If the table is not convex, distant phases could fill a junction in many ways, and a step would have many minima.
     couples_absent = boundaries.definite or boundaries.wetting > 1e-9 * unit
     return Tabulated(law.kind, law.table / unit, boundaries.wetting / unit, couples_absent)
+
+
+def _bound_tensions(tensions: Law) -> float:
+    """Return the smallest tension of any pair, or 0 for a law of the misorientation."""
+    if isinstance(tensions, PairTable):
+        return float(np.nanmin(tensions.table))
+    return 1.0 if tensions is None else 0.0
 
 
 def _find_max_speed(boundaries: Boundaries) -> float:

@@ -89,7 +89,6 @@ def test_a_restart_and_one_rank_form_the_same_nuclei(more, shared_path):
 
 
 @pytest.mark.parametrize("more", [{}, {"petsc_options": "-ksp_max_it 1000"}])
-@pytest.mark.filterwarnings("ignore:the mesh cannot resolve")
 def test_a_grain_without_stored_energy_does_not_appear_at_distant_junctions(more):
     def stripes(x):
         return np.where(
@@ -114,7 +113,7 @@ def test_set_force_keeps_the_stored_energy_and_a_new_run_inherits_it(tmp_path):
 
 
 def test_the_grid_that_is_advised_will_do(recwarn):
-    options = SHEET | {"stored_energy": 3 * ENERGY, "nuclei": 2}
+    options = SHEET | {"stored_energy": 3 * ENERGY * (np.arange(9) % 2), "steady": True}
     start(**options)
     nodes = int(re.search(r"cannot resolve .* -mesh_nodes (\d+)", str(recwarn.pop().message))[1])
     start(**options | {"mesh_nodes": nodes})
@@ -141,7 +140,7 @@ def test_the_critical_radius(share, grows):
         ({"stored_energy": "1,2"}, "2 values for 9 grains"),
         ({"stored_energy": -1}, "none may be negative"),
         ({"stored_energy": {3: 1e5}}, "no value for 8 grain"),
-        ({"stored_energy": 10 * ENERGY, "nuclei": 1}, "no front would keep its shape: use -mesh_nodes"),
+        ({"stored_energy": ENERGY * np.arange(9) * 2, "steady": True}, "keep its shape: use -mesh_nodes"),
         ({"stored_energy": ENERGY / 20, "nuclei": 1}, "large enough to grow"),
         ({"stored_energy": 0, "nuclei": 1}, "some stored energy"),
         ({"nuclei": 1, "conserve_mass": True}, "kept volumes"),

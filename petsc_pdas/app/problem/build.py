@@ -15,7 +15,7 @@ from ...physics.pairs import junction_drag
 from . import forces
 from .adaptation import prepare_adaptation
 from .anisotropy import add_anisotropy
-from .annealing import build_annealing, check_stored_energy
+from .annealing import check_required_options, check_stored_energy
 from .domain import build_mesh
 from .fixed import add_fixed_phases, rescale_volumes
 from .inheritance import Inheritance
@@ -26,6 +26,7 @@ from .nuclei import add_nuclei
 from .pairs_and_walls import build_boundaries
 from .problem import Attempt, Problem
 from .resolution import check_grain_size, choose_epsilon_and_speed_factor
+from .stored_energy import Specimen, read_stored_energy
 from .temperature import add_temperature, find_last_time
 
 
@@ -68,7 +69,9 @@ def build_problem(given: Options, job: Job, attempt: Attempt) -> Problem:
     boundaries, crystal_summary = build_boundaries(effective, mesh, names, data_names, fixed, source, frozen)
     boundaries = add_anisotropy(boundaries, effective, mesh)
     matrix = forces.read_interaction_matrix(effective, names)
-    annealing = build_annealing(effective, names, data_names, fixed)
+    check_required_options(effective)
+    specimen = Specimen(mesh, fractions, names, data_names, fixed, source, lengths.factor)
+    annealing, nodal = read_stored_energy(effective, specimen)
     annealing, temperature = add_temperature(annealing, effective, mesh, lengths.factor)
 
     # Choose the scales, and the defaults that follow from the data.
@@ -106,6 +109,7 @@ def build_problem(given: Options, job: Job, attempt: Attempt) -> Problem:
         temperature=temperature,
         input_summary=input_summary,
         mesh_unit=lengths.mesh_unit,
+        nodal=nodal,
     )
     check_stored_energy(annealing, settings, boundaries, mesh)
     problem = add_nuclei(problem)

@@ -77,7 +77,7 @@ def build_model(problem: Problem, whole: Problem | None, state: State) -> Model:
         conserved=problem.conserved,
         fixed=np.zeros_like(problem.conserved) if boundaries.fixed is None else boundaries.fixed,
         # A grain grows only from where it is. Elsewhere it counts as the most deformed, so it cannot appear there.
-        nucleation_barrier=stored_force - stored_force.min(),
+        nucleation_barrier=(stored_force - stored_force.min()) * max(annealing.max_field_factor, 1),
     )
     return Model(
         epsilon=epsilon,

@@ -20,7 +20,7 @@ from ...parallel.limits import MAX_PHASES
 from ...physics.boundaries import NO_EXCEPTION, Boundaries, CrystalLaw, Law, PairTable, values_against
 from ...physics.triangle_inequality import check_and_cap_tensions
 from .nucleus_orientations import orient_nuclei
-from .nucleus_size import bound_later_nuclei, check_crowding, choose_radius
+from .nucleus_size import bound_later_nuclei, check_crowding, choose_radius, report_head_start
 from .problem import Fractions, Problem
 
 
@@ -58,6 +58,7 @@ def add_nuclei(problem: Problem) -> Problem:
     deformed_energies = energy[energy > 0]
     radius = choose_radius(settings, mesh, deformed_energies, tension)
     check_crowding(settings, mesh, radius, deformed_energies, tension)
+    report_head_start(problem, mesh, radius, tension, mobility)
 
     n_later = bound_later_nuclei(problem, mesh, radius, mobility * deformed_energies.min())
     n_nuclei = (settings.nuclei or 0) + n_later

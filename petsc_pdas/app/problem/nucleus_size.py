@@ -4,7 +4,7 @@ from math import ceil, pi
 
 import numpy as np
 
-from ...errors import InputError, notify
+from ...errors import InputError, notify, remark
 from ...mesh.mesh import Mesh, ball_measure
 from ...options import Settings
 from ...physics.furnace import arrhenius
@@ -12,6 +12,7 @@ from .problem import Problem
 from .resolution import advise_finer_mesh
 
 _RADIUS_OVER_CRITICAL = 1.5  # a nucleus of this many critical radii starts at a third of a flat front's speed
+_NOTABLE_ENLARGEMENT = 1.1
 _CROWDED_FRACTION = 0.1  # nuclei that fill more of the domain from the start get a warning
 _MIN_SPEED = 1e-90  # its cube is still a positive number in double precision
 
@@ -74,6 +75,44 @@ def check_crowding(settings: Settings, mesh: Mesh, radius: float, energies: np.n
     notify(f"{fault} from the start: {remedy}")
 
 
+def report_head_start(problem: Problem, mesh: Mesh, radius: float, tension: float, mobility: float) -> None:
+    """Say by how much recrystallisation is early, if the mesh has made the nuclei larger than they need be to grow.
+
+    That compares the times at which Avrami's law for sharp balls of the two sizes reaches a half.
+    """
+    settings = problem.settings
+    assert problem.annealing.stored_energy is not None
+    energy = np.median(problem.annealing.stored_energy[problem.annealing.stored_energy > 0])
+    needed = _RADIUS_OVER_CRITICAL * float(_critical_radii(settings, mesh, energy, tension))
+    if settings.nucleus_radius is not None or radius < _NOTABLE_ENLARGEMENT * needed:
+        return
+
+    dim = mesh.dim
+    first_density = (settings.nuclei or 0) / mesh.measure
+    density_by_distance = (settings.nucleation_rate or 0.0) / _find_peak_speed(problem, mobility * energy)
+
+    def find_half_distance(start: float) -> float:
+        """Return how far the fronts have moved when half is recrystallised."""
+        distances = np.r_[0, np.geomspace(1e-3 * radius, 1e4 * np.linalg.norm(mesh.bounds[1]), 2000)]
+        balls = ball_measure(dim, 1.0) * (start + distances) ** dim
+        swept = (balls * (start + distances) - balls[0] * start) / (dim + 1)
+        return float(np.interp(np.log(2), first_density * balls + density_by_distance * swept, distances))
+
+    earliness = 1 - find_half_distance(radius) / max(find_half_distance(needed), 1e-300)
+    remark(
+        f"the mesh needs nuclei of radius {radius:.3g} m, though {needed:.2g} m would grow. With that head start, half "
+        f"is recrystallised about {earliness:.0%} too soon. The error is in proportion to the size of the cells"
+    )
+
+
+def _find_peak_speed(problem: Problem, mobility_times_energy: float) -> float:
+    """Return the speed of a flat front at the peak temperature, for its relative mobility times its stored energy."""
+    settings = problem.settings
+    schedule = problem.annealing.schedule
+    peak_factor = 1.0 if schedule is None else arrhenius(settings.activation_energy or 0.0, schedule[:, 1].max())
+    return max((settings.boundary_mobility or 1.0) * peak_factor * mobility_times_energy, _MIN_SPEED)
+
+
 def bound_later_nuclei(problem: Problem, mesh: Mesh, radius: float, min_mobility_times_energy: float) -> int:
     """Return a generous bound on the number of nuclei that form after the start.
 
@@ -85,12 +124,8 @@ def bound_later_nuclei(problem: Problem, mesh: Mesh, radius: float, min_mobility
     if rate is None or settings.boundary_mobility is None:
         return 0
 
-    schedule = problem.annealing.schedule
-    peak_factor = 1.0
-    if schedule is not None:
-        peak_factor = arrhenius(settings.activation_energy or 0.0, schedule[:, 1].max())
     # A new nucleus has a third of a flat front's speed.
-    speed = max(settings.boundary_mobility * peak_factor * min_mobility_times_energy / 3, _MIN_SPEED)
+    speed = _find_peak_speed(problem, min_mobility_times_energy / 3)
 
     exponent = mesh.dim + 1
     duration = (exponent / rate / ball_measure(mesh.dim, speed)) ** (1 / exponent)

@@ -95,7 +95,7 @@ def run_companion(
     solver = create_solver(problem, _SOLVER_PREFIX, comm)
     progress = Progress(min(settings.dt or cast(float, settings.epsilon) ** 2, find_max_tau(settings)))
     progress.nuclei = origin.problem.settings.nuclei or 0
-    fields = {name: rows * resolution.epsilon for name, rows in origin.fields.items()}
+    fields = {name: rows * resolution.epsilon if name == "force" else rows for name, rows in origin.fields.items()}
     whole = replace(problem, boundaries=origin.boundaries, force=origin.flow.model.force * resolution.epsilon)
 
     adapter = None
@@ -110,8 +110,8 @@ def run_companion(
     else:
         box = choose_box(origin.box, resolution.mesh_size)
         fractions = origin.state.gather()
-        force = origin.state.space.gather(fields["force"]) if fields else None
-        whole = on_root(comm, lambda: _move_to_box(whole, cast(Box, origin.box), box, cast(Table, fractions), force))
+        nodal = {name: origin.state.space.gather(rows) for name, rows in fields.items()}
+        whole = on_root(comm, lambda: _move_to_box(whole, cast(Box, origin.box), box, cast(Table, fractions), nodal))
         problem = broadcast(comm, whole and whole.without_nodal_data())
         problem.temperature = origin.problem.temperature
         model, state, _ = start_on_fixed_mesh(comm, problem, whole)
@@ -165,8 +165,8 @@ def _scale_problem(origin: Origin, resolution: Resolution) -> Problem:
     )
 
 
-def _move_to_box(whole: Problem, old: Box, new: Box, table: Table, force: np.ndarray | None) -> Problem:
-    """Return, on rank 0, the problem on another box, with the fractions and the force that it has on the old one."""
+def _move_to_box(whole: Problem, old: Box, new: Box, table: Table, nodal: dict) -> Problem:
+    """Return, on rank 0, the problem on another box, with the fractions and nodal fields of the old one."""
     transfer = reduce(
         lambda a, b: sp.kron(a, b, "csr"), [_transfer_along(axis, old, new) for axis in range(old.dim)][::-1]
     )
@@ -187,7 +187,8 @@ def _move_to_box(whole: Problem, old: Box, new: Box, table: Table, force: np.nda
         mesh=mesh,
         fractions=fractions,
         volumes=volumes,
-        force=whole.force if force is None else transfer @ force,
+        force=transfer @ nodal["force"] if "force" in nodal else whole.force,
+        nodal={name: transfer @ rows for name, rows in nodal.items() if name != "force"},
         boundaries=place_walls(boundaries, find_wall_classes(boundaries, mesh, fixed), mesh, fixed),
     )
 

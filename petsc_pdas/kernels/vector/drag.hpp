@@ -37,6 +37,17 @@ template <class V> INLINE V junction_term(Span<const V> u, PairMatrix weakness, 
     return 27 * triples;
 }
 
+// Compute each phase's presence at one group of the fetcher's open tile. That is its fraction, plus how far that is
+// from its neighbours' mean.
+template <class Fetcher, class Group, class V>
+INLINE void compute_presence(const Grid &grid, Fetcher &fetcher, Tile tile, Group group, ByPhase<0, V> &presence) {
+    const Span<const V> u = fetcher.u.all.subspan(group * fetcher.u.stride + tile.first, tile.count);
+    const V diagonal = maximum(grid.rows_of<V>(tile.kind, group).diagonal, 1e-30);
+    fetcher.sum_neighbours(group, tile.count, presence);
+    for (int i = 0; i < tile.count; i++)
+        presence[i] = minimum(u[i] + absolute(u[i] - presence[i] / diagonal), FULL_PRESENCE);
+}
+
 // Return the speed of the quickest pair that meets at each node, or 1 if none does. A mean over the pairs would let a
 // slow boundary hold its junctions back. `slowness` is 1 − a pair's speed.
 template <class V> INLINE V node_speed(ByPhase<0, V> &presence, int count, PairMatrix slowness) {
@@ -73,11 +84,7 @@ inline void compute_drag(const Layout &layout, Array field, Pairs weakness, Pair
                     const Span<const V> u = fetcher.u.all.subspan(group * fetcher.u.stride + tile.first, tile.count);
                     V excess = junction_drag && tile.count > 2 ? junction_term(u, tile_weakness, junction_drag) : V(0);
                     if (tile_slowness) {
-                        // A phase's presence is its fraction, plus how far that is from its neighbours' mean.
-                        const V diagonal = maximum(grid.rows_of<V>(tile.kind, group).diagonal, 1e-30);
-                        fetcher.sum_neighbours(group, tile.count, presence);
-                        for (int i = 0; i < tile.count; i++)
-                            presence[i] = minimum(u[i] + absolute(u[i] - presence[i] / diagonal), FULL_PRESENCE);
+                        compute_presence(grid, fetcher, tile, group, presence);
                         excess = (1 + excess) / node_speed(presence, tile.count, tile_slowness) - 1;
                     }
                     drag(group, place) = V(rhs_coefficient) * excess;
@@ -85,6 +92,40 @@ inline void compute_drag(const Layout &layout, Array field, Pairs weakness, Pair
             }
         });
     });
+}
+
+// Return the largest of the values of the pairs that meet at some node, or 0 if none does. A tile costs little unless
+// it could raise the result. The field's ghosts must be up to date.
+inline double find_max_of_touching(const Layout &layout, Array field, Pairs values) {
+    const Grid &grid = *layout.grid;
+    PerThread<double> largest(grid.threads, 1, 0.0);
+    dispatch_fetcher<false>(grid, [&](auto tag) {
+        using Fetcher = typename decltype(tag)::Type;
+        using V = typename Fetcher::V;
+        FetchLoop<Fetcher> loop(layout, field, 1);
+        loop.for_each_chunk(0, layout.tiles.size, [&](Fetcher &fetcher, Chunk chunk, Span<V> workspace) {
+            ByPhase<0, V> presence(workspace, layout.max_blocks);
+            double &result = largest[chunk.thread][0];
+            for (Index place = chunk.first; place < chunk.stop; place++) {
+                const Tile tile = layout.tiles[place];
+                const PairMatrix value = values.matrix_at(place, tile.count);
+                if (!value || *std::max_element(value.lower.begin(), value.lower.end()) <= result) continue;
+
+                fetcher.open_tile(tile, place, place);
+                fetcher.template for_each_group<ANY>(ALL, [&](auto group) {
+                    compute_presence(grid, fetcher, tile, group, presence);
+                    for (int i = 1; i < tile.count; i++)
+                        for (int j = 0; j < i; j++)
+                            if (mask_greater(minimum(presence[i], presence[j]), V(FULL_PRESENCE / 2)))
+                                result = std::max(result, value(i, j));
+                });
+            }
+        });
+    });
+
+    double result = 0;
+    for (int thread = 0; thread < grid.threads; thread++) result = std::max(result, largest[thread][0]);
+    return result;
 }
 
 }  // namespace tiles

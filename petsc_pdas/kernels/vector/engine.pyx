@@ -279,7 +279,7 @@ cdef class Layout:
         """Round the field in place so that each node's fractions sum to 1 exactly."""
         kernels.round_off(self.layout, self.grid.view_vectors(field))
 
-    # This kernel is in drag.hpp.
+    # These kernels are in drag.hpp.
 
     def compute_drag(self, field, weakness, slowness, double junction_drag, double rhs_coefficient):
         """Return the drag, with shape (n_groups, n_mixed_tiles, n_lanes).
@@ -297,6 +297,10 @@ cdef class Layout:
             _view_bytes(result),
         )
         return result
+
+    def find_max_of_touching(self, field, values):
+        """Return the largest of the ``TilePairs`` over the pairs of phases that meet at a node, or 0 if none does."""
+        return kernels.find_max_of_touching(self.layout, self.grid.view_vectors(field), _view_pairs(values))
 
     # These kernels are in volumes.hpp.
 

@@ -11,7 +11,7 @@ import numpy as np
 from ...kernels.solver.terms import PairLaw
 from ...kernels.structures import Table
 from ...kernels.vector.baseline import Layout
-from ...parallel.collectives import allreduce_sum
+from ...parallel.collectives import allreduce_sum, global_max
 from ...parallel.graph import Graph
 from ..phase_graph import WEIGHTLESS
 from .bricks import cut_into_bricks
@@ -163,6 +163,15 @@ class Field:
         """Return each phase's volume, which is 0 for a fixed phase. It is collective."""
         local_volumes = self.tiling.pure_volumes + self.layout.compute_mixed_volumes(self.values)
         return allreduce_sum(self.tiles.graph.comm, local_volumes)
+
+    def find_max_of_touching(self, values: np.ndarray) -> float:
+        """Return the largest value of any pair of phases that meet at a node, or 0 if there is none.
+
+        ``values`` has a number that is not negative for each of the tiling's ``pairs``. It is collective.
+        """
+        first, _ = self.tiling.pairs
+        local_max = self.layout.find_max_of_touching(self.values, TilePairs(first, values))
+        return global_max(self.tiles.graph.comm, local_max)
 
     def to_table(self) -> Table:
         """Return the field as a table, which includes the nodes of the fixed phases."""

@@ -1,0 +1,86 @@
+"""Before each step, find from the pairs of phases that touch how quick the quickest is, and how stiff they must be.
+
+Both depend on the state alone, so a restart, or a run on other ranks, takes the same steps.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..physics.cold_work import MAX_PLAIN_FORCE, STIFFENED_FORCE, Stiffening
+from ..physics.pairs import MIN_SPEED, Pairs
+from ..solver.vector.fields import Field, Tiling
+from .flow import Flow
+from .model import Pace
+
+_MIN_MOVING_SPEED = 0.05  # A front with less of the fastest front's speed does not count as moving.
+_FULL_SPEED = 0.999  # A pair with this share of the quickest possible speed is as good as that.
+_STEPS_OF_BETA = 16  # β is rounded up to one of this many steps, so that it seldom changes.
+
+
+def set_pace(flow: Flow) -> None:
+    """Give the model the pace of a step from the flow's state. It is collective."""
+    model = flow.model
+    max_force = model.annealing.max_field_factor * np.ptp(model.stored_force)
+    may_stiffen = max_force > MAX_PLAIN_FORCE[flow.state.space.outline.dim] * model.pairs.min_tension
+    if not (may_stiffen or model.pairs.has_uncertain_speed):
+        return
+
+    # A nucleus may form during any step, and its front must then be as well resolved in time as any other.
+    has_unused_nuclei = flow.progress.nuclei < model.annealing.nuclei
+    expects_nuclei = has_unused_nuclei and bool(flow.state.volumes[model.is_deformed].any())
+
+    with flow.solver.vector.field_on_tiles(flow.state, model.constraints) as field:
+        stiffening = _choose_stiffening(flow, field, expects_nuclei) if may_stiffen else None
+        if stiffening is None and (expects_nuclei or not model.pairs.has_uncertain_speed):
+            model.pace = None
+            return
+
+        pairs = model.pairs if stiffening is None else stiffening.pairs
+        speeds = _evaluate_mobilities(pairs, field.tiling) * _evaluate_tensions(pairs, field.tiling)
+        max_speed = field.find_max_of_touching(speeds)
+
+    if stiffening is not None and expects_nuclei:
+        max_speed = max(max_speed, pairs.max_speed)
+    if stiffening is None and not 0 < max_speed < _FULL_SPEED * pairs.max_speed:
+        model.pace = None
+        return
+
+    max_speed = max(max_speed, MIN_SPEED * pairs.max_speed)
+    share = 1.0 if stiffening is None else stiffening.share
+    model.pace = Pace(replace(pairs, max_speed=max_speed), max_speed / pairs.max_speed / share, stiffening)
+
+
+def _choose_stiffening(flow: Flow, field: Field, expects_nuclei: bool) -> Stiffening | None:
+    """Return the stiffening that all the fronts need, or None if those that move need none. It is collective."""
+    model = flow.model
+    tiling = field.tiling
+    first, second = tiling.pairs[1].T
+    forces = model.annealing.max_field_factor * np.abs(model.stored_force[first] - model.stored_force[second])
+    loads = forces / _evaluate_tensions(model.pairs, tiling)
+    nucleus_load = model.annealing.max_field_factor * np.ptp(model.stored_force) if expects_nuclei else 0.0
+
+    speeds = _evaluate_mobilities(model.pairs, tiling) * forces
+    moves = speeds > _MIN_MOVING_SPEED * field.find_max_of_touching(speeds)
+    moving_load = max(field.find_max_of_touching(loads * moves), nucleus_load)
+    if moving_load <= MAX_PLAIN_FORCE[flow.state.space.outline.dim]:
+        return None
+
+    max_load = max(field.find_max_of_touching(loads), nucleus_load)
+    steps = np.ceil(_STEPS_OF_BETA * max(1 - STIFFENED_FORCE / max_load, 0))
+    beta = float(steps / _STEPS_OF_BETA * model.annealing.max_field_factor / STIFFENED_FORCE)
+    if model.stiffening is not None and model.stiffening.beta == beta:
+        return model.stiffening  # The tiles have cached its tensions.
+    return Stiffening.from_beta(beta, model.pairs, model.stored_force)
+
+
+def _evaluate_tensions(pairs: Pairs, tiling: Tiling) -> np.ndarray:
+    """Return the tension of each of a tiling's pairs."""
+    return np.ones(len(tiling.pairs[1])) if pairs.tensions is None else tiling.evaluate_law(pairs.tensions)
+
+
+def _evaluate_mobilities(pairs: Pairs, tiling: Tiling) -> np.ndarray:
+    """Return the mobility of each of a tiling's pairs, which without a law is one over its tension."""
+    if pairs.mobilities is None:
+        return 1 / _evaluate_tensions(pairs, tiling)
+    return tiling.evaluate_law(pairs.mobilities)
