@@ -80,7 +80,7 @@ def test_a_ball_on_an_irregular_mesh():
     points = np.indices((61, 61)).reshape(2, -1).T.astype(float)
     points += 0.2 * rng.uniform(-1, 1, points.shape) * (points % 60 != 0).all(axis=1, keepdims=True)
     mesh = {"mesh": (points * CELL, Delaunay(points).simplices), "box": None, "mesh_nodes": None}
-    computed, exact = ball(2, 6, COLD_WORK, 7, 16, **mesh)
+    computed, exact = ball(2, 8, COLD_WORK, 9, 18, **mesh)  # Only on a grid does the clock allow for the lag.
     assert computed == pytest.approx(exact, rel=0.05)
 
 
