@@ -165,13 +165,16 @@ class Settings:
         "Problem", _ANGLE, "in a raw EBSD scan: neighbours that differ by more are in different grains", shown="10"
     )
     min_grain_points: int | None = _option(
-        "Problem", _integer(1), "in a scan: smaller grains are merged into their neighbours", shown="what is resolved"
+        "Problem", _integer(1), "in a scan: smaller grains are merged into their neighbours", shown="10; in 3D, 30"
     )
     min_confidence: float | None = _option(
         "Problem", _NOT_NEGATIVE, "in a scan: points with a lower confidence index count as unindexed", shown="0"
     )
     scan_frame: Given = _option(
-        "Problem", _unchecked("SETTING"), "in a scan: how the Euler angles' axes lie on the map", shown="the vendor's"
+        "Problem",
+        _unchecked("1|2|3|4|xy"),
+        "in a scan: how the Euler angles' axes lie on the map",
+        shown="the vendor's",
     )
     names: Given = _option("Problem", _unchecked("A,B,..."), "names of the phases", shown="from the data; else 0,1,...")
     lloyd: int = _option("Problem", _integer(0), "Lloyd iterations that round off Voronoi cells", 0)
@@ -246,7 +249,7 @@ class Settings:
         "Annealing", _NOT_NEGATIVE, "J/mol; the mobility is then -boundary_mobility times exp(-Q/RT)"
     )
     stored_energy: Given = _option(
-        "Annealing", _unchecked("E|E0,E1,...|FILE"), "J/m^3, for all grains, for each, or as a field"
+        "Annealing", _unchecked("E|E0,E1,...|FILE|scan"), "J/m^3, for all grains, for each, or as a field"
     )
     nuclei: int | None = _option("Annealing", _integer(0, MAX_PHASES), "new grains without stored energy, at the start")
     nucleation_rate: float | None = _option(

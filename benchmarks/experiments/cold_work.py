@@ -93,6 +93,7 @@ def subgrain_steps(as_tables: bool) -> int:
     rng = np.random.default_rng(0)
     rotations = Rotation.from_rotvec(np.radians(1.5) * rng.normal(size=(40, 3)))
     x = np.array([(rotation.inv() * rotations).magnitude() for rotation in rotations]) / np.radians(15)
+    np.fill_diagonal(x, 0)
     laws = {"tensions": "read_shockley", "mobilities": "humphreys", "orientations": rotations}
     if as_tables:
         laws = {"tensions": x - xlogy(x, x), "mobilities": -np.expm1(-5 * x**4)}

@@ -8,7 +8,7 @@ from ..errors import InputError, notify
 from .text.decoding import read_text_head
 
 PICTURE_SUFFIXES = (".png", ".bmp", ".gif", ".jpg", ".jpeg", ".tif", ".tiff")
-VOXEL_FILES = (".vti", ".tesr", ".dream3d")
+VOXEL_FILES = (".vti", ".tesr", ".dream3d", ".hdf5")
 
 # These are the usual names of an array of labels, in lower case, and in the order in which they are tried.
 LABEL_ARRAYS = ("material", "spin", "featureids", "grainids", "grainid", "grain_id", "grain", "microstructure",
@@ -28,7 +28,7 @@ _UNREADABLE_FORMATS = {
     (".fe", ".dmp"): "a Surface Evolver file. Give the cells' volumes to -volumes, with -problem voronoi",
     (".step", ".stp", ".iges", ".igs", ".brep"): "a CAD model. Mesh it in gmsh, or Merge it in a .geo script",
     (".xlsx", ".xls", ".ods"): "a spreadsheet. Save the sheet as CSV",
-    (".npz", ".mat", ".h5", ".hdf5", ".nc"): "a container of arrays. Save the one that you want with numpy.save",
+    (".npz", ".mat", ".h5", ".nc"): "a container of arrays. Save the one that you want with numpy.save",
     (".vtr", ".vts", ".vtp", ".pvti", ".pvtu", ".pvd", ".vtm"): (
         "a kind of VTK file that is not read. In ParaView, save it as one .vti, or as one .vtu after Merge Blocks"
     ),

@@ -9,6 +9,7 @@ from ..export.grain_table import grain_table_path, is_grain_table, read_table_or
 from ..orientations import Orientations
 from ..text.decoding import require_file
 from .damask import find_material_file, read_damask_orientations
+from .damask_result import read_result_grains, read_result_orientations
 from .dream3d import read_dream3d, read_dream3d_orientations
 from .labels import Voxels
 from .legacy_vtk import holds_vtk_voxels, read_legacy_vtk
@@ -23,6 +24,7 @@ _VOXEL_READERS = {
     ".vti": read_vti,
     ".tesr": read_tesr,
     ".dream3d": read_dream3d,
+    ".hdf5": read_result_grains,
     "VTK": read_legacy_vtk,
     "MOOSE EBSD": read_moose_ebsd,
 }
@@ -32,6 +34,7 @@ _ORIENTATION_READERS = {
     ".tesr": read_neper_orientations,
     ".msh": read_neper_orientations,
     ".dream3d": read_dream3d_orientations,
+    ".hdf5": read_result_orientations,
     "MOOSE EBSD": read_moose_orientations,
     ".yaml": read_damask_orientations,
     ".yml": read_damask_orientations,
