@@ -13,6 +13,7 @@ import numpy as np
 
 from ...errors import InputError, notify, remark
 from ...io.arrays import as_real_array
+from ...io.functions import as_function
 from ...io.text.cells import is_number, parse_cells
 from ...io.text.pair_tables import parse_inline_pairs, read_pair_table
 from ...io.text.tables import split_source
@@ -23,6 +24,7 @@ from ...physics.coincidence import COINCIDENCE_TYPES
 from ...physics.crystals import LARGEST_MISORIENTATION, mackenzie_density
 
 _FORMULAS = {"-tensions": "read_shockley", "-mobilities": "humphreys"}
+_USUAL_FUNCTIONS = {"-tensions": "tension", "-mobilities": "mobility"}
 _TYPE_EXCEPTION = r"(?i)(?:sigma|Σ)[ _]?(\w*)\s*=(.*)"
 _PAIR_EXCEPTION = r"[^:=]+:[^:=]+=[^:=]*"
 _SAMPLES_PER_DEGREE = 100
@@ -41,14 +43,17 @@ def read_law(given: Given, names: list[str], option: str) -> Law:
     if not isinstance(law, CrystalLaw):
         raise InputError(f"{option}: only a law of the misorientation takes exceptions, and {base} gives pairs")
 
+    values = [_parse_number(item.rpartition("=")[2], f"{option} {item}") for item in exceptions]
+    _require_valid(np.array(values), option, lambda k: f"in '{exceptions[k]}'")
+
     pair_items = [item for item in exceptions if not _is_type_exception(item)]
     type_items = [item for item in exceptions if _is_type_exception(item)]
     pairs = parse_inline_pairs(pair_items, names, option, NO_EXCEPTION) if pair_items else None
-    law = replace(law, by_type=_parse_types(type_items, option), by_pair=pairs)
+    return replace(law, by_type=_parse_types(type_items, option), by_pair=pairs)
 
-    values = np.array([[item.rpartition("=")[2].strip()] for item in exceptions])
-    _require_valid(parse_cells(values, option)[:, 0], option, lambda k: f"in '{exceptions[k]}'")
-    return law
+
+def _parse_number(text: str, source: str) -> float:
+    return parse_cells(np.array([[text.strip()]]), source).item()
 
 
 def _is_type_exception(item: str) -> bool:
@@ -61,10 +66,6 @@ def _is_exception(item: str) -> bool:
 
 def _is_file(text: str) -> bool:
     return os.path.isfile(split_source(text)[0])
-
-
-def _normalise(word: str) -> str:
-    return word.strip().lower().replace("-", "_")
 
 
 def _split_off_exceptions(given: Given, option: str) -> tuple[Given, list[str]]:
@@ -99,13 +100,14 @@ def _split_off_exceptions(given: Given, option: str) -> tuple[Given, list[str]]:
 
 
 def _read_base(base: Given, names: list[str], option: str, has_exceptions: bool) -> Law:
+    base = as_function(base, _USUAL_FUNCTIONS[option]) or base
     if callable(base) and _takes_an_angle(base, option):
         return CrystalLaw(function=base)
     if has_exceptions and isinstance(base, (str, int, float)) and is_number(str(base)):
-        return CrystalLaw(curve=np.array([[0.0, parse_cells(np.array([[str(base)]]), option).item()]]))
+        return CrystalLaw(curve=np.array([[0.0, _parse_number(str(base), option)]]))
 
     if isinstance(base, str) and not os.path.exists(base):
-        word = _normalise(base)
+        word = base.strip().lower().replace("-", "_")
         if word == _FORMULAS[option]:
             return CrystalLaw(formula=word)
         if word.replace("_", "").isalpha() and find_closest_name(word, _FORMULAS.values()):
@@ -142,7 +144,7 @@ def _parse_types(items: list[str], option: str) -> dict[str, float]:
             raise InputError(f"{option}: {name} is none of the coincidence types, {', '.join(COINCIDENCE_TYPES)}")
         if values.keys() & types:
             raise InputError(f"{option} gives {name} twice")
-        values |= dict.fromkeys(types, parse_cells(np.array([[text.strip()]]), option).item())
+        values |= dict.fromkeys(types, _parse_number(text, option))
     return values
 
 
