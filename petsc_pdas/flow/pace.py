@@ -8,8 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from ..physics.cold_work import MAX_PLAIN_FORCE, STIFFENED_FORCE, Stiffening
-from ..physics.pairs import MIN_SPEED, Pairs
-from ..solver.vector.fields import Field, Tiling
+from ..physics.pairs import MIN_SPEED
+from ..solver.vector.fields import Field
 from .flow import Flow
 from .model import Pace
 
@@ -37,8 +37,7 @@ def set_pace(flow: Flow) -> None:
             return
 
         pairs = model.pairs if stiffening is None else stiffening.pairs
-        speeds = _evaluate_mobilities(pairs, field.tiling) * _evaluate_tensions(pairs, field.tiling)
-        max_speed = field.find_max_of_touching(speeds)
+        max_speed = field.find_max_of_touching(pairs.evaluate_speeds(field.tiling))
 
     if stiffening is not None and expects_nuclei:
         max_speed = max(max_speed, pairs.max_speed)
@@ -56,11 +55,13 @@ def _choose_stiffening(flow: Flow, field: Field, expects_nuclei: bool) -> Stiffe
     model = flow.model
     tiling = field.tiling
     first, second = tiling.pairs[1].T
+
+    # A pair's load is its force over its tension.
     forces = model.annealing.max_field_factor * np.abs(model.stored_force[first] - model.stored_force[second])
-    loads = forces / _evaluate_tensions(model.pairs, tiling)
+    loads = forces / model.pairs.evaluate_tensions(tiling)
     nucleus_load = model.annealing.max_field_factor * np.ptp(model.stored_force) if expects_nuclei else 0.0
 
-    speeds = _evaluate_mobilities(model.pairs, tiling) * forces
+    speeds = model.pairs.evaluate_speeds(tiling) * loads
     moves = speeds > _MIN_MOVING_SPEED * field.find_max_of_touching(speeds)
     moving_load = max(field.find_max_of_touching(loads * moves), nucleus_load)
     if moving_load <= MAX_PLAIN_FORCE[flow.state.space.outline.dim]:
@@ -69,18 +70,7 @@ def _choose_stiffening(flow: Flow, field: Field, expects_nuclei: bool) -> Stiffe
     max_load = max(field.find_max_of_touching(loads), nucleus_load)
     steps = np.ceil(_STEPS_OF_BETA * max(1 - STIFFENED_FORCE / max_load, 0))
     beta = float(steps / _STEPS_OF_BETA * model.annealing.max_field_factor / STIFFENED_FORCE)
-    if model.stiffening is not None and model.stiffening.beta == beta:
-        return model.stiffening  # The tiles have cached its tensions.
+    last = model.stiffening
+    if last is not None and last.beta == beta and last.pairs.unstiffened is model.pairs:
+        return last  # The tiles have cached its tensions.
     return Stiffening.from_beta(beta, model.pairs, model.stored_force)
-
-
-def _evaluate_tensions(pairs: Pairs, tiling: Tiling) -> np.ndarray:
-    """Return the tension of each of a tiling's pairs."""
-    return np.ones(len(tiling.pairs[1])) if pairs.tensions is None else tiling.evaluate_law(pairs.tensions)
-
-
-def _evaluate_mobilities(pairs: Pairs, tiling: Tiling) -> np.ndarray:
-    """Return the mobility of each of a tiling's pairs, which without a law is one over its tension."""
-    if pairs.mobilities is None:
-        return 1 / _evaluate_tensions(pairs, tiling)
-    return tiling.evaluate_law(pairs.mobilities)

@@ -73,7 +73,8 @@ class Stiffening:
     def from_beta(cls, beta: float, pairs: Pairs, force: np.ndarray) -> "Stiffening":
         """Stiffen the true pairs, for this force on each phase."""
         share = 1 / (1 + beta * float(np.ptp(force)))
-        stiffened = replace(pairs, tensions=Stiffened(pairs.tensions, beta * force, share))
+        tensions = Stiffened(pairs.tensions, beta * force, share)
+        stiffened = replace(pairs, tensions=tensions, largest_tension=pairs.largest_tension / share, unstiffened=pairs)
         if pairs.mobilities is None:
             stiffened = replace(stiffened, mobilities=Reciprocal(pairs.tensions), max_speed=1.0)
         return cls(beta, share, stiffened)

@@ -12,7 +12,7 @@ from ..parallel.graph import Graph
 from ..solver.band import grow_table
 from ..solver.certificate import Forms
 from ..solver.point import Point
-from ..solver.vector.fields import Field, TileValues
+from ..solver.vector.fields import Field, TileValues, Tiling
 from .boundaries import Boundaries, CrystalLaw, Law, PairTable, max_pair_value
 from .interaction import Interaction
 
@@ -46,6 +46,7 @@ class Pairs:
     rate: float  # the speed of the quickest pair over its curvature, in the user's relative units
     is_convex: bool  # whether a table of tensions gives a convex gradient energy wherever phases meet
     junction_drag: float
+    unstiffened: "Pairs | None" = None  # the true pairs, if these are stiffened as ``cold_work.py`` explains
 
     @classmethod
     def from_boundaries(
@@ -93,6 +94,16 @@ class Pairs:
         squares = self.interaction.concavity + coupling
         return self.largest_tension * relative * np.sqrt(np.maximum(squares, 0))
 
+    def evaluate_tensions(self, tiling: Tiling) -> np.ndarray:
+        """Return the tension of each of a tiling's pairs."""
+        return np.ones(len(tiling.pairs[1])) if self.tensions is None else tiling.evaluate_law(self.tensions)
+
+    def evaluate_speeds(self, tiling: Tiling) -> np.ndarray:
+        """Return the mobility times the tension for each of a tiling's pairs."""
+        if self.mobilities is None:
+            return np.ones(len(tiling.pairs[1]))
+        return tiling.evaluate_law(self.mobilities) * self.evaluate_tensions(tiling)
+
     def drag(self, state: Field, rhs_coefficient: float) -> TileValues:
         """Return rhs_coefficient·(factor − 1) at each node, which makes it that factor slower than the quickest pair.
 
@@ -103,18 +114,24 @@ class Pairs:
         tiling = state.tiling
 
         # A pair's deficit is 1 minus its value over the largest.
-        tensions: np.ndarray | float = 1.0
         tension_deficit = None
-        if self.tensions is not None:
-            tensions = tiling.evaluate_law(self.tensions)
-            tension_deficit = tiling.pack_by_tile(1 - tensions)
+        true_tensions = (self.unstiffened or self).tensions
+        if true_tensions is not None:
+            tension_deficit = tiling.pack_by_tile(1 - tiling.evaluate_law(true_tensions))
+
+        # A stiffened front is driven by its stored energy, so its junctions need no drag for the added tension.
+        relief = None
+        if self.unstiffened is not None:
+            stiffened = self.evaluate_tensions(tiling) * self.largest_tension
+            true = self.unstiffened.evaluate_tensions(tiling) * self.unstiffened.largest_tension
+            relief = tiling.pack_by_tile(1 - true / stiffened)
 
         speed_deficit = None
         if self.mobilities is not None:
-            speed_deficit = tiling.pack_by_tile(1 - tiling.evaluate_law(self.mobilities) * tensions / self.max_speed)
+            speed_deficit = tiling.pack_by_tile(1 - self.evaluate_speeds(tiling) / self.max_speed)
 
         values = tiling.layout.compute_drag(
-            state.values, tension_deficit, speed_deficit, self.junction_drag, rhs_coefficient
+            state.values, tension_deficit, relief, speed_deficit, self.junction_drag, rhs_coefficient
         )
         return TileValues(tiling, values)
 

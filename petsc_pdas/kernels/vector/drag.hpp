@@ -11,12 +11,13 @@ constexpr double MIN_SPEED = 1e-6;      // This bound on a node's speed over the
 
 // Return 27·Σ β·u_i·u_j·u_k over i < j < k. With equal tensions, β is `drag`. Otherwise it gains
 // (maximum + minimum)/median − 2 of the three tensions, up to 1, and is never negative. `weakness` is 1 − tension.
-template <class V> INLINE V junction_term(Span<const V> u, PairMatrix weakness, double drag) {
+// β shrinks by the largest `relief` of the three pairs.
+template <class V> INLINE V junction_term(Span<const V> u, PairMatrix weakness, PairMatrix relief, double drag) {
     // These are the elementary symmetric polynomials of u, of degrees 1, 2 and 3.
     V singles = 0;
     V doubles = 0;
     V triples = 0;
-    if (!weakness) {
+    if (!weakness && !relief) {
         for (const V value : u) {
             triples += doubles * value;
             doubles += singles * value;
@@ -32,7 +33,9 @@ template <class V> INLINE V junction_term(Span<const V> u, PairMatrix weakness, 
                 const double b = 1 - weakness(i, k);
                 const double c = 1 - weakness(i, j);
                 const double median = std::max(std::min(a, b), std::min(std::max(a, b), c));
-                triples += V(std::max(drag + std::min((a + b + c) / median - 3, 1.0), 0.0)) * u[i] * u[j] * u[k];
+                double beta = std::max(drag + std::min((a + b + c) / median - 3, 1.0), 0.0);
+                if (relief) beta *= 1 - std::max({relief(j, k), relief(i, k), relief(i, j)});
+                triples += V(beta) * u[i] * u[j] * u[k];
             }
     return 27 * triples;
 }
@@ -64,8 +67,8 @@ template <class V> INLINE V node_speed(ByPhase<0, V> &presence, int count, PairM
 
 // Compute rhs_coefficient·(factor − 1) by tile, where the factor is (1 + junction_term)/node_speed.
 // The field's ghosts must be up to date.
-inline void compute_drag(const Layout &layout, Array field, Pairs weakness, Pairs slowness, double junction_drag,
-                         double rhs_coefficient, Array result) {
+inline void compute_drag(const Layout &layout, Array field, Pairs weakness, Pairs relief, Pairs slowness,
+                         double junction_drag, double rhs_coefficient, Array result) {
     const Grid &grid = *layout.grid;
     dispatch_fetcher<false>(grid, [&](auto tag) {
         using Fetcher = typename decltype(tag)::Type;
@@ -77,12 +80,15 @@ inline void compute_drag(const Layout &layout, Array field, Pairs weakness, Pair
             for (Index place = chunk.first; place < chunk.stop; place++) {
                 const Tile tile = layout.tiles[place];
                 const PairMatrix tile_weakness = weakness.matrix_at(place, tile.count);
+                const PairMatrix tile_relief = relief.matrix_at(place, tile.count);
                 const PairMatrix tile_slowness = slowness.matrix_at(place, tile.count);
                 if (tile_slowness) fetcher.open_tile(tile, place, place);
 
                 fetcher.template for_each_group<ANY>(ALL, [&](auto group) {
                     const Span<const V> u = fetcher.u.all.subspan(group * fetcher.u.stride + tile.first, tile.count);
-                    V excess = junction_drag && tile.count > 2 ? junction_term(u, tile_weakness, junction_drag) : V(0);
+                    V excess = 0;
+                    if (junction_drag && tile.count > 2)
+                        excess = junction_term(u, tile_weakness, tile_relief, junction_drag);
                     if (tile_slowness) {
                         compute_presence(grid, fetcher, tile, group, presence);
                         excess = (1 + excess) / node_speed(presence, tile.count, tile_slowness) - 1;

@@ -281,16 +281,18 @@ cdef class Layout:
 
     # These kernels are in drag.hpp.
 
-    def compute_drag(self, field, weakness, slowness, double junction_drag, double rhs_coefficient):
+    def compute_drag(self, field, weakness, relief, slowness, double junction_drag, double rhs_coefficient):
         """Return the drag, with shape (n_groups, n_mixed_tiles, n_lanes).
 
-        ``weakness`` and ``slowness`` are ``TilePairs`` of 1 − tension and 1 − speed, or None where those are all 0.
+        ``weakness`` and ``slowness`` are ``TilePairs`` of 1 − tension and 1 − speed, and ``relief`` of the share by
+        which a pair lessens its junctions' drag. Each is None if it is all 0.
         """
         result = self.grid.new_vectors(self.layout.tiles.size)
         kernels.compute_drag(
             self.layout,
             self.grid.view_vectors(field),
             _view_pairs(weakness),
+            _view_pairs(relief),
             _view_pairs(slowness),
             junction_drag,
             rhs_coefficient,
