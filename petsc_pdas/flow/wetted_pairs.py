@@ -19,11 +19,14 @@ from .flow import Flow
 
 # Grains count as meeting if they are within so many layers of nodes from being next to one node.
 _LAYERS = 1
-_FIRST_LAYERS = 4  # Sharp labels spread out in the first step.
+_FIRST_LAYERS = 3  # Sharp labels spread out in the first step.
 
 
 def lower_wetted_tensions(flow: Flow) -> None:
-    """Make the gradient energy convex wherever grains are about to meet. It is collective."""
+    """Make the gradient energy convex wherever grains are about to meet.
+
+    Every step needs this, since a pattern forms within a few. It is collective.
+    """
     model = flow.model
     law = model.boundaries.tensions
     if not isinstance(law, CrystalLaw) or law.is_plain:
@@ -48,6 +51,7 @@ def lower_wetted_tensions(flow: Flow) -> None:
         pairs = zip(first.astype(int).tolist(), second.astype(int).tolist())
         law.wetted.update(zip(pairs, (unit * values).tolist()))
 
-        # The tiles cache a law's values, so it must be a new one. The flow must also forget its energy.
+        # The tiles cache a law's values, so it must be a new one. The flow must forget all that rests on the old.
         model.pairs = replace(model.pairs, tensions=model.boundaries.compile_law(law, unit))
+        model.pace = None
         flow.move_to(model, flow.state, flow.previous)

@@ -1,5 +1,7 @@
 """Laws of the misorientation with exceptions, tables and functions, against closed forms and SciPy's rotations."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -9,8 +11,9 @@ from mpi4py import MPI
 from scipy.spatial.transform import Rotation
 
 from benchmarks.experiments.known_answers import profile, shrinking_ball
-from petsc_pdas import InputError, load
+from petsc_pdas import InputError, Simulation, load
 from petsc_pdas.app.problem.pair_laws import complete_law, read_law
+from petsc_pdas.flow.pace import set_pace
 from petsc_pdas.io.hdf5 import h5py
 from petsc_pdas.physics.boundaries import Boundaries
 from petsc_pdas.physics.crystals import to_quaternions
@@ -223,6 +226,23 @@ def test_twins_keep_their_share_and_their_shape_while_the_energy_falls(dim, cell
     assert table["size"].sum() < first.boundaries["size"].sum()
     assert table["tension"][table["sigma3"] == 1] == pytest.approx(0.05)
     assert table["tension"][table["phase_a"] % n_parents != table["phase_b"] % n_parents].max() == 1
+
+
+def test_stiffened_fronts_get_the_lowered_tensions():
+    options = twinned_metal(2, 64, 4) | METAL | {"boundary_energy": 1, "stored_energy": [200, 100, 150, 0] * 3}
+    with Simulation(**options, max_steps=2) as simulation:
+        model = simulation._runner.flow.model
+        simulation.step()
+        # Forget the wetted pairs, as if they met only now, and stiffen the law without them.
+        law = model.boundaries.tensions
+        first, second = np.array(list(law.wetted), dtype=np.int32).T
+        law.wetted.clear()
+        model.pairs = replace(model.pairs, tensions=model.boundaries.compile_law(law))
+        model.pace = None
+        set_pace(simulation._runner.flow)
+        before = model.stiffening.pairs.tensions.between(first, second)
+        simulation.step()
+        assert (model.stiffening.pairs.tensions.between(first, second) < 0.2 * before).any()
 
 
 def test_exceptions_that_no_pair_meets_change_nothing():
