@@ -71,6 +71,38 @@ ANNEALS = {
     "avrami-3d-rate": ("the same at a steady rate", "avrami", (3, 192, 6, True, 6)),
 }
 
+_NORMALS = ([1, 0], [2, 1], [1, 1], [1, 0, 0], [1, 1, 0], [1, 1, 1])
+_STRONG = (2e5, 5e6, 5e8)  # J/m³
+# title -> the reference, and each case's function and arguments
+COLD_WORK = {
+    **{
+        f"stiffened flat front, any direction, n = {n}": (
+            "M·Δe",
+            [("flat_front", (normal, n, energy)) for normal in _NORMALS for energy in _STRONG],
+        )
+        for n in (4, 6)
+    },
+    **{
+        f"flat front just too weak to be stiffened, n = {n}": (
+            "M·Δe",
+            [("flat_front", (normal, n, {2: 2.4e5, 3: 3.8e5}[len(normal)] / n)) for normal in _NORMALS],
+        )
+        for n in (4, 6)
+    },
+    "ball that grows from one interface width to 16 cells, n = 4 and 6": (
+        "M·(Δe − γκ)",
+        [("ball", (dim, n, energy * (dim - 1), n, 16)) for dim in (2, 3) for n in (4, 6) for energy in _STRONG],
+    ),
+    "ball that shrinks from 16 cells to 6, n = 4 and 6": (
+        "M·(Δe − γκ)",
+        [("ball", (dim, n, -energy, 16, 6)) for dim in (2, 3) for n in (4, 6) for energy in _STRONG],
+    ),
+    "Avrami's curve, n = 4": (
+        "sharp balls from the same nuclei",
+        [("avrami_gap", (*size, 5e6, seed)) for size in ((2, 400, 60), (3, 80, 20)) for seed in SEEDS],
+    ),
+}
+
 # With -interface_cells n, on each seed: name -> the title, the function and its arguments after n
 GRAINS_ON_GRIDS = {
     "random-38": ("random grains of 38 cells", "known_answers.growth_on_grid", (384, 100)),
@@ -122,6 +154,9 @@ def known_cases(quick: bool) -> Iterator[Case]:
                 yield _on_seeds(f"{suite}-{name}", f"{experiment.split('.')[0]}.{function}", arguments, quick)
             else:
                 yield Case(f"{suite}-{name}", experiment, {"name": function, "arguments": arguments})
+    for group, (_, runs) in enumerate(COLD_WORK.values()):
+        for number, (function, arguments) in enumerate(runs[: 1 if quick else None]):
+            yield Case(f"known-cold-{group}-{number}", "cold_work.answer", {"name": function, "arguments": arguments})
     for cases, widths in ((GRAINS_ON_GRIDS, WIDTHS_ON_GRIDS), (ON_GMSH, WIDTHS_ON_GMSH)):
         for across, (name, (_, function, arguments)) in product(widths, cases.items()):
             if not quick or (across == 4 and name in ("even-15", "gmsh-circle-20")):

@@ -319,11 +319,11 @@ class Settings:
 OPTIONS = {option.name: option.metadata for option in fields(Settings)}
 
 # A run's record has these only if they are in use.
-_RECORDED_IF_SET = (
-    "adapt", "start_epsilon", "verify", "verify_accuracy", "grain_angle", "min_grain_points", "min_confidence",
-    "scan_frame", "high_angle", "anisotropy", "nucleus_orientations", "nucleus_scatter", "metallography",
-    "figure_format", "figure_dpi",
+OPTIONS_SINCE_FORMAT_5 = (
+    "grain_angle", "min_grain_points", "min_confidence", "scan_frame", "high_angle", "anisotropy",
+    "nucleus_orientations", "nucleus_scatter", "metallography", "figure_format", "figure_dpi",
 )  # fmt: skip
+_RECORDED_IF_SET = ("adapt", "start_epsilon", "verify", "verify_accuracy", *OPTIONS_SINCE_FORMAT_5)
 
 # A restart cannot change these.
 FIXED_ON_RESTART = [

@@ -102,6 +102,6 @@ def subgrain_steps(as_tables: bool) -> int:
         return len(run.run().history["step"])
 
 
-def cold_work_answer(name: str, arguments: list) -> Results:
-    computed, exact = globals()[name](*arguments)
-    yield {"computed": float(computed), "exact": float(exact)}
+def answer(name: str, arguments: list) -> Results:
+    result = globals()[name](*arguments)
+    yield {"gap": result} if name == "avrami_gap" else {"computed": float(result[0]), "exact": float(result[1])}

@@ -7,6 +7,7 @@ from ..answers_plan import (
     ANNEALING,
     ANNEALS,
     BOUNDARIES,
+    COLD_WORK,
     GRAINS_ON_GRIDS,
     IN_DEGREES,
     LAW_WITHOUT_DRAG,
@@ -130,6 +131,19 @@ def anneal_errors(plan: Plan, store: Store) -> str:
     return _ranges(store, "known-anneal", ANNEALS, groups)
 
 
+def cold_work_errors(plan: Plan, store: Store) -> str:
+    """Fronts under a strong stored energy: the range of the errors in each group of cases."""
+    rows = []
+    for group, (title, (reference, runs)) in enumerate(COLD_WORK.items()):
+        results = [result for number in range(len(runs)) if (result := store(f"known-cold-{group}-{number}"))]
+        if "gap" in results[0]:
+            ends = [f"{end(result['gap'] for result in results):+.3f}" for end in (min, max)]
+        else:
+            ends = [f"{end(result['computed'] / result['exact'] - 1 for result in results):+.1%}" for end in (min, max)]
+        rows.append([title, reference, " to ".join(ends)])
+    return table(["case", "reference", "error"], rows)
+
+
 def normal_growth(plan: Plan, store: Store) -> str:
     """Periodic Voronoi grains on 1152² cells with n = 4, over the last three quarters of the time."""
     runs = [run for seed in SEEDS if (run := store(f"known-normal-growth-{seed}"))]
@@ -158,4 +172,4 @@ def annealing(plan: Plan, store: Store) -> str:
 
 
 TABLES = [grains_on_grids, on_gmsh, grain_growth, real_boundaries, sharp_measures, anneals, normal_growth, annealing]
-TABLES += [boundary_errors, anneal_errors]
+TABLES += [boundary_errors, anneal_errors, cold_work_errors]

@@ -13,10 +13,11 @@ from ..flow.history import INTEGER_COLUMNS
 from ..flow.state import State
 from ..io.run_folder.adapted import write_adapted_mesh
 from ..io.run_folder.datasets import Physics, write_checkpoint, write_frame
-from ..io.run_folder.files import adapted_mesh_name, choose_format, frame_name
+from ..io.run_folder.files import METALS_FORMAT_VERSION, adapted_mesh_name, choose_format, frame_name
 from ..io.run_folder.folder import Folder, collect_versions, frames_have_angles
 from ..io.run_folder.lock import FolderLock
 from ..io.run_folder.ownership import remove_other_meshes
+from ..io.run_folder.stored_physics import needs_metals_format
 from ..mesh.mesh import Mesh
 from ..options import options_to_record
 from ..parallel.collectives import on_root
@@ -68,8 +69,9 @@ class Recorder:
         self._mesh_number = -1 if stored_mesh is None else stored_mesh
         self._stored_trees = None if adapter is None or stored_mesh is None else adapter.space.leaves.trees
         self._lock = cast(FolderLock, lock)  # Only rank 0 uses it.
+        is_metals_format = needs_metals_format(*physics[1:], metadata["options"])
         self.metadata = {
-            "format_version": choose_format(adapter is not None),
+            "format_version": METALS_FORMAT_VERSION if is_metals_format else choose_format(adapter is not None),
             "versions": collect_versions(),
             "ranks": self.comm.size,
             **metadata,
@@ -112,6 +114,8 @@ class Recorder:
             "coarsest_mesh_size": self._resolution.coarsest_size,
             "grain_watch": self._grains.to_stored(),
         }
+        if self.flow.model.clock.is_uniform:
+            del record["progress"]["last_step_start"]  # Only a temperature field needs it, and that has format 5.
         if self._adapter is not None:
             epsilon = self.flow.model.epsilon
             record["adaptation"] = {

@@ -269,8 +269,8 @@ def test_folders_record_their_format_and_newer_ones_are_refused(tmp_path):
     record = json.loads((tmp_path / "run.json").read_text())
     assert (record["format_version"], record["options"]["epsilon"]) == (3, 0.06) and "petsc" in record["versions"]
     with h5py.File(tmp_path / "checkpoint.h5", "r+") as store:
-        store.attrs["format_version"] = 5
-    with pytest.raises(InputError, match="format 5"):
+        store.attrs["format_version"] = 6
+    with pytest.raises(InputError, match="format 6"):
         load(tmp_path)
 
 

@@ -117,7 +117,7 @@ def write_checkpoint(path: Path, flow: Flow, physics: Physics, record: dict, thr
     new_name = broadcast(space.comm, uuid.uuid4().hex[:12])
     parts_folder = f"{CHECKPOINT_PARTS}/{new_name}"
     main_datasets = chain(summary.items(), physics_datasets(boundaries), physics_datasets(annealing))
-    write_files(space, path, parts_folder, own_datasets(), main_datasets, threads)
+    write_files(space, path, parts_folder, own_datasets(), main_datasets, threads, version=record["format_version"])
 
     if space.comm.rank == 0:
         all_folders = set(path.parent.glob(f"{CHECKPOINT_PARTS}/*"))
@@ -133,12 +133,14 @@ def write_files(
     main_datasets: Datasets,
     threads: int,
     finish: Callable[[h5py.File], None] | None = None,
+    version: int | None = None,
 ) -> None:
     """Write each rank's own datasets to its part, and then rank 0's main datasets to ``path``. It is collective.
 
     ``parts_folder`` is relative to the folder of ``path``. ``finish`` may add to the main file before it is closed.
     """
     comm = space.comm
+    version = version or choose_format(space.is_adapted)
 
     def write_part() -> None:
         folder = path.parent / parts_folder
@@ -146,12 +148,12 @@ def write_files(
             folder.mkdir(parents=True, exist_ok=True)
         except OSError as error:
             raise write_error(folder, error) from None
-        with open_for_writing(folder / f"{comm.rank}.h5", choose_format(space.is_adapted)) as store:
+        with open_for_writing(folder / f"{comm.rank}.h5", version) as store:
             write_datasets(store, own_datasets, threads)
 
     def write_main_file() -> None:
         only_part = own_datasets if comm.size == 1 else []
-        with open_for_writing(path, choose_format(space.is_adapted)) as store:
+        with open_for_writing(path, version) as store:
             write_datasets(store, chain(only_part, main_datasets, [("cuts", space.partition)]), threads)
             if comm.size > 1:
                 store.attrs.update(parts=parts_folder, ranks=comm.size)

@@ -19,6 +19,7 @@ from .compression import write_datasets
 
 FORMAT_VERSION = 3
 ADAPTED_FORMAT_VERSION = 4  # Only runs with -adapt need it, so earlier releases still open the others.
+METALS_FORMAT_VERSION = 5  # Only some checkpoints need it; see ``stored_physics.needs_metals_format``.
 MAX_LISTED_NODES = 300_000  # A box with more nodes is stored without its points and cells, which meshio needs.
 CHECKPOINT_PARTS = "checkpoint.parts"
 
@@ -133,9 +134,9 @@ def open_for_reading(path: Path) -> Iterator[h5py.File]:
     try:
         with open(path, "rb") as file, h5py.File(file, "r") as store:
             version = int(store.attrs["format_version"])
-            if version > ADAPTED_FORMAT_VERSION:
+            if version > METALS_FORMAT_VERSION:
                 raise InputError(
-                    f"{path} has format {version}, and this petsc_pdas reads up to {ADAPTED_FORMAT_VERSION}: upgrade it"
+                    f"{path} has format {version}, and this petsc_pdas reads up to {METALS_FORMAT_VERSION}: upgrade it"
                 )
             yield store
     except (OSError, KeyError) as error:

@@ -10,11 +10,29 @@ from typing import Any, TypeVar
 import numpy as np
 import scipy.sparse as sp
 
+from ...options import OPTIONS_SINCE_FORMAT_5, Options
 from ...physics.annealing import Annealing
 from ...physics.boundaries import Boundaries, CrystalLaw, PairTable
 from ..hdf5 import h5py
 
 T = TypeVar("T", Boundaries, Annealing)
+
+# A reader of format 4 would fail on these fields and options, or else go on without their physics.
+_FIELDS_SINCE_FORMAT_5 = (
+    "high_angle", "anisotropy", "parent_scatter", "max_field_factor", "temperature_path", "temperature_values",
+    "temperature_probes",
+)  # fmt: skip
+
+
+def needs_metals_format(boundaries: Boundaries, annealing: Annealing, options: Options) -> bool:
+    """Tell whether a run's checkpoint has anything that came with format 5."""
+    names = {name.split("/")[1] for physics in (boundaries, annealing) for name, _ in physics_datasets(physics)}
+    laws = (boundaries.tensions, boundaries.mobilities)
+    return (
+        bool(names.intersection(_FIELDS_SINCE_FORMAT_5))
+        or any(isinstance(law, CrystalLaw) and not law.is_plain for law in laws)
+        or any(options[name] for name in OPTIONS_SINCE_FORMAT_5)
+    )
 
 
 def physics_datasets(physics: Boundaries | Annealing) -> Iterator[tuple[str, object]]:
