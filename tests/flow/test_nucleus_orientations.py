@@ -74,6 +74,15 @@ def test_later_nuclei_reach_the_laws_the_checkpoint_and_every_rank(more, shared_
     assert angles.min(axis=0).max() < 30
 
 
+def test_the_repeats_of_verify_leave_the_runs_own_nuclei_alone():
+    options = HALVES | {"nucleation_rate": 1 / (96 * CELL) ** 2, "nuclei": 1, "max_steps": 1}
+    options["nucleation_rate"] *= 0.7 / run(**options).history["physical_time"][-1]
+    options["max_steps"] = 8
+    verified = run(**options, verify=True)
+    assert not verified.errors["obstacle"]
+    np.testing.assert_array_equal(crystals(verified).orientations, crystals(run(**options)).orientations)
+
+
 def test_a_law_forgets_what_it_has_cached_for_a_nucleus():
     simulation = start(**HALVES, nuclei=1, tensions="read_shockley")
     law, pair = simulation._runner.flow.model.pairs.tensions, np.array([[0], [2]], dtype=np.int32)
