@@ -50,7 +50,7 @@ def _describe_solver_error(runner: Runner, measures: SharpMeasures) -> list[str]
 
 
 def _describe_mesh_error(runner: Runner, measures: SharpMeasures) -> list[str]:
-    """Return the lines on the resolution. Its error is far larger than the solver's, and only a finer mesh shows it."""
+    """Return the lines on the resolution, whose error is far larger than the solver's."""
     model = runner.flow.model
     outline = runner.flow.state.space.outline
     resolution = runner.resolution

@@ -1,7 +1,7 @@
 """Choose the coarse mesh and the finest cells of a run with ``-adapt``, and check that it fits in memory."""
 
 from dataclasses import replace
-from math import asin, factorial, pi, sin
+from math import factorial, pi
 
 import numpy as np
 import scipy.sparse as sp
@@ -21,7 +21,7 @@ from ...parallel.limits import Job, require_adapted_mesh_fits
 from .forces import read_driving_force
 from .meshes import build_round_domain
 from .problem import Problem
-from .resolution import grid_speed_factor, min_interface_width
+from .resolution import count_cells_across, grid_speed_factor, min_interface_width, size_over_epsilon
 from .sampling import Places, Sampler, Samplers, as_point_cloud, interpolate_sites
 
 _DEFAULT_CELLS = 8  # Speeds and pressures are then right to about 2%.
@@ -48,7 +48,7 @@ def count_interface_cells(settings: Settings) -> int:
 def find_fine_size(settings: Settings, matrix: np.ndarray | None = None) -> float:
     """Return the size of the cells at the interfaces. It is that for which ``-interface_cells`` gives this ε."""
     assert settings.epsilon is not None
-    return 2 * min_interface_width(settings.epsilon, matrix) / pi * sin(pi / (2 * count_interface_cells(settings)))
+    return min_interface_width(settings.epsilon, matrix) / pi * size_over_epsilon(count_interface_cells(settings))
 
 
 def _find_largest_size(sides: np.ndarray, n_phases: int) -> float:
@@ -147,12 +147,12 @@ def _sample_force(function: Function, problem: Problem) -> Sampler:
 
 def _find_speed_factor(settings: Settings, mesh: Mesh, roots: Roots) -> float:
     """Return the factor by which ``-interface_cells`` corrects the clock, if the finest cells make a grid."""
-    box = recognise_box(mesh)
-    if settings.interface_cells is None or box is None or box.steps.max() > _MAX_GRID_STRETCH * box.steps.min():
+    box = None if settings.interface_cells is None else recognise_box(mesh)
+    if box is None or box.steps.max() > _MAX_GRID_STRETCH * box.steps.min():
         return 1.0
     assert settings.epsilon is not None
     h = float(np.sqrt(np.mean(box.steps**2))) / 2.0 ** roots.levels.max()
-    return grid_speed_factor(mesh.dim, pi / (2 * asin(min(h / (2 * settings.epsilon), 1))))
+    return grid_speed_factor(mesh.dim, count_cells_across(h, settings.epsilon))
 
 
 def _require_fit(

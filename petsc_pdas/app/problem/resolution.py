@@ -3,7 +3,7 @@
 An interface of tension 1 is π·ε wide. h is the mesh size.
 """
 
-from math import ceil, factorial, pi, sin
+from math import asin, ceil, factorial, pi, sin
 
 import numpy as np
 
@@ -26,6 +26,20 @@ _SPACING_TOLERANCE = 1e-3  # spacings that differ by more than this let fronts s
 # 1.22 times that, and a sphere by 0.6 times. The clock suits the only front of 1D and the circle of 2D. In 3D it is as
 # close to the sphere as it can be while a front along the axes, at four cells, stays within 5%.
 _SLOWDOWN_BY_DIMENSION = {1: 1.22, 2: 1.0, 3: 0.77}
+
+
+def size_over_epsilon(cells: float) -> float:
+    """Return h/ε for this many cells across an interface.
+
+    At that ratio, sin(πj/cells) at node j solves the discrete equation, so a front along the axes moves at no cost in
+    energy.
+    """
+    return 2 * sin(pi / (2 * cells))
+
+
+def count_cells_across(mesh_size: float, epsilon: float) -> float:
+    """Return the number of cells across an interface, but at least 1. It inverts ``size_over_epsilon``."""
+    return pi / (2 * asin(min(mesh_size / (2 * epsilon), 1)))
 
 
 def grid_speed_factor(dim: int, cells: float) -> float:
@@ -73,11 +87,9 @@ def choose_epsilon_and_speed_factor(settings: Settings, mesh: Mesh, matrix: np.n
         _check_epsilon(epsilon, matrix, mesh, settings.adapt)
         return epsilon, 1.0
 
-    # At this ε, sin(πj/cells) at node j solves the discrete equation, so a front along the axes moves at no cost in
-    # energy.
     grid_spacing = find_grid_spacing(mesh)
     h = grid_spacing or mesh.spacing
-    epsilon = h / (2 * sin(pi / (2 * cells)))
+    epsilon = h / size_over_epsilon(cells)
 
     if cells * h > domain_size:
         raise InputError(
@@ -136,7 +148,7 @@ def advise_finer_mesh(settings: Settings, mesh: Mesh, factor: float) -> str:
         cells = pi * settings.epsilon / mesh.spacing
         if cells / factor >= _CELLS_AFTER_REFINING:  # The mesh is fine enough as it is.
             return f"use -epsilon {0.99 * settings.epsilon / factor:.3g}"
-        h = settings.epsilon / factor * 2 * sin(pi / (2 * _CELLS_AFTER_REFINING))
+        h = settings.epsilon / factor * size_over_epsilon(_CELLS_AFTER_REFINING)
         other_option = f" and -interface_cells {_CELLS_AFTER_REFINING}"
     else:
         h = mesh.spacing / factor

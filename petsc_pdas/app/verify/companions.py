@@ -7,7 +7,6 @@ from the run's last state, so that it finds the same minimum.
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import reduce
-from math import asin, pi, sin
 from typing import cast
 
 import numpy as np
@@ -30,7 +29,7 @@ from ..adaptive_start import complete_start
 from ..problem.annealing import check_stored_energy
 from ..problem.pairs_and_walls import find_wall_classes, place_walls
 from ..problem.problem import Problem
-from ..problem.resolution import grid_speed_factor
+from ..problem.resolution import count_cells_across, grid_speed_factor, size_over_epsilon
 from ..schedule import Schedule, find_max_tau, take_scheduled_step
 from ..start import create_solver, start_on_fixed_mesh
 
@@ -78,7 +77,7 @@ def choose_resolutions(problem: Problem, cells: float, mesh_factor: float) -> tu
     if given is None:
         return Resolution(mesh_factor, mesh_factor, None), Resolution(ratio * mesh_factor, mesh_factor, None)
     other = round(ratio * given)
-    ratio = sin(pi / (2 * given)) / sin(pi / (2 * other))
+    ratio = size_over_epsilon(given) / size_over_epsilon(other)
     return Resolution(mesh_factor, mesh_factor, given), Resolution(ratio * mesh_factor, mesh_factor, other)
 
 
@@ -152,7 +151,7 @@ def _scale_problem(origin: Origin, resolution: Resolution) -> Problem:
     speed_factor = problem.speed_factor
     if speed_factor != 1:
         mesh_size = resolution.mesh_size * origin.flow.state.space.outline.spacing
-        cells = pi / (2 * asin(mesh_size / (2 * cast(float, settings.epsilon))))
+        cells = count_cells_across(mesh_size, cast(float, settings.epsilon))
         speed_factor = grid_speed_factor(cast(int, settings.dim), cells)
     constraints = origin.flow.model.constraints
     return replace(

@@ -1,12 +1,13 @@
 """Turn the figures of a run and of its two companions into errors, and into the resolution for an accuracy."""
 
-from math import ceil, pi, sin, sqrt
+from math import ceil, sqrt
 from typing import NamedTuple
 
 import numpy as np
 
 from ...mesh.box import Box
 from ...options import Settings
+from ..problem.resolution import size_over_epsilon
 from .companions import Resolution
 from .figures import Figure
 
@@ -79,6 +80,6 @@ def advise_resolution(relative: list[Error], accuracy: float, settings: Settings
     epsilon = settings.epsilon / max(max(error.of_width for error in relative) / remainder, 1) ** (1 / _ORDER)
     if box is None:
         return f"-epsilon {epsilon:.2g} -interface_cells {new_cells}"
-    nodes = ceil(box.bounds[1][0] / (2 * epsilon * sin(pi / (2 * new_cells)))) + 1
+    nodes = ceil(box.bounds[1][0] / (epsilon * size_over_epsilon(new_cells))) + 1
     width = f"-epsilon {epsilon:.2g}" if settings.interface_cells is None else f"-interface_cells {new_cells}"
     return f"-mesh_nodes {nodes} {width}"

@@ -3,7 +3,7 @@
 import warnings
 from contextlib import ExitStack
 from dataclasses import replace
-from math import asin, pi
+from math import pi
 from pathlib import Path
 from typing import cast
 
@@ -23,7 +23,7 @@ from ...physics.boundaries import Boundaries
 from ..adaptive_start import read_adapted_state
 from ..inspection import Inspection
 from ..problem.problem import Problem
-from ..problem.resolution import MIN_INTERFACE_CELLS
+from ..problem.resolution import MIN_INTERFACE_CELLS, count_cells_across
 from ..start import Start
 from .companions import Origin, Resolution, choose_box, choose_resolutions, run_companion
 from .estimate import Error, advise_resolution, allow_for_counting, allow_for_scatter, estimate_error
@@ -96,7 +96,7 @@ class Verifier:
         settings = problem.settings
         flow = self._flow
         figures = measure_figures(self._inspection, problem)
-        cells = pi / (2 * asin(min(flow.state.space.outline.spacing / (2 * flow.model.epsilon), 1)))
+        cells = count_cells_across(flow.state.space.outline.spacing, flow.model.epsilon)
         factor = 2.0 if settings.verify == "coarser" else 0.5
         if self._box is not None:
             factor = float(np.prod(choose_box(self._box, factor).steps / self._box.steps) ** (1 / self._box.dim))

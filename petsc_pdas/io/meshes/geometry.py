@@ -128,11 +128,12 @@ def _blend_edges(triangles: np.ndarray, edges: np.ndarray, edge_shifts: np.ndarr
     """
     weights = sample_weights(3)
     shifts = np.zeros((len(triangles), len(weights), 3))
+    edge_keys = edges @ [n_nodes, 1]
+    order = np.argsort(edge_keys)
     for a, b in combinations(range(3), 2):
         sides = triangles[:, a] * n_nodes + triangles[:, b]
-        order = np.argsort(edges @ [n_nodes, 1])
-        is_curved = np.isin(sides, edges @ [n_nodes, 1])
-        matches = order[np.searchsorted(edges @ [n_nodes, 1], sides[is_curved], sorter=order)]
+        is_curved = np.isin(sides, edge_keys)
+        matches = order[np.searchsorted(edge_keys, sides[is_curved], sorter=order)]
 
         along = (1 + weights[:, b] - weights[:, a]) / 2
         fading = weights[:, a] * weights[:, b] / np.maximum(along * (1 - along), 1e-300)
