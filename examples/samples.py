@@ -38,27 +38,6 @@ def write_bubble_scan() -> None:
     tifffile.imwrite("scan.tif", labels.astype(np.uint8))
 
 
-def write_rolled_sheet() -> None:
-    """Write a map of elongated grains, and a table of their orientations and stored energies."""
-    labels = make_voronoi_labels(40, (352, 160))
-    labels = labels.repeat(3, axis=1).astype(np.uint16) + 1
-    pixels_per_micron = (5, 5)
-    tifffile.imwrite("rolled.tif", labels, imagej=True, resolution=pixels_per_micron, metadata={"unit": "micron"})
-
-    grains = np.unique(labels)
-    brass_texture = np.array([35, 45, 0])
-    angles = brass_texture + rng.normal(0, 12, (len(grains), 3))
-    stored_energies = rng.uniform(0.14, 0.18, len(grains))
-    np.savetxt(
-        "rolled.csv",
-        np.column_stack([grains, angles % 360, stored_energies]),
-        fmt=["%d", "%.3f", "%.3f", "%.3f", "%.3f"],
-        delimiter=",",
-        header="grain,phi1 (deg),Phi (deg),phi2 (deg),stored energy (MJ/m3)",
-        comments="",
-    )
-
-
 def make_rolled_orientations(shape: tuple[int, int]) -> Rotation:
     """Return the orientation of each pixel, row by row, of an fcc metal that was rolled along the rows."""
     n_grains = 60
@@ -114,9 +93,7 @@ def write_furnace_log() -> None:
 
 write_grain_map()
 write_bubble_scan()
-write_rolled_sheet()
 write_furnace_log()
 write_raw_scan()
 print("Wrote grains.png, a map of 1,500 grains; scan.tif, a stack of images of 5 bubbles;")
-print("rolled.tif, a map of a rolled sheet, with its grains in rolled.csv and a log in furnace.csv;")
-print("and rolled.ang, a raw EBSD scan of cold-rolled nickel")
+print("rolled.ang, a raw EBSD scan of cold-rolled nickel; and furnace.csv, a log of its anneal")

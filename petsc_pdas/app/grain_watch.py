@@ -54,9 +54,15 @@ class GrainWatch:
             self.record = GrainRecord(0, 0, 0, float(self._to_widths(volumes.mean())), "", 0)
             return
         n_phases = len(volumes)
+        mean_width = float(self._to_widths(volumes.mean()))
+
+        # Nuclei are meant to be small, and the set-up has said what their size costs.
+        is_nucleus = np.zeros(self._flow.model.phases, dtype=bool)
+        is_nucleus[problem.annealing.first_nucleus :][: problem.annealing.nuclei] = True
+        volumes = self._find_volumes(~is_nucleus)
         if len(volumes) < _MIN_GRAINS and problem.settings.initial is not None:
             measures = inspection.measure()
-            volumes = broadcast(comm, on_root(comm, lambda: measures.volume))
+            volumes = broadcast(comm, on_root(comm, lambda: measures.volume[~is_nucleus[measures.phase]]))
         epsilon = cast(float, problem.settings.epsilon)
         widths = self._to_widths(volumes) / (RESOLVED_WIDTH * pi * epsilon)
 
@@ -71,14 +77,14 @@ class GrainWatch:
             return f"use -adapt -epsilon {0.99 * epsilon / factor:.3g}"
 
         advice = broadcast(comm, on_root(comm, advise))
-        self.record = GrainRecord(
-            len(widths), int(np.sum(widths < 1)), 0, float(self._to_widths(volumes.mean())), advice, n_phases
-        )
+        if len(volumes):
+            mean_width = min(mean_width, float(self._to_widths(volumes.mean())))
+        self.record = GrainRecord(len(widths), int(np.sum(widths < 1)), 0, mean_width, advice, n_phases)
 
-    def _find_volumes(self) -> np.ndarray:
-        """Return the length, area or volume of each moving phase that is present."""
+    def _find_volumes(self, counts: np.ndarray | bool = True) -> np.ndarray:
+        """Return the length, area or volume of each moving phase that is present, and that ``counts``."""
         state = self._flow.state
-        return state.volumes[(state.volumes > 0) & ~self._flow.model.constraints.fixed] * state.space.measure
+        return state.volumes[(state.volumes > 0) & ~self._flow.model.constraints.fixed & counts] * state.space.measure
 
     def _to_widths(self, volumes: np.ndarray) -> np.ndarray:
         return volumes ** (1 / self._flow.state.space.outline.dim)
