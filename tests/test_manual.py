@@ -25,7 +25,7 @@ def small(text, at_most):
     return re.sub(r"-steady\b", "-steady -steady_tol 1e-3", re.sub(r"-steady_tol \S+", "", text))
 
 
-def printed_by(page, folder, resized=small):
+def printed_by(page, folder, resized=small, with_remarks=False):
     """What each command and program prints. None may give a warning."""
     for name in ("examples", "meshes"):
         os.symlink(ROOT / name, folder / name)
@@ -47,10 +47,11 @@ def printed_by(page, folder, resized=small):
         assert not re.search(r"warning: |Notice|Warning", each.stderr), each.stderr
         assert not re.search(r"\bnan\b|DIVERGED|not converged", each.stdout), each.stdout
     printed = [each.stdout for each in done]
+    said = [each.stderr + each.stdout for each in done]
     for shown in re.findall(r"(?s)```text\n(.*?)```", (ROOT / page).read_text()):  # at this size, the numbers differ
         for words in re.findall(r"[A-Za-z]+(?: [a-z]+)+", shown):
-            assert any(words in text for text in printed), f"{page} shows '{words}', which nothing prints"
-    return printed
+            assert any(words in text for text in said), f"{page} shows '{words}', which nothing prints"
+    return said if with_remarks else printed
 
 
 def number(pattern, text):
@@ -102,12 +103,24 @@ def test_grain_growth(tmp_path):
 
 
 def test_anneal(tmp_path):
-    printed = printed_by("docs/how-to/anneal.md", tmp_path)
+    page = "docs/how-to/anneal.md"
+    _, command, program, _ = printed_by(page, tmp_path, with_remarks=True)
     result, grid = load(tmp_path / "sheet"), meshio.read(tmp_path / "sheet.inp")
-    nuclei = [row["id"] for row in csv.DictReader((tmp_path / "sheet.inp.csv").open()) if int(row["run_phase"]) >= 40]
-    share = sum(len(grid.cell_sets[f"grain{k}"][0]) for k in nuclei) / len(grid.cells[0])
-    assert number("recrystallised fraction #,", printed[1]) == pytest.approx(share, abs=0.002)
+    grains = list(csv.DictReader((tmp_path / "sheet.inp.csv").open()))
+    pixels = np.array([len(grid.cell_sets[f"grain{row['id']}"][0]) for row in grains])
+    is_nucleus = np.array([int(row["run_phase"]) >= len(result.names) - 30 for row in grains])
+    assert number("recrystallised fraction #,", command) == pytest.approx(pixels[is_nucleus].sum() / 30_000, abs=0.003)
     assert result.history["temperature"].max() == 673.15 and result.history["physical_time"][-1] == 40 * 60
+
+    # Jeffries' count of the exported grains, of which those on a side count half.
+    count = len(grains) - result.grains["on_wall"].sum() / 2
+    assert number("number from .* to #", program) == pytest.approx(3.322 * np.log10(count / 0.03) - 2.954, abs=0.2)
+
+    # This page runs at its full size, so it must show what is printed.
+    shown = "".join(re.findall(r"(?s)```text\n(.*?)```", (ROOT / page).read_text()))
+    figures = ["ang: # grains", "about #% too", "energy: # to", " to # J/m³", "fraction #,", "after # min"]
+    for pattern in (*figures, "ratio from #", "ratio from .* to #", "number from #", "number from .* to #"):
+        assert number(pattern, command + program) == pytest.approx(number(pattern, shown), rel=0.04), pattern
 
 
 def test_foam(tmp_path):

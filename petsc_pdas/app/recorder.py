@@ -106,7 +106,7 @@ class Recorder:
 
     def _build_record(self, status: str) -> dict:
         """Return the description of the run as it is now, for run.json and the checkpoint."""
-        record = self.metadata | {
+        record: dict = self.metadata | {
             "options": options_to_record(self.metadata["options"]),
             "status": status,
             "frame_count": len(self.frames),

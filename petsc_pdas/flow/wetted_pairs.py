@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..errors import notify
+from ..errors import remark
 from ..kernels.physics.pairs import find_wetted_pairs
 from ..parallel.collectives import allgather, allgatherv
 from ..physics.boundaries import CrystalLaw
@@ -41,7 +41,7 @@ def lower_wetted_tensions(flow: Flow) -> None:
         if not len(rows):
             return
         if not law.wetted:
-            notify(
+            remark(
                 "some boundaries are wetted by a third grain, as a Σ9 boundary is by two weak twin boundaries. To keep "
                 "the energy convex, their tensions are lowered to about that of the boundaries that would replace them"
             )

@@ -4,6 +4,7 @@ from math import pi
 
 import numpy as np
 
+from ...physics.boundaries import CrystalLaw
 from ...physics.units import Units
 from ...post.sharp_measures import SharpMeasures
 from ..problem.adaptation import count_interface_cells
@@ -17,6 +18,7 @@ _MAX_LISTED_PRESSURES = 12
 def describe_accuracy(runner: Runner, measures: SharpMeasures) -> list[str]:
     """Return the lines on the solver's error, on the mesh's, and on what the run's times mean."""
     lines = _describe_solver_error(runner, measures) + _describe_mesh_error(runner, measures)
+    lines += _describe_wetted_pairs(runner, measures)
     if runner.settings.steady:
         lines += [f"it is try {row['try']}, the best of {len(runner.tries)}" for row in runner.tries if row["best"]]
         lines.append("the iterations have no time axis, and another start may find a lower minimum")
@@ -88,6 +90,19 @@ def _describe_mesh_error(runner: Runner, measures: SharpMeasures) -> list[str]:
     elif fronts_may_lag and resolution.has_had_fewer_cells(UNSTRUCTURED_INTERFACE_CELLS):
         lines.append(f"below {UNSTRUCTURED_INTERFACE_CELLS} cells, slow fronts may lag or stick on such a mesh")
     return lines
+
+
+def _describe_wetted_pairs(runner: Runner, measures: SharpMeasures) -> list[str]:
+    """Return a line on the boundaries whose tensions the run has lowered, if the last state has any."""
+    law = runner.flow.model.boundaries.tensions
+    if not isinstance(law, CrystalLaw) or not law.wetted:
+        return []
+    keys = [len(runner.names), 1]
+    is_lowered = np.isin(np.sort(measures.pairs.reshape(-1, 2)) @ keys, np.sort(list(law.wetted)) @ keys)
+    if not is_lowered.any():
+        return []
+    share = measures.measures[is_lowered].sum() / measures.measures.sum()
+    return [f"{share:.1%} of the boundaries, by size, were wetted and have a lower tension than their law's"]
 
 
 def _spell_out(name: str) -> str:

@@ -69,7 +69,7 @@ def read_stored_energy(settings: Settings, specimen: Specimen) -> tuple[Annealin
 def _read_field_at_sites(settings: Settings, specimen: Specimen) -> np.ndarray | None:
     """Return the stored energy in J/m³ at each site, or None if it is not given as a field."""
     mesh = specimen.mesh
-    given = settings.stored_energy
+    given: Given = settings.stored_energy
     if isinstance(given, str) and given.lower() == "scan":
         given = _compute_energy_of_scan(settings, specimen.source)
     elif function := as_function(given, "stored_energy"):
@@ -80,8 +80,8 @@ def _read_field_at_sites(settings: Settings, specimen: Specimen) -> np.ndarray |
 
     if is_field(given):
         series = read_field(given, "stored energy", mesh.bounds, specimen.metres_per_unit)
-    elif (values := _find_values_by_node(given, specimen)) is not None:
-        series = field_on_nodes(values, "stored energy", mesh)
+    elif (by_node := _find_values_by_node(given, specimen)) is not None:
+        series = field_on_nodes(by_node, "stored energy", mesh)
     else:
         return None
     return series.sample(0, mesh.points[mesh.site_node])
