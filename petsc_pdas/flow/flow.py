@@ -131,6 +131,7 @@ class Flow:
 
     def measure(self, state: Point, certificate: Certificate | None = None) -> DiffuseMeasures:
         """Compute a state's energy and other measures. Its certificate may spare a pass over the state."""
+        self._prepare_terms(state)
         # A stiffened step's forms are not those of the true tensions.
         forms = None if certificate is None or self.model.stiffening else certificate.forms
         if forms is None:
@@ -144,12 +145,19 @@ class Flow:
         The bounds' multiplier μ is left in its natural units, where it is about 1 inside a phase, so the residual does
         not depend on the mesh size.
         """
+        self._prepare_terms(state)
         programme = build_energy_programme(self.model, state)
         return self.solver.vector.certify(programme, state, lam, scale=(1.0, 0.0))
 
     def step_programme(self, u_old: Point, tau: float, tier: int = 0, shares: np.ndarray | None = None) -> Programme:
         """Build the programme of a step τ from ``u_old``, at this tier of regularisation, with each node's share."""
+        self._prepare_terms(u_old)
         return build_step_programme(self.model, self.solver.vector, u_old, tau, tier, shares)
+
+    def _prepare_terms(self, state: Point) -> None:
+        """Let the explicit terms evaluate themselves at this state."""
+        for term in self.model.terms:
+            term.prepare(state, self.solver.vector, self.model.constraints)
 
     def last_shares(self) -> np.ndarray | None:
         """Return the share of the last step that each node has taken, or None if the temperature is uniform."""

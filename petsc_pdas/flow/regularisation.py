@@ -2,12 +2,12 @@
 
 The term at the node j is ½·m_j·p_j·|u_j − v_j|², where m is the lumped mass, p is a weight, and v is u_old.
 
-Unequal tensions can make a step's Hessian indefinite, and walls, which are taken explicitly, can make it overshoot. A
-proximal term cures both, but slows its nodes for that step. So a step starts at *tier* 0, which has one only where the
-phases of u_old need it. The step fails if its energy rises, or if phases meet in its result that need more. It is then
-taken again at the next tier:
+Unequal tensions can make a step's Hessian indefinite. Walls and the inclination, which are taken explicitly, can make
+it overshoot. A proximal term cures both, but slows its nodes for that step. So a step starts at *tier* 0, which has one
+only where the phases of u_old need it. The step fails if its energy rises, or if phases meet in its result that need
+more. It is then taken again at the next tier:
 
-    tier 1 and up    on the walls; and wherever the phases within 2, 4 and then 8 layers of nodes need it
+    tier 1 and up    for the explicit terms; and wherever the phases within 2, 4 and then 8 layers of nodes need it
     tier 2 and up    also at junctions
     tier 5 and up    everywhere
 
@@ -42,8 +42,6 @@ def compute_tier_shortfalls(model: Model, u_old: Point, tier: int) -> np.ndarray
 
 def compute_proximal_weights(model: Model, u_old: Point, rhs_coefficient: np.ndarray, tier: int) -> np.ndarray:
     """Return the weight p at each node. ``rhs_coefficient`` has shape (n_nodes,). It is collective."""
-    support = u_old.support[0]
-
     # These weights are relative to the largest eigenvalue that K/m can have at the node.
     relative_weights = compute_tier_shortfalls(model, u_old, tier)
     if tier >= JUNCTION_TIER and model.pairs.tensions is not None:
@@ -51,9 +49,12 @@ def compute_proximal_weights(model: Model, u_old: Point, rhs_coefficient: np.nda
         if tier >= _EVERYWHERE_TIER:
             relative_weights += increment
         else:
+            support = u_old.support[0]
             junctions = support.nodes[np.diff(support.bounds) > 2]
             relative_weights[junctions] += increment
-    weights = relative_weights * _bound_eigenvalues(u_old.graph, model.epsilon, rhs_coefficient)
+    weights = relative_weights
+    if weights.any():
+        weights *= _bound_eigenvalues(u_old.graph, model.epsilon, rhs_coefficient)
 
     if tier > 0:
         for term in model.terms:

@@ -49,6 +49,22 @@ class Space(Graph, ABC):
     def points_of(self, nodes: np.ndarray) -> np.ndarray:
         """Return the point of each of these nodes. It is collective."""
 
+    def link_vectors(self) -> np.ndarray:
+        """Return the vector from a node to its neighbour for each entry of ``couplings``. It is collective.
+
+        The result has shape (n_coordinates, n_entries).
+        """
+        couplings = self.couplings()
+        points = self.points_of(np.arange(self.size))
+        vectors = np.empty((points.shape[1], couplings.nnz))
+        for axis, coordinates in enumerate(np.ascontiguousarray(points.T)):
+            neighbours = self.halo.append_ghosts(coordinates)[couplings.indices]
+            vectors[axis] = neighbours - np.repeat(coordinates, np.diff(couplings.indptr))
+        for axis in np.flatnonzero(self.outline.wraps):
+            period = self.outline.sides[axis]
+            vectors[axis] -= period * np.rint(vectors[axis] / period)
+        return vectors
+
     def nodes_around(self, points: np.ndarray, reach: float) -> np.ndarray:
         """Return all the nodes within the distance ``reach`` of one of the points, and perhaps others."""
         return np.arange(self.size)

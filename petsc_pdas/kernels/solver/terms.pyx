@@ -54,12 +54,3 @@ cdef class LinearTerm:
         for k in range(u_old.shape[0]):
             out[k] = self.gradient(nodes[k], phases[k], u_old[k])
         return result
-
-    def gradient_lower_bound_at(self, const int[::1] nodes):
-        """Return ``gradient_lower_bound`` at each of these nodes."""
-        result = np.empty(nodes.shape[0])
-        cdef double[::1] out = result
-        cdef Py_ssize_t k
-        for k in range(nodes.shape[0]):
-            out[k] = self.gradient_lower_bound(nodes[k])
-        return result

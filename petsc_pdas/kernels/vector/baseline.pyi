@@ -1,9 +1,11 @@
 """The types of ``engine.pyx``, which is compiled under this name and once more for each wider instruction set."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
+from ..solver.terms import LinearTerm
 from ..structures import Table
 
 HAS_THREADS: bool
@@ -44,6 +46,14 @@ class Layout:
     def copy_field(self, source_blocks: np.ndarray, source_field: np.ndarray) -> np.ndarray: ...
     def extrapolate(self, current: np.ndarray, field: np.ndarray, factor: float, feasible: bool) -> None: ...
     def round_off(self, field: np.ndarray) -> None: ...
+    def add_linear_term(
+        self,
+        term: LinearTerm,
+        addresses: np.ndarray | None,
+        u_old: np.ndarray,
+        gradient: np.ndarray,
+        lower_bound: np.ndarray,
+    ) -> None: ...
     def compute_drag(
         self,
         field: np.ndarray,
@@ -54,12 +64,20 @@ class Layout:
         rhs_coefficient: float,
     ) -> np.ndarray: ...
     def find_max_of_touching(self, field: np.ndarray, values: object) -> float: ...
+    def compute_inclination(
+        self, field: np.ndarray, inputs: object, update_ghosts: Callable[[np.ndarray], None]
+    ) -> tuple[float, np.ndarray, np.ndarray]: ...
     def compute_pure_volumes(self) -> np.ndarray: ...
     def compute_mixed_volumes(self, field: np.ndarray) -> np.ndarray: ...
     def compute_pair_responses(
         self, field: np.ndarray, load: np.ndarray | None, first: np.ndarray, n_pairs: int
     ) -> np.ndarray: ...
     def shift_interfaces(self, field: np.ndarray, lam: np.ndarray) -> None: ...
+
+class FieldTerm(LinearTerm):
+    field: Any
+    least: Any
+    def __init__(self, field: object, least: object) -> None: ...
 
 class Terms:
     load: np.ndarray

@@ -4,6 +4,7 @@
 #include "certificate.hpp"
 #include "drag.hpp"
 #include "fields.hpp"
+#include "inclination.hpp"
 #include "listing.hpp"
 #include "sweeps.hpp"
 #include "volumes.hpp"

@@ -4,8 +4,10 @@
 """
 
 from cpython.buffer cimport PyBUF_C_CONTIGUOUS, PyBuffer_Release, PyObject_GetBuffer
+from libcpp cimport bool as cpp_bool
 from libcpp.vector cimport vector
 
+from ..solver.terms cimport LinearTerm
 from . cimport kernels
 from .kernels cimport Array
 
@@ -103,6 +105,16 @@ cdef kernels.Pairs _view_pairs(pairs) except *:
         result.first = _view(pairs.first, INDEX)
         result.values = _view(pairs.values, DOUBLE)
     return result
+
+
+cdef cpp_bool _call_gradient(void *term, int node, int phase, double u_old, double *result) except False:
+    result[0] = (<LinearTerm>term).gradient(node, phase, u_old)
+    return True
+
+
+cdef cpp_bool _call_lower_bound(void *term, int node, double *result) except False:
+    result[0] = (<LinearTerm>term).gradient_lower_bound(node)
+    return True
 
 
 cdef class Grid:
@@ -279,6 +291,21 @@ cdef class Layout:
         """Round the field in place so that each node's fractions sum to 1 exactly."""
         kernels.round_off(self.layout, self.grid.view_vectors(field))
 
+    # This kernel is in terms.hpp.
+
+    def add_linear_term(self, LinearTerm term not None, addresses, u_old, gradient, lower_bound):
+        """Add the term's gradient to a field, and its lower bound to an array by node.
+
+        That is done at the ``addresses``, of which there must be some, or with None at all nodes.
+        """
+        cdef kernels.Callback callback
+        callback.term = <void *>term
+        callback.gradient = _call_gradient
+        callback.lower_bound = _call_lower_bound
+        cdef Array v = self.grid.view_vectors(u_old)
+        cdef Array w = self.grid.view_vectors(gradient)
+        kernels.add_linear_term(self.layout, callback, _view(addresses, INT), v, w, _view(lower_bound, DOUBLE))
+
     # These kernels are in drag.hpp.
 
     def compute_drag(self, field, weakness, relief, slowness, double junction_drag, double rhs_coefficient):
@@ -303,6 +330,38 @@ cdef class Layout:
     def find_max_of_touching(self, field, values):
         """Return the largest of the ``TilePairs`` over the pairs of phases that meet at a node, or 0 if none does."""
         return kernels.find_max_of_touching(self.layout, self.grid.view_vectors(field), _view_pairs(values))
+
+    # These kernels are in inclination.hpp.
+
+    def compute_inclination(self, field, inputs, update_ghosts):
+        """Return the energy by inclination over the largest mass, its gradient as a field, and the least of that.
+
+        The last has shape (n_groups, n_mixed_tiles, n_lanes). ``inputs`` has the members of ``Inclination``.
+        ``update_ghosts`` is called with each field that the first pass hands to the second.
+        """
+        cdef kernels.Inclination data
+        data.dim = inputs.dim
+        data.degree = inputs.degree
+        data.epsilon = inputs.epsilon
+        data.stiffness = inputs.stiffness
+        data.weakness = _view_pairs(inputs.weakness)
+        data.derivatives = _view(inputs.derivatives, self.grid.dtype)
+        data.metric = self.grid.view_vectors(inputs.metric)
+        data.directions = self.grid.view_vectors(inputs.directions)
+
+        cdef vector[Array] shared
+        shared_fields = [self.new_field() for _ in range(data.dim + 1)]
+        for values in shared_fields:
+            shared.push_back(_view_bytes(values))
+        gradient = self.new_field()
+        least = self.grid.new_vectors(self.layout.tiles.size)
+
+        cdef Array u = self.grid.view_vectors(field)
+        energy = kernels.evaluate_inclination(self.layout, data, u, shared, _view_bytes(gradient))
+        for values in shared_fields:
+            update_ghosts(values)
+        kernels.gather_inclination(self.layout, data, u, shared, _view_bytes(gradient), _view_bytes(least))
+        return energy, gradient, least
 
     # These kernels are in volumes.hpp.
 
@@ -332,6 +391,40 @@ cdef class Layout:
     def shift_interfaces(self, field, lam):
         """Add Σ_j u_i·u_j·(lam_i − lam_j) to each fraction u_i of the field."""
         kernels.shift_interfaces(self.layout, self.grid.view_vectors(field), _view(lam, DOUBLE))
+
+
+cdef class FieldTerm(LinearTerm):
+    """This linear term has its gradient w as a ``Field``, whose constant blocks are all 0, on a layout around u_old.
+
+    So w is 0 on pure tiles, and for the phases that a tile does not list. It must not be positive for a phase that is
+    alone at a node of u_old. ``least`` has ``TileValues`` on the same layout, with each node's least w, or 0 if that is
+    lower. The vector engine only copies such a term. The band reads it node by node.
+    """
+
+    cdef readonly object field, least
+    cdef Layout layout
+    cdef Array values, least_values
+    cdef const int[::1] addresses
+
+    def __init__(self, field, least):
+        self.field = field
+        self.least = least
+        self.layout = field.layout
+        self.values = self.layout.grid.view_vectors(field.values)
+        self.least_values = self.layout.grid.view_vectors(least.vectors)
+        self.addresses = field.tiles.addresses
+
+    cpdef double gradient(self, Py_ssize_t node, Py_ssize_t phase, double u_old) except? -1:
+        """Return w for this node and phase."""
+        if self.addresses[node] < 0:
+            return 0
+        return kernels.read_value(self.layout.layout, self.values, self.addresses[node], phase)
+
+    cpdef double gradient_lower_bound(self, Py_ssize_t node) except? -1:
+        """Return the least w of any phase at this node."""
+        if self.addresses[node] < 0:
+            return 0
+        return kernels.read_tile_value(self.layout.layout, self.least_values, self.addresses[node])
 
 
 cdef class Terms:

@@ -126,6 +126,26 @@ inline void write_entries(const Layout &layout, Array field, const TableView &ta
     });
 }
 
+// Return a field's value for a phase at an address. It is 0 on a pure tile, or if the tile does not list the phase.
+inline double read_value(const Layout &layout, Array field, int address, int phase) {
+    const Grid &grid = *layout.grid;
+    const int block = layout.find_block(address / grid.nodes_per_tile(), phase);
+    if (block < FIRST_BLOCK) return 0;
+    const Index group = address % grid.nodes_per_tile() / grid.lanes;
+    const Index index = (group * layout.phase.size + block) * grid.lanes + address % grid.lanes;
+    return grid.single ? field.as<const float>()[index] : field.as<const double>()[index];
+}
+
+// Return the value at an address from vectors that are stored by tile. It is 0 on a pure tile.
+inline double read_tile_value(const Layout &layout, Array by_tile, int address) {
+    const Grid &grid = *layout.grid;
+    const int place = layout.place[address / grid.nodes_per_tile()];
+    if (place < 0) return 0;
+    const Index group = address % grid.nodes_per_tile() / grid.lanes;
+    const Index index = (group * layout.tiles.size + place) * grid.lanes + address % grid.lanes;
+    return grid.single ? by_tile.as<const float>()[index] : by_tile.as<const double>()[index];
+}
+
 // Find, for each block, the block of the source layout that has the same phase on the same tile.
 inline void find_source_blocks(const Layout &layout, const Layout &source, Span<int> source_blocks) {
     layout.for_each_tile([&](Tile tile, Index, int) {

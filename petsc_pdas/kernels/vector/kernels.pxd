@@ -1,5 +1,6 @@
 """Declare the vector engine's kernels to Cython. C++ turns an Array into the Span that a kernel takes."""
 
+from libcpp cimport bool
 from libcpp.vector cimport vector
 
 
@@ -33,6 +34,11 @@ cdef extern from "engine.hpp" namespace "tiles":
         Array by_node, by_tile
         const Layout *layout
 
+    cdef cppclass Callback:
+        void *term
+        bool (*gradient)(void *, int, int, double, double *) except False
+        bool (*lower_bound)(void *, int, double *) except False
+
     cdef cppclass Pairs:
         Array first, values
 
@@ -47,6 +53,12 @@ cdef extern from "engine.hpp" namespace "tiles":
         PhaseFactors factors
         Pairs pairs
         bint has_tensions, couples_absent
+
+    cdef cppclass Inclination:
+        int dim, degree
+        double epsilon, stiffness
+        Pairs weakness
+        Array derivatives, metric, directions
 
     cdef cppclass SweepData:
         Array omega, load, coupling_factor, awake, volumes
@@ -78,17 +90,22 @@ cdef extern from "engine.hpp" namespace "tiles":
     void write_labels(Layout &, Array, Array) except +
     void write_entries(Layout &, Array, TableView, Array, Array) except +
     void write_nodal(Grid &, Nodal, Array) except +
+    double read_value(Layout &, Array, int, int) except +
+    double read_tile_value(Layout &, Array, int) except +
     void find_source_blocks(Layout &, Layout &, Array) except +
     void copy_field(Layout &, Array, Array, Array) except +
     void extrapolate(Layout &, Array, Array, double, bint) except +
     void round_off(Layout &, Array) except +
 
+    void add_linear_term(Layout &, Callback, Array, Array, Array, Array) except +*
     void compute_omega(Grid &, double, double, double, Array) except +
     void prepare_sweeps(Layout &, Terms &, Array, SweepData &) except +
     double sweep(Layout &, Terms &, SweepData &, Array, Array, int) except +
     Findings check_kkt(Layout &, Terms &, Conditions &, Array, vector[double] &) except +
     void compute_drag(Layout &, Array, Pairs, Pairs, Pairs, double, double, Array) except +
     double find_max_of_touching(Layout &, Array, Pairs) except +
+    double evaluate_inclination(Layout &, Inclination &, Array, vector[Array] &, Array) except +
+    void gather_inclination(Layout &, Inclination &, Array, vector[Array] &, Array, Array) except +
 
     void compute_pure_volumes(Layout &, Array) except +
     void compute_mixed_volumes(Layout &, Array, Array) except +

@@ -5,6 +5,9 @@
 //     for_each_group<STAGE>(stage, work)   calls work(group) for the groups of a stage of a sweep, or with ALL for
 //                                          every group. STAGE is the stage again, or ANY.
 //     sum_neighbours(group, count, sums)   gives Σ weight·u over each node's neighbours, for the first `count` phases.
+//     for_each_link(group, work)           calls work(link, weight) for each link from a group's nodes to neighbours.
+//     neighbour(group, link, i, of)        gives phase i at such a link's other end, in the field of the fetcher `of`.
+//                                          That is this one, or another on the same tile. Neither is RELATIVE.
 //     update_copy(group, count, values)    must follow each change of a group's values.
 //
 // A RELATIVE fetcher reads each phase's difference from the tile's last phase, which spares the work for that one.
@@ -28,6 +31,7 @@ constexpr int ANY = -2;
 template <class Real, int DIM, bool RELATIVE> struct Shuffles {
     using V = Vector<Real>;
     static constexpr int LANES = V::LANES;
+    static constexpr int DIMENSION = DIM;
     static constexpr int STAGES = 2;
     static constexpr bool SKIPS_TILES = false;  // A brick takes so little time that skipping it gains nothing.
     static constexpr int BORDERS = 2 * DIM;     // the low and the high one along x, then along y and z
@@ -102,6 +106,23 @@ template <class Real, int DIM, bool RELATIVE> struct Shuffles {
         }
     }
 
+    // Call work(border, weight) for each border. The border is a compile-time constant.
+    template <int BORDER = 0, class Work> INLINE void for_each_link(int colour, Work work) const {
+        work(std::integral_constant<int, BORDER>(), weights[Index(2 * tile.kind + colour) * BORDERS + BORDER]);
+        if constexpr (BORDER + 1 < BORDERS) for_each_link<BORDER + 1>(colour, work);
+    }
+
+    // Return the tile's phase i at each node's neighbour towards a border.
+    template <int BORDER>
+    INLINE V neighbour(int colour, std::integral_constant<int, BORDER>, int i, const Shuffles &of) const {
+        const Span<const V> field = of.u_by_group[1 - colour];
+        V values[BORDERS + 1];
+        values[BORDER] = field[links[tile.first_link + i * BORDERS + BORDER]];
+        values[BORDERS] = field[tile.first + i];
+        if constexpr (BORDER == BORDERS - 1) prefetch(field, i);
+        return neighbours_towards<BORDER>(colour, values);
+    }
+
     // Do nothing, since shuffles read the field itself.
     template <class Values> INLINE void update_copy(int, int, Values &) const {}
 
@@ -110,10 +131,13 @@ template <class Real, int DIM, bool RELATIVE> struct Shuffles {
     INLINE void load_phase(int group, int i, V *values) const {
         UNROLLED(border, BORDERS) values[border] = u_by_group[group][links[tile.first_link + i * BORDERS + border]];
         values[BORDERS] = u_by_group[group][tile.first + i];
+        prefetch(u_by_group[group], i);
+    }
 
-        // The last border leads to tiles that no sweep has touched yet, in an order that the processor cannot foresee.
+    // The last border leads to tiles that no sweep has touched yet, in an order that the processor cannot foresee.
+    INLINE void prefetch(Span<const V> field, int i) const {
         const Index later = std::min<Index>(tile.first_link + (i + PREFETCH_BLOCKS + 1) * BORDERS, links.size) - 1;
-        __builtin_prefetch(u_by_group[group].data + links[later]);
+        __builtin_prefetch(field.data + links[later]);
     }
 
     // Shuffle the loaded values so that each lane has its node's neighbour towards BORDER.
@@ -144,7 +168,8 @@ template <class Real, int DIM, bool RELATIVE> struct Shuffles {
 // each neighbour of its nodes, with four weights and four such indices, which are its `sources`.
 template <bool RELATIVE> struct Gathers {
     using V = Vector<double>;
-    static constexpr int STAGES = 1;  // the stages in which any one tile takes part
+    static constexpr int DIMENSION = 0;  // as in `Grid`
+    static constexpr int STAGES = 1;     // the stages in which any one tile takes part
     static constexpr bool SKIPS_TILES = true;
 
     const Layout &layout;
@@ -201,12 +226,20 @@ template <bool RELATIVE> struct Gathers {
         for (Index slot = first; slot < stop; slot++) {
             __builtin_prefetch(weights.data + slot + prefetch_offset);
             __builtin_prefetch(sources.data + 4 * (slot + prefetch_offset));
-            UNROLLED(i, count) {
-                const V *phase_copies = copies.subspan(i * copies_per_phase, copies_per_phase).data;
-                const auto values = reinterpret_cast<const double *>(phase_copies);
-                sums[i] += weights[slot] * V::gather(values, sources.subspan(4 * slot, 4).data);
-            }
+            UNROLLED(i, count) sums[i] += weights[slot] * neighbour(group, slot, i, *this);
         }
+    }
+
+    // Call work(slot, weight) for each of a group's slots.
+    template <class Work> INLINE void for_each_link(int group, Work work) const {
+        const Index stop = slot_start[group + 1];
+        for (Index slot = slot_start[group]; slot < stop; slot++) work(slot, weights[slot]);
+    }
+
+    // Return the tile's phase i at each node's neighbour in a slot.
+    INLINE V neighbour(int, Index slot, int i, const Gathers &of) const {
+        const V *phase_copies = of.copies.subspan(i * copies_per_phase, copies_per_phase).data;
+        return V::gather(reinterpret_cast<const double *>(phase_copies), sources.subspan(4 * slot, 4).data);
     }
 
     // Copy a group's new values, relative to values[count], so that the later groups see them.

@@ -51,6 +51,48 @@ inline void write_nodal(const Grid &grid, const Nodal &values, Span<double> by_n
     });
 }
 
+// A Callback evaluates a `LinearTerm`. Each function returns false if that has raised an exception.
+struct Callback {
+    void *term;
+    bool (*gradient)(void *term, int node, int phase, double u_old, double *result);
+    bool (*lower_bound)(void *term, int node, double *result);
+};
+
+// Add a linear term's w to the field `linear_gradient`, and its lower bound to an array by node. That is done at the
+// addresses, or at all nodes if there are none. A pure tile has no block for the w of its own phase, so the bound there
+// is relative to that.
+inline void add_linear_term(const Layout &layout, Callback callback, Span<const int> addresses, Array u_old,
+                            Array linear_gradient, Span<double> bounds) {
+    const Grid &grid = *layout.grid;
+    grid.dispatch_shape([&](auto vector, auto groups) {
+        using V = decltype(vector);
+        const Grouped<const V> v(u_old, grid);
+        const Grouped<V> w(linear_gradient, grid);
+        for (Index k = 0; k < (addresses.size ? addresses.size : grid.node.size); k++) {
+            const size_t address = addresses.size ? addresses[k] : k;
+            const int node = grid.node[address];
+            if (node < 0) continue;
+            double value;
+            if (!callback.lower_bound(callback.term, node, &value)) return;
+            bounds[node] += value;
+
+            const int place = layout.place[address / V::LANES / groups];
+            if (place < 0) {
+                if (!callback.gradient(callback.term, node, ~place, 1, &value)) return;
+                bounds[node] -= value;
+                continue;
+            }
+            const Tile tile = layout.tiles[place];
+            const int group = address / V::LANES % groups;
+            const int lane = address % V::LANES;
+            for (int block = tile.first; block < tile.first + tile.count; block++) {
+                if (!callback.gradient(callback.term, node, layout.phase[block], v(group, block)[lane], &value)) return;
+                w(group, block).set(lane, w(group, block)[lane] + value);
+            }
+        }
+    });
+}
+
 // A PairMatrix is a symmetric matrix with a zero diagonal, over the phases of one tile. It is empty if it is all zero.
 struct PairMatrix {
     Span<const double> lower;  // the strict lower triangle, row by row

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <algorithm>
+#include <cmath>
 #include <cstdint>
 #include <cstring>
 #include <utility>
@@ -12,6 +13,7 @@
 
 // The inner loops are quick only if their vectors stay in registers, which no call allows.
 #define INLINE inline __attribute__((always_inline))
+#define INLINED __attribute__((always_inline))  // the same for a lambda
 
 namespace tiles {
 
@@ -58,6 +60,12 @@ template <class R> INLINE R maximum(R a, R b) { return a > b ? a : b; }
 // Return the minimum in each lane.
 template <class R> INLINE R minimum(R a, R b) { return a < b ? a : b; }
 
+// Return the square root in each lane.
+template <class R> INLINE R square_root(R a) {
+    for (unsigned lane = 0; lane < sizeof(R) / sizeof(a[0]); lane++) a[lane] = std::sqrt(a[lane]);
+    return a;
+}
+
 // Return a bit for each lane in which a > b.
 template <class R> INLINE unsigned mask_greater(R a, R b) {
     unsigned bits = 0;
@@ -69,6 +77,7 @@ template <class R> INLINE unsigned mask_greater(R a, R b) {
 #define X86_REGISTER(R, SUFFIX)                                                \
     INLINE R maximum(R a, R b) { return _mm512_maskz_max_##SUFFIX(-1, a, b); } \
     INLINE R minimum(R a, R b) { return _mm512_maskz_min_##SUFFIX(-1, a, b); } \
+    INLINE R square_root(R a) { return _mm512_maskz_sqrt_##SUFFIX(-1, a); }    \
     INLINE unsigned mask_greater(R a, R b) { return _mm512_cmp_##SUFFIX##_mask(a, b, _CMP_GT_OQ); }
 X86_REGISTER(__m512, ps)
 X86_REGISTER(__m512d, pd)
@@ -76,6 +85,7 @@ X86_REGISTER(__m512d, pd)
 #define X86_REGISTER(R, PREFIX, SUFFIX)                                \
     INLINE R maximum(R a, R b) { return PREFIX##_max_##SUFFIX(a, b); } \
     INLINE R minimum(R a, R b) { return PREFIX##_min_##SUFFIX(a, b); } \
+    INLINE R square_root(R a) { return PREFIX##_sqrt_##SUFFIX(a); }    \
     INLINE unsigned mask_greater(R a, R b) { return PREFIX##_movemask_##SUFFIX((R)(a > b)); }
 #ifdef __AVX2__
 X86_REGISTER(__m256, _mm256, ps)
@@ -122,6 +132,7 @@ template <class Real> struct Vector {
     friend INLINE Vector operator/(Vector a, Vector b) { BY_PART(a.part[p] / b.part[p]); }
     friend INLINE Vector maximum(Vector a, Vector b) { BY_PART(native::maximum(a.part[p], b.part[p])); }
     friend INLINE Vector minimum(Vector a, Vector b) { BY_PART(native::minimum(a.part[p], b.part[p])); }
+    friend INLINE Vector square_root(Vector a) { BY_PART(native::square_root(a.part[p])); }
     INLINE void operator+=(Vector other) { *this = *this + other; }
     INLINE void operator-=(Vector other) { *this = *this - other; }
 

@@ -8,7 +8,7 @@ from ...kernels.solver.certificate import check_rows
 from ...parallel.petsc_tools import logged
 from ..certificate import Certificate, Forms
 from ..programme import Programme
-from .fields import Field
+from .fields import Field, TileValues
 from .ghosts import NO_PAIRS
 from .terms import build_terms
 
@@ -21,7 +21,7 @@ class _Conditions(NamedTuple):
     scale: tuple[float, float]
     tolerance: float
     max_absent_force: float
-    gradient_lower_bound: np.ndarray | None
+    gradient_lower_bound: np.ndarray | TileValues | None
     lambda_plus_force: np.ndarray
     nucleation_barrier: np.ndarray | None
     coupling_bound: np.ndarray | None

@@ -82,8 +82,8 @@ class VectorEngine:
         """
         with self._use_tiles(point, constraints) as tiles:
             if point.field is None or point.field.tiles is not tiles:
-                unlinked = tiles.read_table(point.table)
-                (point.field,) = Tiling.around(unlinked, _NO_SPREADING).copy_to_layout(unlinked)
+                values = _extrapolate(tiles, point) if isinstance(point, Extrapolated) else _as_field(tiles, point)
+                (point.field,) = Tiling.around(values, _NO_SPREADING).copy_to_layout(values)
                 point.field.update_ghosts()
             yield point.field
 
@@ -109,6 +109,15 @@ def _as_field(tiles: Tiles, point: Point) -> Field:
     if point.field is not None and point.field.tiles is tiles:
         return point.field
     return tiles.read_table(point.table)
+
+
+def _extrapolate(tiles: Tiles, point: Extrapolated) -> Field:
+    """Return an extrapolated point as a field, without forming its table. It is collective."""
+    current = _as_field(tiles, point.point)
+    previous = _as_field(tiles, point.previous)
+    current, result = Tiling.around(current, _NO_SPREADING, previous).copy_to_layout(current, previous)
+    current.layout.extrapolate(current.values, result.values, point.factor, feasible=False)
+    return result
 
 
 @logged("PDASBand")

@@ -60,6 +60,14 @@ class Tiles:
         self.stages = range(len(self.cut.stage_colours))  # Ghosts are exchanged after each stage of a sweep.
         self.grid = self.kernels.Grid(self.cut, self.phases)
 
+    @cached_property
+    def addresses(self) -> np.ndarray:
+        """Return the address of each of this rank's nodes, or −1 for a node that is on no tile."""
+        nodes = self.cut.node.ravel()
+        result = np.full(self.graph.size + 1, -1, dtype=np.int32)
+        result[nodes] = np.arange(len(nodes), dtype=np.int32)  # Lanes without a node write to the last entry.
+        return result[:-1]
+
     def read_table(self, table: Table) -> "Field":
         """Return a table as a field.
 

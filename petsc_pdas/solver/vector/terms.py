@@ -4,14 +4,13 @@ import numpy as np
 
 from ...kernels.vector.baseline import Terms
 from ..programme import Programme
-from .fields import Field
+from .fields import Field, TileValues
 
 KNOWN_TERMS = frozenset({
     "shift", "stiffness", "nodal_shift", "s", "proximal", "R", "factors",
     "u_old", "rhs_coefficient", "weights", "by_phase", "terms",
     "volumes", "conserved", "fixed", "nucleation_barrier",
 })  # fmt: skip
-_N_CONSTANT_BLOCKS = 3  # ``FIRST_BLOCK`` in ``kernels/vector/layout.hpp``
 
 
 def row_stiffness(programme: Programme) -> float:
@@ -19,8 +18,8 @@ def row_stiffness(programme: Programme) -> float:
     return programme.K.stiffness / programme.graph.spacing**2
 
 
-def build_terms(programme: Programme, u_old: Field) -> tuple[Terms, np.ndarray | None]:
-    """Return the programme's terms on the layout of ``u_old``, and a bound by node if it has linear terms.
+def build_terms(programme: Programme, u_old: Field) -> tuple[Terms, np.ndarray | TileValues | None]:
+    """Return the programme's terms on the layout of ``u_old``, and a bound at each node if it has linear terms.
 
     That bound is the ``gradient_lower_bound`` of ``kernels/vector/certificate.hpp``.
     """
@@ -43,29 +42,29 @@ def build_terms(programme: Programme, u_old: Field) -> tuple[Terms, np.ndarray |
     return terms, lower_bound
 
 
-def _evaluate_linear_terms(programme: Programme, u_old: Field) -> tuple[np.ndarray, np.ndarray]:
-    """Return the gradient w of the linear terms as a field, and their ``gradient_lower_bound`` by node."""
-    layout = u_old.layout
-    cut = u_old.tiles.cut
-    gradient = layout.new_field()
-    gradient[:] = 0
-    lower_bound = np.zeros(programme.graph.size)
-    _, n_blocks, n_lanes = gradient.shape
+def _evaluate_linear_terms(programme: Programme, u_old: Field) -> tuple[np.ndarray, np.ndarray | TileValues]:
+    """Return the gradient w of the linear terms as a field, and their ``gradient_lower_bound``."""
+    tiles = u_old.tiles
+    terms = list(programme.b.terms)
+    on_tiles = [term for term in terms if isinstance(term, tiles.kernels.FieldTerm) and term.field.tiles is tiles]
+    if on_tiles:
+        # One such term is simply copied, and the others are added to it.
+        first = on_tiles[0]
+        terms.remove(first)
+        gradient = u_old.tiling.copy_to_layout(first.field)[0].values
+        if not terms:
+            return gradient, first.least
+        lower_bound = first.least.by_node()
+    else:
+        gradient = u_old.layout.new_field()
+        gradient[:] = 0
+        lower_bound = np.zeros(programme.graph.size)
 
-    for term in programme.b.terms:
-        addresses = np.flatnonzero(cut.node >= 0) if term.nodes is None else cut.addresses_of(term.nodes)
-        addresses = addresses[addresses >= 0].astype(np.int32)
-        nodes = cut.node.take(addresses)
-
-        # Evaluate the term for each phase that is listed at each of its nodes.
-        pairs = layout.phases_at(addresses)
-        indices = layout.find_flat_indices(addresses, pairs, to_write=False)
-        pair_nodes = nodes[pairs[:, 0]]
-        values = term.gradient_at(pair_nodes, pairs[:, 1].copy(), u_old.values.take(indices).astype(float))
-        gradient.reshape(-1)[indices] += values
-
-        # A pure tile has no block for the w of its own phase, so the bound there is relative to that.
-        on_pure_tile = indices // n_lanes % n_blocks < _N_CONSTANT_BLOCKS
-        lower_bound[nodes] += term.gradient_lower_bound_at(nodes)
-        lower_bound[pair_nodes[on_pure_tile]] -= values[on_pure_tile]
+    for term in terms:
+        addresses = None
+        if term.nodes is not None:
+            addresses = tiles.addresses[term.nodes]
+            addresses = addresses[addresses >= 0]
+        if addresses is None or len(addresses):
+            u_old.layout.add_linear_term(term, addresses, u_old.values, gradient, lower_bound)
     return gradient, lower_bound
