@@ -82,7 +82,7 @@ def _read_strength(given: Given, crystal: str) -> float:
     if abs(strength) * divisor > 1 + _ROUNDING:
         raise InputError(
             f"-anisotropy {strength:g} makes the energy non-convex, so that boundaries would break up into facets. "
-            f"For {crystal} crystals, the limit is ±1/{divisor} = ±{1 / divisor:.6f}"
+            f"For {crystal} crystals, the limit is ±1/{divisor}, or ±{10_000 // divisor / 10_000}"
         )
     return strength
 
