@@ -9,7 +9,6 @@ from ..kernels.physics.pairs import compute_shortfalls
 from ..kernels.solver.terms import PairLaw
 from ..kernels.structures import Table
 from ..parallel.graph import Graph
-from ..solver.band import grow_table
 from ..solver.certificate import Forms
 from ..solver.point import Point
 from ..solver.vector.fields import Field, TileValues, Tiling
@@ -164,8 +163,9 @@ class Pairs:
 
 def grow_by_layers(graph: Graph, table: Table, layers: int) -> Table:
     """Return the table with each entry's phase also at the nodes within ``layers`` of it. It is collective."""
-    seeds = table.nodes_and_phases(np.arange(table.size))
-    return grow_table(graph, table, seeds, np.full(table.size, layers))[0]
+    for _ in range(layers):
+        table = Point(graph, table).take_support()
+    return table
 
 
 def _build_law(law: Law, boundaries: Boundaries, unit: float, even_if_uniform: bool = False) -> PairLaw | None:
