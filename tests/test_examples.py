@@ -73,6 +73,13 @@ def test_the_textured_sheet_coarsens(tmp_path):
     assert count < 500 and 0.75 < radius / np.sqrt(400**2 / count / np.pi) <= 1
 
 
+def test_the_gallerys_hot_zone_travels_at_its_speed():
+    zone = runpy.run_path(str(EXAMPLES / "zone.py"))
+    x = np.linspace(0, 1e-4, 1001)[:, None]
+    kelvin = zone["temperature"](x, 1000.0)
+    assert np.average(x[:, 0], weights=kelvin - 300) == pytest.approx(1000 * zone["SPEED"], rel=1e-3)
+
+
 def test_every_example_is_run_by_a_test():
     users = [*ROOT.glob("tests/**/test_*.py"), *ROOT.glob("docs/how-to/*.md")]  # test_manual.py runs those pages
     text = "".join(path.read_text() for path in users)

@@ -99,7 +99,7 @@ class Runner:
             self._steps_at_start = len(self._rows)
 
             if not self.settings.steady:
-                set_pace(self.flow)
+                set_pace(self.flow, self.schedule.ends_in_physical_time)
             on_root(comm, self.schedule.warn_if_limit_is_far)
             before_output()
             self._open_output(start, lock)
@@ -294,7 +294,7 @@ class Runner:
         """Take a steady iteration, a step of the given ``dt``, or a step under the step control."""
         if "dt" in given:
             check_combination({"steady": self.settings.steady} | given)
-            prepare_step(self.flow)
+            prepare_step(self.flow, may_lengthen=False)
             return advance(self.flow, given["dt"])
         return take_scheduled_step(self.flow, self.schedule)
 

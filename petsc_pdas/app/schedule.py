@@ -56,6 +56,11 @@ class Schedule:
         return self.fraction_done >= _ALMOST_ONE
 
     @property
+    def ends_in_physical_time(self) -> bool:
+        """Return whether the run has a limit in physical time, which does not depend on the steps' lengths."""
+        return self.settings.max_physical_time is not None
+
+    @property
     def converged(self) -> bool:
         """Return whether this is a steady run that has met its tolerance, at its final ε."""
         has_final_epsilon = self.model.epsilon == self.settings.epsilon
@@ -165,7 +170,7 @@ def take_scheduled_step(flow: Flow, schedule: Schedule) -> Row:
     settings = schedule.settings
     if settings.steady:
         return steady_iteration(flow, settings.steady_tol)
-    prepare_step(flow)
+    prepare_step(flow, schedule.ends_in_physical_time)
     schedule = replace(schedule, model=flow.model)  # Nuclei may have moved the flow to another mesh.
     target_time = schedule.find_target_time()
     return advance(

@@ -18,12 +18,18 @@ _FULL_SPEED = 0.999  # A pair with this share of the quickest possible speed is 
 _STEPS_OF_BETA = 16  # β is rounded up to one of this many steps, so that it seldom changes.
 
 
-def set_pace(flow: Flow) -> None:
-    """Give the model the pace of a step from the flow's state. It is collective."""
+def set_pace(flow: Flow, may_lengthen: bool) -> None:
+    """Give the model the pace of a step from the flow's state.
+
+    Without ``may_lengthen``, a step that is not stiffened is no longer than the quickest possible pair allows. A run
+    that counts steps needs that, or it would end elsewhere. It is collective.
+    """
     model = flow.model
+    may_lengthen = may_lengthen and model.pairs.has_uncertain_speed
     max_force = model.annealing.max_field_factor * np.ptp(model.stored_force)
     may_stiffen = max_force > MAX_PLAIN_FORCE[flow.state.space.outline.dim] * model.pairs.min_tension
-    if not (may_stiffen or model.pairs.has_uncertain_speed):
+    if not (may_stiffen or may_lengthen):
+        model.pace = None
         return
 
     # A nucleus may form during any step, and its front must then be as well resolved in time as any other.
@@ -32,7 +38,7 @@ def set_pace(flow: Flow) -> None:
 
     with flow.solver.vector.field_on_tiles(flow.state, model.constraints) as field:
         stiffening = _choose_stiffening(flow, field, expects_nuclei) if may_stiffen else None
-        if stiffening is None and (expects_nuclei or not model.pairs.has_uncertain_speed):
+        if stiffening is None and (expects_nuclei or not may_lengthen):
             model.pace = None
             return
 

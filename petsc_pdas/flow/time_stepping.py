@@ -27,12 +27,12 @@ _MAX_EXTRAPOLATION = 2.0
 _ALMOST_ONE = 1 - 1e-9  # Two steps with this ratio differ only by rounding.
 
 
-def prepare_step(flow: Flow) -> None:
-    """Bring the flow to the state from which its next step starts, and set that step's pace. It is collective."""
+def prepare_step(flow: Flow, may_lengthen: bool) -> None:
+    """Bring the flow to the state from which its next step starts, and call ``set_pace``. It is collective."""
     flow.approach_volumes()
     place_further_nuclei(flow)
     lower_wetted_tensions(flow)
-    set_pace(flow)
+    set_pace(flow, may_lengthen)
 
 
 @logged("PDASStep")

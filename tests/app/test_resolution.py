@@ -70,15 +70,6 @@ METAL = {"box": [32e-6] * 2, "mesh_nodes": 33, "interface_cells": 4, "boundary_e
 METAL |= {"initial": lambda x: x[:, 0] > 1e-5, "max_steps": 1, "mobilities": 1}
 
 
-@pytest.mark.any_ranks
-@pytest.mark.parametrize("degrees, is_too_fast", [(1, True), (12, False)])
-def test_a_low_angle_front_that_is_too_weak_for_its_stored_energy(degrees, is_too_fast):
-    """The force is 0.1 of a high angle's tension, of which 0.125 is allowed. At 1°, the tension is 0.25."""
-    crystals = {"orientations": [[0, 30, 0], [degrees, 30, 0]], "tensions": "read_shockley"}
-    said = warnings_of(**METAL, **crystals, stored_energy=[5e4, 0])
-    assert said.count("tension of down to 0.25, so they will be too fast") == is_too_fast
-
-
 @pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize(
     "anneal", [{"temperature": 900, "activation_energy": 1e4}, {"orientations": "random", "tensions": "read_shockley"}]

@@ -72,7 +72,7 @@ RELEASES = {
         "options": """pdas_engine adapt start_epsilon verify verify_accuracy grain_angle min_grain_points min_confidence
             scan_frame high_angle anisotropy nucleus_orientations nucleus_scatter metallography figure_format
             figure_dpi""",
-        "command line": "frame",
+        "command line": "plot frame",
         "Simulation": "errors",
         "load": "errors frame_mesh at physical_time metallography",
     },

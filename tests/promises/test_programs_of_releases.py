@@ -11,6 +11,9 @@ import pytest
 from launch import ENVIRONMENT
 from programs import PROGRAMS, results_of
 
+# The release warned that this program's front was too fast. tests/flow/test_cold_work.py checks its right speed.
+CORRECTED = {("1.2.0", "nuclei"): ("energy", "mixing", "interface_measure", "physical_time", "recrystallised_fraction")}
+
 
 def agree(found, expected):
     if isinstance(expected, dict):  # new options may appear
@@ -26,6 +29,7 @@ def agree(found, expected):
 def test_a_program_keeps_its_results(release, name, tmp_path):
     recorded = json.loads(Path(__file__).with_name(f"{release}.json").read_text())[name]
     expected, found = recorded["own"] | recorded["changed"], results_of(PROGRAMS[release][name], tmp_path, ENVIRONMENT)
+    expected = {key: value for key, value in expected.items() if not key.endswith(CORRECTED.get((release, name), ()))}
     if fields := expected.get("fields.xdmf fields"):  # readers find these by name, so a release may add others
         found["fields.xdmf fields"] = " ".join(
             name for name in found["fields.xdmf fields"].split() if name in fields.split()
