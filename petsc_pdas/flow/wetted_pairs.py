@@ -54,4 +54,5 @@ def lower_wetted_tensions(flow: Flow) -> None:
         # The tiles cache a law's values, so it must be a new one. The flow must forget all that rests on the old.
         model.pairs = replace(model.pairs, tensions=model.boundaries.compile_law(law, unit))
         model.pace = None
+        model.set_data(model.force, model.nodal)
         flow.move_to(model, flow.state, flow.previous)

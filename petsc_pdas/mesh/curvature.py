@@ -58,13 +58,7 @@ def _find_gradient_weights(space: Space) -> np.ndarray:
     # Nodes of one pattern have the same edges, so one of them stands for all.
     node_of_pattern = np.zeros(n_patterns, dtype=int)
     node_of_pattern[stencil.pattern] = np.arange(space.size)
-    nodes = node_of_pattern[pattern_of_entry]
-    own_points = space.points_of(np.arange(space.size))
-    coordinates = [space.halo.append_ghosts(np.ascontiguousarray(column)) for column in own_points.T]
-    edges = np.array([column[nodes + stencil.offset] - column[nodes] for column in coordinates])
-    periods = outline.sides[outline.wraps, None]
-    edges[outline.wraps] -= periods * np.round(edges[outline.wraps] / periods)
-    edges /= outline.spacing
+    edges = space.link_vectors(node_of_pattern) / outline.spacing
 
     # An edge across a seam that is periodic by a rotation seems long, and so gets next to no weight.
     weighted_edges = edges / np.sum(edges**2, axis=0) ** 2

@@ -49,17 +49,18 @@ class Space(Graph, ABC):
     def points_of(self, nodes: np.ndarray) -> np.ndarray:
         """Return the point of each of these nodes. It is collective."""
 
-    def link_vectors(self) -> np.ndarray:
-        """Return the vector from a node to its neighbour for each entry of ``couplings``. It is collective.
+    def link_vectors(self, nodes: np.ndarray | None = None) -> np.ndarray:
+        """Return the vector from a node to its neighbour for each entry of ``couplings(nodes)``. It is collective.
 
         The result has shape (n_coordinates, n_entries).
         """
-        couplings = self.couplings()
+        couplings = self.couplings(nodes)
         points = self.points_of(np.arange(self.size))
         vectors = np.empty((points.shape[1], couplings.nnz))
         for axis, coordinates in enumerate(np.ascontiguousarray(points.T)):
             neighbours = self.halo.append_ghosts(coordinates)[couplings.indices]
-            vectors[axis] = neighbours - np.repeat(coordinates, np.diff(couplings.indptr))
+            own = coordinates if nodes is None else coordinates[nodes]
+            vectors[axis] = neighbours - np.repeat(own, np.diff(couplings.indptr))
         for axis in np.flatnonzero(self.outline.wraps):
             period = self.outline.sides[axis]
             vectors[axis] -= period * np.rint(vectors[axis] / period)

@@ -17,7 +17,8 @@ from typing import cast
 
 import numpy as np
 
-from ..kernels.physics.cold_work import ProductForce, Reciprocal, ScaledTerm, Stiffened, average_by_node
+from ..kernels.physics.cold_work import Reciprocal, ScaledTerm, Stiffened, average_by_node
+from ..kernels.solver.terms import ProductTerm
 from ..mesh.curvature import compute_front_curvature
 from ..mesh.space import Space
 from ..parallel.collectives import global_max
@@ -49,9 +50,9 @@ class StoredField(Term):
         super().__init__()
         self._by_phase = force
         self._excess = factor - 1
-        self._gradient = ProductForce(force, self._excess)
+        self._gradient = ProductTerm(force, self._excess)
 
-    def gradient(self, state: Point) -> ProductForce:
+    def gradient(self, state: Point) -> ProductTerm:
         """Return the gradient, which is the same at every state."""
         return self._gradient
 
@@ -89,9 +90,11 @@ class Stiffening:
         space = cast(Space, step.graph)
         drive = field * (1 - _EXCESS_LAG[space.outline.dim] * (1 - speed_factor))
         factor = self._compute_factor(space, step.b.u_old, force, drive, epsilon)
-        terms = [ScaledTerm(term, self.share) for term in step.b.terms]
-        correction = ProductForce(self.share * force, factor - field)
-        b = replace(step.b, by_phase=self.share * step.b.by_phase, terms=(*terms, correction))
+
+        # The new product takes the place of a ``StoredField``'s.
+        others = [ScaledTerm(term, self.share) for term in step.b.terms if not isinstance(term, ProductTerm)]
+        terms = (*others, ProductTerm(self.share * force, factor - 1))
+        b = replace(step.b, by_phase=self.share * step.b.by_phase, terms=terms)
 
         # Where it is absent, a grain must still count as the most deformed.
         barrier = self.share * (force - force.min()) * max(global_max(step.graph.comm, factor), 1)

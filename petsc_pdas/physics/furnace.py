@@ -8,13 +8,14 @@ The flow therefore steps in *equivalent time* θ, which is the time at the sched
 Here M is the mobility, and R is the gas constant.
 """
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import exprel
 
-from ..mesh.space import Space
+if TYPE_CHECKING:  # A run folder is read without MPI, which a space needs.
+    from ..mesh.space import Space
 
 GAS_CONSTANT = 8.314462618  # J/(mol·K)
 
@@ -66,7 +67,7 @@ class Clock:
         """
         return now + step
 
-    def span(self, space: Space, now: float, step: float, mark: float = np.inf) -> Span:
+    def span(self, space: "Space", now: float, step: float, mark: float = np.inf) -> Span:
         """Return the span of a step of this equivalent length, or of a shorter one that ends at ``mark``."""
         return Span(self.time_after(now, step, mark), step)
 

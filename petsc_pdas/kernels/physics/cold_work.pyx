@@ -66,27 +66,6 @@ cdef class ScaledTerm(LinearTerm):
         return self.factor * self.term.gradient_lower_bound(node)
 
 
-cdef class ProductForce(LinearTerm):
-    """This linear term has the gradient w = −by_phase·by_node, where no value ``by_phase`` is positive."""
-
-    cdef const double[::1] by_phase
-    cdef const double[::1] by_node
-    cdef double lowest
-
-    def __init__(self, by_phase, by_node):
-        self.by_phase = by_phase
-        self.by_node = by_node
-        self.lowest = np.min(by_phase)
-
-    cpdef double gradient(self, Py_ssize_t node, Py_ssize_t phase, double u_old) except? -1:
-        """Return w for this node and phase."""
-        return -self.by_phase[phase] * self.by_node[node]
-
-    cpdef double gradient_lower_bound(self, Py_ssize_t node) except? -1:
-        """Return the least w of any phase at this node."""
-        return min(-self.lowest * self.by_node[node], 0)
-
-
 def average_by_node(table, const double[::1] by_phase, Py_ssize_t size):
     """Return Σ u_i·by_phase_i at the first ``size`` nodes of a table, and how far each is within a front.
 

@@ -54,3 +54,27 @@ cdef class LinearTerm:
         for k in range(u_old.shape[0]):
             out[k] = self.gradient(nodes[k], phases[k], u_old[k])
         return result
+
+
+cdef class ProductTerm(LinearTerm):
+    """This linear term has the gradient w = −by_phase·by_node, where no value ``by_phase`` is positive.
+
+    The vector engine evaluates it a vector at a time.
+    """
+
+    cdef readonly const double[::1] by_phase
+    cdef readonly const double[::1] by_node
+    cdef double lowest
+
+    def __init__(self, by_phase, by_node):
+        self.by_phase = by_phase
+        self.by_node = by_node
+        self.lowest = np.min(by_phase)
+
+    cpdef double gradient(self, Py_ssize_t node, Py_ssize_t phase, double u_old) except? -1:
+        """Return w for this node and phase."""
+        return -self.by_phase[phase] * self.by_node[node]
+
+    cpdef double gradient_lower_bound(self, Py_ssize_t node) except? -1:
+        """Return the least w of any phase at this node."""
+        return min(-self.lowest * self.by_node[node], 0)

@@ -54,6 +54,7 @@ class Layout:
         gradient: np.ndarray,
         lower_bound: np.ndarray,
     ) -> None: ...
+    def evaluate_product(self, term: object, lower_bound: np.ndarray) -> np.ndarray: ...
     def compute_drag(
         self,
         field: np.ndarray,

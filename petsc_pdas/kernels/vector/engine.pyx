@@ -306,6 +306,20 @@ cdef class Layout:
         cdef Array w = self.grid.view_vectors(gradient)
         kernels.add_linear_term(self.layout, callback, _view(addresses, INT), v, w, _view(lower_bound, DOUBLE))
 
+    # This kernel is in terms.hpp.
+
+    def evaluate_product(self, term, lower_bound):
+        """Return a ``ProductTerm``'s gradient as a field, and make its bound by node relative on the pure tiles."""
+        result = self.new_field()
+        kernels.write_product(
+            self.layout,
+            _view(np.asarray(term.by_phase), np.float64),
+            _view(np.asarray(term.by_node), np.float64),
+            _view_bytes(result),
+            _view_bytes(lower_bound),
+        )
+        return result
+
     # These kernels are in drag.hpp.
 
     def compute_drag(self, field, weakness, relief, slowness, double junction_drag, double rhs_coefficient):

@@ -102,6 +102,7 @@ cdef extern from "engine.hpp" namespace "tiles":
     void prepare_sweeps(Layout &, Terms &, Array, SweepData &) except +
     double sweep(Layout &, Terms &, SweepData &, Array, Array, int) except +
     Findings check_kkt(Layout &, Terms &, Conditions &, Array, vector[double] &) except +
+    void write_product(Layout &, Array, Array, Array, Array) except +
     void compute_drag(Layout &, Array, Pairs, Pairs, Pairs, double, double, Array) except +
     double find_max_of_touching(Layout &, Array, Pairs) except +
     double evaluate_inclination(Layout &, Inclination &, Array, vector[Array] &, Array) except +

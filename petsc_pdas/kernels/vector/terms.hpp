@@ -93,6 +93,35 @@ inline void add_linear_term(const Layout &layout, Callback callback, Span<const 
     });
 }
 
+// Write the gradient w = −by_phase·by_node of a `ProductTerm` into a field. A pure tile has no block for the w of its
+// own phase, so that is subtracted from `lower_bound`, which is by node.
+inline void write_product(const Layout &layout, Span<const double> by_phase, Span<const double> by_node, Array field,
+                          Span<double> lower_bound) {
+    const Grid &grid = *layout.grid;
+    Nodal factor;
+    factor.by_node = by_node;
+    grid.dispatch_shape([&](auto vector, auto groups) {
+        using V = decltype(vector);
+        const Grouped<V> w(field, grid);
+        for (int group = 0; group < groups; group++)
+            for (int block = 0; block < FIRST_BLOCK; block++) w(group, block) = 0;
+
+        layout.for_each_tile([&](const Tile &tile, Index, int) {
+            for (int group = 0; group < groups; group++) {
+                const V values = factor.at<V>(grid, tile.number, group);
+                for (int block = tile.first; block < tile.first + tile.count; block++)
+                    w(group, block) = V(-by_phase[layout.phase[block]]) * values;
+            }
+        });
+    });
+
+    for (Index tile = 0; tile < layout.place.size; tile++) {
+        if (layout.place[tile] >= 0) continue;
+        for (const int node : grid.node.subspan(tile * grid.nodes_per_tile(), grid.nodes_per_tile()))
+            if (node >= 0) lower_bound[node] += by_phase[~layout.place[tile]] * by_node[node];
+    }
+}
+
 // A PairMatrix is a symmetric matrix with a zero diagonal, over the phases of one tile. It is empty if it is all zero.
 struct PairMatrix {
     Span<const double> lower;  // the strict lower triangle, row by row

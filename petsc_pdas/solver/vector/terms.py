@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ...kernels.solver.terms import ProductTerm
 from ...kernels.vector.baseline import Terms
 from ..programme import Programme
 from .fields import Field, TileValues
@@ -46,6 +47,10 @@ def _evaluate_linear_terms(programme: Programme, u_old: Field) -> tuple[np.ndarr
     """Return the gradient w of the linear terms as a field, and their ``gradient_lower_bound``."""
     tiles = u_old.tiles
     terms = list(programme.b.terms)
+    if len(terms) == 1 and isinstance(terms[0], ProductTerm):
+        lower_bound = terms[0].gradient_lower_bound_at(np.arange(programme.graph.size, dtype=np.int32))
+        return u_old.layout.evaluate_product(terms[0], lower_bound), lower_bound
+
     on_tiles = [term for term in terms if isinstance(term, tiles.kernels.FieldTerm) and term.field.tiles is tiles]
     if on_tiles:
         # One such term is simply copied, and the others are added to it.
