@@ -9,6 +9,7 @@ from pathlib import Path
 from .answers_plan import annealing_cases, known_cases
 from .case import Case
 from .hosts_plan import host_cases
+from .metals_plan import counted_metals, timed_metals
 from .polycrystal_plan import Polycrystals
 from .resolution_plan import counted_resolution, timed_resolution
 from .studies_plan import counted_studies, timed_studies
@@ -171,6 +172,7 @@ class Plan:
             for k, level in enumerate(levels[: 1 if self.quick else None]):
                 yield Case(f"known-{name}-{k}", "known_answers.known_answer", {"name": name, "arguments": level})
         yield from known_cases(self.quick)
+        yield from counted_metals(self.quick)
         yield from counted_studies(self.quick)
         yield from counted_resolution(self.quick)
         for across, (title, (name, *rest)) in product((4,) if self.quick else CELLS_ACROSS, ON_GRIDS.items()):
@@ -218,6 +220,7 @@ class Plan:
         yield from host_cases(self.quick)
         yield from self._sizes()
         yield from annealing_cases(self.quick)
+        yield from timed_metals(self.quick)
         yield from timed_studies(self.quick)
         yield from timed_resolution(self.quick)
         for options in self.table_3:

@@ -4,7 +4,7 @@ from inspect import getdoc
 from pathlib import Path
 
 from .plan import Plan, key
-from .tables import answers, hosts, paper, polycrystal, resolution, scaling, speed, studies
+from .tables import answers, hosts, metals, paper, polycrystal, resolution, scaling, speed, studies
 from .tables.excerpts import for_the_docs
 from .tables.markdown import Store, fill
 from .tables.paper import draw_histories
@@ -18,7 +18,7 @@ def write_report(plan: Plan, store: Store, folder: Path) -> None:
     captions = {}
     for make in (
         make
-        for part in (speed, polycrystal, scaling, paper, answers, studies, hosts, resolution)
+        for part in (speed, polycrystal, scaling, paper, answers, studies, hosts, resolution, metals)
         for make in part.TABLES
     ):
         captions[make.__name__] = getdoc(make)

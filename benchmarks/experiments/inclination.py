@@ -1,8 +1,7 @@
-"""Known answers for the energy by inclination, and its cost. Lengths are in cells. Each returns (computed, exact)."""
+"""Known answers for the energy by inclination. Lengths are in cells. Each returns (computed, exact)."""
 
 import warnings
 from collections.abc import Callable
-from time import process_time
 
 import numpy as np
 from scipy.optimize import fsolve, least_squares
@@ -199,21 +198,6 @@ def herring_angles(
     computed, exact = np.degrees(np.diff([found, balanced], append=found[0] + 2 * np.pi))
     worst = np.abs(computed - exact).argmax()
     return computed[worst], exact[worst]
-
-
-def step_cost(
-    delta: float, dim: int, cells: int, grains: int, steps: int, gmsh: bool = False, **options: object
-) -> Pair:
-    """The processor's seconds for a step of Voronoi grains, with the anisotropy and without. The runs take turns."""
-    options = {"interface_cells": 4, "pdas_kkt_tol": 1e-3, "conserve_mass": False, "dt": 1e6} | options
-    options |= _domain([cells] * dim, gmsh)[0] | {"problem": "voronoi", "phases": grains, "orientations": "random"}
-    seconds = np.zeros((steps, 2))
-    with Simulation(anisotropy=delta, **options) as inclined, Simulation(**options) as plain:
-        for step, k in np.ndindex(seconds.shape):
-            began = process_time()
-            (inclined, plain)[k].step()
-            seconds[step, k] = process_time() - began
-    return tuple(np.median(seconds[steps // 4 :], axis=0))
 
 
 def inclination_answer(name: str, arguments: list, options: dict | None = None) -> Results:

@@ -10,6 +10,7 @@ import numpy as np
 from ..errors import InputError, Notice, SolveError, remark
 from ..options import Options, Settings, split_option_list
 from ..parallel.messages import broadcast
+from ..physics.boundaries import FLAT_ENERGY
 from ..physics.pairs import Pairs
 from ..post.sharp_measures import SharpMeasures
 from .scenarios.built_in import DEFAULT_PHASES, RANDOM_PROBLEMS
@@ -88,6 +89,9 @@ def _relax(runner: "Runner") -> dict:
     measures = runner.inspection.measure()
     sums = _sum_interfaces(measures, runner.flow.model.pairs) if runner.comm.rank == 0 else {}
     sums = broadcast(runner.comm, sums)
+    model = runner.flow.model
+    if np.any(model.boundaries.anisotropy):  # The sharp measures know nothing of inclinations.
+        sums["cost"] = float(runner.flow.energy / (FLAT_ENERGY * model.energy_unit))
     return sums | {"iterations": runner.flow.progress.steps, "converged": bool(runner.schedule.converged)}
 
 

@@ -241,3 +241,20 @@ def test_the_command_line_takes_a_function_from_a_file(tmp_path):
     cli(f"{line} -pictures false -anisotropy law.py:cubic -output run", cwd=tmp_path)
     expected = run(max_steps=3, **GRAINS).history["energy"]
     assert load(tmp_path / "run").history["energy"][-1] == pytest.approx(expected[-1], rel=1e-9)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("form", [{"anisotropy": 0.02, "crystal": "hexagonal"}, {"anisotropy": answers.cubic(0.04)}])
+def test_a_new_run_inherits_the_anisotropy(form, tmp_path):
+    common = {"problem": "voronoi", "phases": 3, "mesh_nodes": 49, "interface_cells": 5}
+    first = run(**common, **form, max_steps=2, output=tmp_path, pictures=False)
+    further = {"initial": tmp_path, "interface_cells": 5, "max_steps": 3}
+    inherited, stated, isotropic = (run(**further | more) for more in ({}, form, {"anisotropy": 0}))
+    np.testing.assert_allclose(inherited.u, stated.u, atol=1e-7)
+    assert np.abs(inherited.u - isotropic.u).max() > 1e-3 and first.finished
+
+
+def test_tries_are_ranked_by_the_energy_with_its_inclinations():
+    """A wall-to-wall boundary along an axis has the length 1, and the tension 1 + δ."""
+    tries = run(phases=2, mesh_nodes=65, interface_cells=8, steady=True, tries=2, anisotropy=-0.05).tries
+    assert min(row["cost"] for row in tries) == pytest.approx(0.95, rel=0.015)

@@ -66,7 +66,7 @@ def _add_crystals(
             f"{law} needs the grains' orientations, and the data has none: give -orientations FILE or random"
         )
     else:
-        if settings.crystal is not None:
+        if settings.crystal is not None and settings.anisotropy is None:
             notify("-crystal does nothing, since the grains have no orientations")
         return boundaries, ""
 

@@ -128,6 +128,10 @@ class Inheritance:
             values["mobilities"] = self._inherit_law("mobilities", stored.all_mobilities, stored.mobilities, old_index)
         if settings.high_angle is None and stored.high_angle != HIGH_ANGLE:
             values["high_angle"] = stored.high_angle
+        if settings.anisotropy is None and np.any(stored.anisotropy):
+            values["anisotropy"] = stored.anisotropy
+            if stored.orientations is None and settings.crystal is None and stored.crystal != "cubic":
+                values["crystal"] = stored.crystal
         if settings.stored_energy is None and run.annealing.stored_energy is not None:
             values["stored_energy"] = np.where(old_index >= 0, run.annealing.stored_energy[old_index], 0.0)
         if settings.wall_tensions is None and run.options.get("wall_tensions") is not None and not mesh.wraps.all():

@@ -48,7 +48,7 @@ def _evaluate_linear_terms(programme: Programme, u_old: Field) -> tuple[np.ndarr
     tiles = u_old.tiles
     terms = list(programme.b.terms)
     if len(terms) == 1 and isinstance(terms[0], ProductTerm):
-        lower_bound = terms[0].gradient_lower_bound_at(np.arange(programme.graph.size, dtype=np.int32))
+        lower_bound = np.minimum(-np.min(terms[0].by_phase) * np.asarray(terms[0].by_node), 0)
         return u_old.layout.evaluate_product(terms[0], lower_bound), lower_bound
 
     on_tiles = [term for term in terms if isinstance(term, tiles.kernels.FieldTerm) and term.field.tiles is tiles]
