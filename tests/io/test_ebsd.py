@@ -463,3 +463,26 @@ def test_every_rank_hears_of_a_damaged_scan(shared_path):
         (shared_path / "a.ctf").write_text("Channel Text File\n")
     with pytest.raises(InputError, match="no line has the headings"):
         start(initial=shared_path / "a.ctf")
+
+
+@pytest.mark.parametrize("mark", ["0 0 0 {} {} 0 0 0 0 0", "1 1 1 {} {} 0 0 255 0 0"])
+def test_points_outside_the_indexed_region_are_filled(mark, tmp_path):
+    path = write_ang(tmp_path / "a.ang", *as_table(PICTURE))
+    mask = edit_rows(lambda rows: [mark.format(*row.split()[3:5]) for row in rows[:32]] + rows[32:])
+    path.write_text(mask(path.read_text()))
+    assert_is_the_picture(read(path), UP, -RIGHT)
+
+
+def test_a_stray_angle_and_a_wrong_suffix_are_named(tmp_path):
+    positions, degrees, phases = as_table(PICTURE)
+    with pytest.raises(InputError, match="give it the suffix .ctf"):
+        read(write_ctf(tmp_path / "a.ang", positions, degrees, phases))
+    degrees[7, 0] = 4000
+    with pytest.raises(InputError, match="radians, but data row 8 has"):
+        read(write_ang(tmp_path / "a.ang", positions, degrees, phases))
+
+
+def test_a_step_that_the_header_rounds(tmp_path):
+    path = write_ctf(tmp_path / "a.ctf", *as_table(PICTURE, step=0.025))
+    path.write_text(re.sub(r"(?m)^([XY]Step\t).*", r"\g<1>0.03", path.read_text("utf-8")), "utf-8")
+    assert read(path).voxels.spacing == pytest.approx([0.025, 0.025])

@@ -19,6 +19,8 @@ _PHASE = 7  # the oldest files end before it
 
 _USUAL_FRAME = "2"
 _UNINDEXED_ANGLE = 4 * np.pi
+_UNINDEXED_PHASE = 255  # in the files of EMSphInx
+_MAX_STRAY_SHARE = 0.1
 
 # These are EDAX's codes of Laue groups and of point groups, and the symbols that other programs write.
 _CRYSTALS = {
@@ -38,6 +40,9 @@ def read_ang(path: Path, field: str | None, frame: str | None) -> Points:
     angles = rows[:, _ANGLES]
     is_marked = np.all(np.abs(angles[:, 1:] - _UNINDEXED_ANGLE) < 1e-3, axis=1)
     indexed = (rows[:, _CONFIDENCE] >= 0) & np.isfinite(angles).all(axis=1) & ~is_marked
+    if rows[:, _CONFIDENCE].any():  # EMSphInx writes only zeros outside the region that it has indexed.
+        indexed &= angles.any(axis=1) | (rows[:, _CONFIDENCE] != 0)
+    _refuse_stray_angles(source, angles, indexed)
     materials = _read_materials(header)
     material = _read_phase_column(source, rows, indexed, materials)
     orientations, _ = convert_bunge_angles(source, np.where(material[:, None] < 0, 0, angles))
@@ -54,6 +59,14 @@ def read_ang(path: Path, field: str | None, frame: str | None) -> Points:
         confidence=rows[:, _CONFIDENCE],
         unit="nm" if "ACOM RES" in header else "µm",  # ASTAR's maps come from a transmission microscope.
     )
+
+
+def _refuse_stray_angles(source: str, angles: np.ndarray, indexed: np.ndarray) -> None:
+    """Raise if a few angles are too large for radians. Those would have the whole file read in degrees."""
+    stray = np.flatnonzero(indexed & (np.abs(angles) > 2 * np.pi + 0.01).any(axis=1))
+    if 0 < len(stray) < _MAX_STRAY_SHARE * indexed.sum():
+        found = ", ".join(f"{angle:g}" for angle in angles[stray[0]])
+        raise InputError(f"{source} has its angles in radians, but data row {stray[0] + 1} has {found}: it is damaged")
 
 
 def _read_materials(header: str) -> dict[int, Material]:
@@ -80,7 +93,7 @@ def _read_phase_column(
 ) -> np.ndarray:
     """Return each point's material, or −1. The phase 0 is a scan's only one, and among several it means unindexed."""
     phases = rows[:, _PHASE] if rows.shape[1] > _PHASE else np.zeros(len(rows))
-    indexed = indexed & (phases >= 0)
+    indexed = indexed & (phases >= 0) & ((phases != _UNINDEXED_PHASE) | (_UNINDEXED_PHASE in materials))
     if len(materials) == 1:
         phases = np.where(phases == 0, min(materials), phases)
     elif 0 not in materials:

@@ -10,6 +10,7 @@ from ...errors import InputError
 from .points import Points
 
 _POSITION_TOLERANCE = 0.3  # of a step, since text files round their coordinates
+_HEADER_ROUNDING = 0.00501  # EMsoft gives the step to two decimals.
 _STEP_TOLERANCE = 0.05  # relative, since they round their steps too
 
 
@@ -96,7 +97,7 @@ def _number_lines(source: str, axis: str, coordinates: np.ndarray) -> np.ndarray
 def _check_steps(source: str, steps: np.ndarray, points: Points) -> np.ndarray:
     """Raise if the header has other steps than the coordinates. Return them, equal if only rounding parts them."""
     for axis, step, declared in zip("xyz", steps, points.declared_steps):
-        if declared is not None and abs(declared / step - 1) > _STEP_TOLERANCE:
+        if declared is not None and abs(declared - step) > max(_STEP_TOLERANCE * step, _HEADER_ROUNDING):
             raise InputError(
                 f"the points of {source} are {step:g} apart along {axis}, but its header says {declared:g}"
             )

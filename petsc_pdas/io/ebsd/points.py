@@ -80,4 +80,4 @@ def check_materials(source: str, phases: np.ndarray, indexed: np.ndarray, materi
     if len(unknown):
         listed = ", ".join(map(str, sorted(materials))) or "none"
         raise InputError(f"{source} has points of the phase {unknown[0]:g}, but its header lists {listed}")
-    return np.where(indexed, phases, -1).astype(np.int32)
+    return np.where(indexed, phases, np.int32(-1)).astype(np.int32)

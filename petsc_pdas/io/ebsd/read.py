@@ -107,6 +107,8 @@ def _report(source: str, points: Points, grid: Grid, grains: Grains, grain_angle
     is_indexed = points.material >= 0
     counts = np.bincount(points.material[is_indexed])
     shares = [f"{counts[k] / len(is_indexed):.1%} {points.materials[k].name}" for k in np.flatnonzero(counts)]
+    if len(shares) > 1:
+        shares = [f"{share} (material {k})" for share, k in zip(shares, np.flatnonzero(counts))]
     if not is_indexed.all():
         shares.append(f"{np.mean(~is_indexed):.1%} unindexed and filled from the nearest point")
     log_input(f"{source}: {grid.description}; {', '.join(shares)}")
@@ -125,7 +127,7 @@ def _report(source: str, points: Points, grid: Grid, grains: Grains, grain_angle
     if is_far.any():
         notify(
             f"{is_far.mean():.2%} of {source} is more than {_FAR_FILL} steps from any indexed point, and is filled all "
-            "the same. Crop the scan if that is a pore, or outside the specimen"
+            "the same. If that is a pore, or outside the specimen, crop the scan in the program that made it"
         )
     if grains.is_measured.mean() < 0.5:
         notify(

@@ -40,6 +40,8 @@ def _find_fault(lines: list[str]) -> tuple[int, str]:
     n_columns = len(next(filter(str.strip, lines)).split())
     for index, line in enumerate(lines):
         words = line.split()
+        if index == 0 and "Channel Text File" in line:
+            return index, "is that of an Oxford file: give it the suffix .ctf"
         if line.lstrip().startswith(("#", "Channel Text File")):
             return index, "starts a second header: give each map a file of its own"
         try:
