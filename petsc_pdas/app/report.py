@@ -3,6 +3,7 @@
 Matplotlib and Pillow are imported inside the functions that draw, so that only rank 0 loads them.
 """
 
+from copy import deepcopy
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -158,4 +159,4 @@ def _save_figure(figure: "Figure", path: Path, dpi: int | None) -> None:
     suffix = path.suffix[1:]
     if may_write(path):
         with open_atomically(path) as file, rc_context({"pdf.fonttype": _TRUETYPE, "svg.hashsalt": MARK}):
-            figure.savefig(file, format=suffix, dpi=dpi or "figure", **_SAVE_OPTIONS[suffix])
+            figure.savefig(file, format=suffix, dpi=dpi or "figure", **deepcopy(_SAVE_OPTIONS[suffix]))

@@ -52,7 +52,10 @@ class Survey:
     def summarise(self, measures: SharpMeasures) -> dict[str, float]:
         """Return the metallography of one of the run's states."""
         record = self.record
-        return summarise_metallography(measures, record.boundaries, record.options["dim"], record.length_unit)
+        is_periodic = bool(record.options["periodic"])
+        return summarise_metallography(
+            measures, record.boundaries, record.options["dim"], record.length_unit, is_periodic
+        )
 
     @cached_property
     def metallography(self) -> dict[str, np.ndarray]:

@@ -14,14 +14,14 @@ _INTERCEPT_OF_SIZE_0 = 320e-6  # m
 
 
 def summarise_metallography(
-    sharp: SharpMeasures, boundaries: Boundaries, dim: int, length_unit: str | None
+    sharp: SharpMeasures, boundaries: Boundaries, dim: int, length_unit: str | None, is_periodic: bool
 ) -> dict[str, float]:
     """Return the figures of a state by name, from measures that have the aspect ratios.
 
     The ASTM size is NaN without a ``length_unit``. Only grains with orientations have shares of boundary types.
     """
     figures = {
-        "astm_grain_size": np.nan if length_unit is None else _compute_astm_size(sharp, dim, METRES[length_unit]),
+        "astm_grain_size": _compute_astm_size(sharp, dim, METRES[length_unit], is_periodic) if length_unit else np.nan,
         "aspect_ratio": _average_aspect_ratio(sharp),
     }
     if boundaries.orientations is not None:
@@ -29,11 +29,12 @@ def summarise_metallography(
     return figures
 
 
-def _compute_astm_size(sharp: SharpMeasures, dim: int, metres: float) -> float:
+def _compute_astm_size(sharp: SharpMeasures, dim: int, metres: float, is_periodic: bool) -> float:
     """Return the size number by the planimetric method in 2D, and by the intercept method in 3D.
 
-    The first counts a grain that a wall cuts off as a half. The second has the mean intercept of random lines, which is
-    four times the grains' volume over their surface. Fixed phases take no part in the area or the volume.
+    The first counts a grain that a wall cuts off as a half, and one in a corner as a quarter. The second has the mean
+    intercept of random lines, which is four times the grains' volume over their surface. Fixed phases take no part in
+    the area or the volume.
     """
     volume = sharp.volume.sum()
     surface = 2 * sharp.grain_boundaries.sum() + sharp.contacts.sum()
@@ -41,7 +42,10 @@ def _compute_astm_size(sharp: SharpMeasures, dim: int, metres: float) -> float:
         return np.nan
 
     if dim == 2:
-        mean_area = volume * metres**2 / (len(sharp.volume) - sharp.on_wall.sum() / 2)
+        count = len(sharp.volume) - sharp.on_wall.sum() / 2
+        if sharp.on_wall.any() and not is_periodic:
+            count = max(count - 1, len(sharp.volume) / 4)  # Four corners count a quarter less each.
+        mean_area = volume * metres**2 / count
         return float(1 + np.log2(_AREA_OF_SIZE_1 / mean_area))
     mean_intercept = 4 * volume / surface * metres
     return float(2 * np.log2(_INTERCEPT_OF_SIZE_0 / mean_intercept))

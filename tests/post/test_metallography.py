@@ -91,12 +91,12 @@ def test_astm_size_8_has_a_mean_area_of_504_square_micrometres(shared_path):
     assert found["aspect_ratios"] == pytest.approx(np.ones(16)) and "low_angle" not in found
 
 
-def test_a_grain_that_a_wall_cuts_off_counts_a_half(tmp_path):
+def test_a_grain_that_a_wall_cuts_off_counts_a_half_and_one_in_a_corner_a_quarter(tmp_path):
     """The window has 16 whole squares and 20 parts of squares, on the area of 25. The file's unit is not the metre."""
     grid = start(mesh_nodes=41, box=[40, 40])
     labels = (grid.points + 4.1) // 8 @ [1, 6]
     run(initial=labels.astype(int), mesh=(grid.points, grid.cells), length_unit="um", output=tmp_path / "run", **STORED)
-    expected = 3.321928 * np.log10(26 / 0.04**2) - 2.954
+    expected = 3.321928 * np.log10(25 / 0.04**2) - 2.954
     assert load(tmp_path / "run").metallography["astm_grain_size"] == pytest.approx(expected, abs=1e-3)
 
 
