@@ -104,7 +104,7 @@ def test_grain_growth(tmp_path):
 
 def test_anneal(tmp_path):
     page = "docs/how-to/anneal.md"
-    _, command, program, _ = printed_by(page, tmp_path, with_remarks=True)
+    _, command, _, program, _ = printed_by(page, tmp_path, with_remarks=True)
     result, grid = load(tmp_path / "sheet"), meshio.read(tmp_path / "sheet.inp")
     grains = list(csv.DictReader((tmp_path / "sheet.inp.csv").open()))
     pixels = np.array([len(grid.cell_sets[f"grain{row['id']}"][0]) for row in grains])
@@ -112,8 +112,8 @@ def test_anneal(tmp_path):
     assert number("recrystallised fraction #,", command) == pytest.approx(pixels[is_nucleus].sum() / 30_000, abs=0.003)
     assert result.history["temperature"].max() == 673.15 and result.history["physical_time"][-1] == 40 * 60
 
-    # Jeffries' count of the exported grains, of which those on a side count half.
-    count = len(grains) - result.grains["on_wall"].sum() / 2
+    # Jeffries' count of the exported grains, of which those on a side count half, and those in a corner a quarter.
+    count = len(grains) - result.grains["on_wall"].sum() / 2 - 1
     assert number("number from .* to #", program) == pytest.approx(3.322 * np.log10(count / 0.03) - 2.954, abs=0.2)
 
     # This page runs at its full size, so it must show what is printed.

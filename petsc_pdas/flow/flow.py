@@ -64,6 +64,7 @@ class Flow:
         self.previous: State | None = None  # the state before, from which the next one is extrapolated
         self.lam = np.zeros(model.phases)
         self.has_slowed_junctions = False
+        self.has_passed_peak = False
         self._energy: float | None = None
 
         # This is shown each state before the flow takes it. It returns whether it has moved the flow to another mesh,

@@ -32,6 +32,7 @@ _COUNT_STREAM = 4
 _POSITION_STREAM = 5
 _SCATTER_STREAM = 6
 
+_ABOVE_PEAK = 1.002  # The survey that finds the peak may miss it by less than this factor.
 _MAX_POISSON_MEAN = 1e15  # NumPy refuses a mean that is much larger.
 
 
@@ -61,11 +62,14 @@ def place_further_nuclei(flow: Flow) -> None:
     if model.nucleation is None or not model.nucleation.rate or n_unused == 0:
         return
 
+    _warn_of_higher_peak(flow)
     deformed_volume = state.volumes[model.is_deformed].sum() * state.space.measure
     expected_count = model.nucleation.rate * deformed_volume * progress.last_physical_step
     rng = np.random.default_rng([model.nucleation.seed, _COUNT_STREAM, progress.steps])
     count = rng.poisson(min(expected_count, _MAX_POISSON_MEAN))
     shares = flow.last_shares()
+    if "stored" in model.nodal:  # The deformed grains' volume includes any part without energy.
+        shares = (model.nodal["stored"] > 0) * (1.0 if shares is None else shares)
     max_count = n_unused if shares is None else state.space.outline.sites
     _place_nuclei(flow, min(count, max_count), step=progress.steps + 1, shares=shares)
 
@@ -73,6 +77,21 @@ def place_further_nuclei(flow: Flow) -> None:
         notify(
             f"all the {progress.nuclei} phases that were set aside for nuclei are used, since those grow far more "
             f"slowly than free ones. No more form after {progress.physical_time:.4g} s, so the rate is wrong from then"
+        )
+
+
+def _warn_of_higher_peak(flow: Flow) -> None:
+    """Warn once if a temperature has passed the peak that it had up to the run's first end. It is collective."""
+    schedule = flow.model.annealing.schedule
+    if flow.model.clock.is_uniform or schedule is None or flow.has_passed_peak:
+        return
+    peak = schedule[:, 1].max()
+    if flow.model.clock.temperature(flow.progress.physical_time) > _ABOVE_PEAK * peak:
+        flow.has_passed_peak = True
+        notify(
+            f"the temperature has passed {peak:.5g} K, its peak up to the run's first end. -nucleation_rate still "
+            "holds at that temperature, and is higher above it. A run that is given its last end at once takes the "
+            "true peak"
         )
 
 
@@ -93,6 +112,8 @@ def _place_nuclei(flow: Flow, count: int, step: int, shares: np.ndarray | None =
         candidates = _sample_bulk_nodes(state, model.is_deformed, count, rng)
     else:
         candidates = _find_boundary_nodes(state, model.is_deformed, min_grains)
+    if "stored" in model.nodal and shares is None:
+        candidates = candidates[model.nodal["stored"][candidates] > 0]
     rows = _draw_sites(state, model.is_deformed, candidates, count, rng, shares)
     rows = rows[: model.annealing.nuclei - flow.progress.nuclei]
     centres = rows[:, 1:]

@@ -7,6 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..kernels.physics.cold_work import average_by_node
+from ..parallel.collectives import global_max
 from ..physics.cold_work import MAX_PLAIN_FORCE, STIFFENED_FORCE, Stiffening
 from ..physics.pairs import MIN_SPEED
 from ..solver.vector.fields import Field
@@ -15,7 +17,11 @@ from .model import Pace
 
 _MIN_MOVING_SPEED = 0.05  # A front with less of the fastest front's speed does not count as moving.
 _FULL_SPEED = 0.999  # A pair with this share of the quickest possible speed is as good as that.
-_STEPS_OF_BETA = 16  # β is rounded up to one of this many steps, so that it seldom changes.
+_MIN_DEPTH = 0.1  # A node is in a front if √(u·(1 − u)) is above this.
+
+# So that β seldom changes, it is rounded up to one of so many steps, and a field's factor to a power of this ratio.
+_STEPS_OF_BETA = 16
+_FACTOR_RATIO = 1.1
 
 
 def set_pace(flow: Flow, may_lengthen: bool) -> None:
@@ -63,9 +69,10 @@ def _choose_stiffening(flow: Flow, field: Field, expects_nuclei: bool) -> Stiffe
     first, second = tiling.pairs[1].T
 
     # A pair's load is its force over its tension.
-    forces = model.annealing.max_field_factor * np.abs(model.stored_force[first] - model.stored_force[second])
+    factor = _find_factor_at_fronts(flow)
+    forces = factor * np.abs(model.stored_force[first] - model.stored_force[second])
     loads = forces / model.pairs.evaluate_tensions(tiling)
-    nucleus_load = model.annealing.max_field_factor * np.ptp(model.stored_force) if expects_nuclei else 0.0
+    nucleus_load = factor * np.ptp(model.stored_force) if expects_nuclei else 0.0
 
     speeds = model.pairs.evaluate_speeds(tiling) * loads
     moves = speeds > _MIN_MOVING_SPEED * field.find_max_of_touching(speeds)
@@ -75,8 +82,21 @@ def _choose_stiffening(flow: Flow, field: Field, expects_nuclei: bool) -> Stiffe
 
     max_load = max(field.find_max_of_touching(loads), nucleus_load)
     steps = np.ceil(_STEPS_OF_BETA * max(1 - STIFFENED_FORCE / max_load, 0))
-    beta = float(steps / _STEPS_OF_BETA * model.annealing.max_field_factor / STIFFENED_FORCE)
+    beta = float(steps / _STEPS_OF_BETA * factor / STIFFENED_FORCE)
     last = model.stiffening
     if last is not None and last.beta == beta and last.pairs.unstiffened is model.pairs:
         return last  # The tiles have cached its tensions.
     return Stiffening.from_beta(beta, model.pairs, model.stored_force)
+
+
+def _find_factor_at_fronts(flow: Flow) -> float:
+    """Return a bound, of at least 1, on the factor of a field of stored energy around the fronts. It is collective."""
+    model = flow.model
+    state = flow.state
+    if "stored_nearby" not in model.nodal:
+        return 1.0
+
+    # The first state may have sharp fronts, on which no node is mixed.
+    is_at_front = average_by_node(state.table, model.stored_force, state.space.size)[1] > _MIN_DEPTH
+    largest = global_max(state.space.comm, model.nodal["stored_nearby"][is_at_front | (flow.progress.steps == 0)])
+    return float(_FACTOR_RATIO ** np.ceil(np.log(max(largest, 1)) / np.log(_FACTOR_RATIO) - 1e-6))

@@ -205,3 +205,63 @@ def test_a_subgrain_shrinks_at_its_own_speed_in_steps_that_it_sets_itself():
     result = run(**options | laws, conserve_mass=False, max_physical_time=(18**2 - 12**2) * CELL**2 / (2 * speed))
     assert 18**2 - (result.grains["radius"].min() / CELL) ** 2 == pytest.approx(18**2 - 12**2, rel=0.03)
     assert len(result.history["step"]) < 1.2 * (18**2 - 12**2) / 2 / (result.epsilon / CELL) ** 2 + 10
+
+
+def disc_in_a_matrix(refinement=1, shift=0.0):
+    y, x = (np.mgrid[: 64 * refinement, : 64 * refinement] + 0.5) / refinement
+    return (np.hypot(x - 32 - shift, y - 32) < 16).astype(int)
+
+
+@any_ranks
+def test_a_distant_hot_spot_changes_neither_a_fronts_speed_nor_the_steps():
+    labels = disc_in_a_matrix()
+    field = np.where(labels, 1e6, 3e6)
+    options = box([64, 64], initial=labels, max_physical_time=40)
+    plain = run(**options, stored_energy=field)
+    field[31:33, 31:33] = 1e7
+    spotted = run(**options, stored_energy=field)
+    assert spotted.grains["radius"].min() / CELL - 16 == pytest.approx(40 * MOBILITY * 2e6 / CELL, rel=0.06)
+    assert len(spotted.history["step"]) <= len(plain.history["step"]) + 2
+
+
+@pytest.mark.parametrize("field", [disc_in_a_matrix(shift=1), disc_in_a_matrix()[::2, ::2]])
+@pytest.mark.parametrize("is_box", [True, False])
+def test_a_grain_is_recrystallised_although_the_field_is_a_voxel_off(field, is_box):
+    options = box([64, 64], initial=disc_in_a_matrix(), max_physical_time=12 * CELL_TIME)
+    if not is_box:
+        grid = start(**box([64, 64]))
+        options |= {"mesh": (grid.points, grid.cells), "box": None, "mesh_nodes": None}
+    fraction = run(**options, stored_energy=COLD_WORK * (1 - field)).history["recrystallised_fraction"][-1]
+    assert np.sqrt(fraction * 64**2 / np.pi) - 16 == pytest.approx(12, abs=0.9)
+
+
+@any_ranks
+@pytest.mark.parametrize("nuclei", [{"nuclei": 12}, {"nucleation_rate": 3e8}])
+def test_nuclei_form_only_where_a_field_has_energy(nuclei):
+    options = box([240, 80], initial=lambda x: x[:, 1] > 40 * CELL, max_steps=12)
+    result = run(**options | nuclei, stored_energy=lambda x: COLD_WORK * (x[:, 0] < 120 * CELL))
+    x = result.grains["x"][result.grains["phase"] > 1]
+    assert len(x) > 8 and x.max() < 123 * CELL
+
+
+def test_a_new_run_inherits_a_field(tmp_path):
+    options = SHEET | {"stored_energy": lambda x: COLD_WORK * (1.1 + np.sin(x[:, 0] / 7e-6))}
+    whole = run(**options, max_physical_time=16 * CELL_TIME)
+    run(**options, max_physical_time=6 * CELL_TIME, output=tmp_path, pictures=False)
+    later = run(initial=tmp_path, interface_cells=4, max_physical_time=10 * CELL_TIME)
+    np.testing.assert_allclose(later.volumes, whole.volumes, atol=0.003)
+
+
+@pytest.mark.parametrize(
+    "more, words",
+    [
+        ({"stored_energy": lambda x: 5 + x[:, 0], "nuclei": None}, "1 MJ/m³ is 1e6"),
+        ({"orientations": "grains.csv"}, "several materials, but all nuclei"),
+    ],
+)
+def test_doubtful_cold_work_gets_a_warning(more, words, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    rows = (f"{k},{10 * k},20,30,{k % 2}" for k in range(7))
+    (tmp_path / "grains.csv").write_text("\n".join(["grain,phi1 (deg),Phi (deg),phi2 (deg),material", *rows]))
+    with pytest.warns(UserWarning, match=words):
+        start(**SHEET | more)

@@ -214,6 +214,11 @@ def test_the_energy_of_dislocations(constants, bound, tmp_path):
     np.testing.assert_allclose(field.sample(0, CENTRES), expected)
 
 
+def test_one_burgers_vector_serves_all_families(tmp_path):
+    field = stored_energy(write_damask(tmp_path / "a.hdf5", b_sl=2e-10))
+    np.testing.assert_allclose(field.sample(0, CENTRES)[IN_B], 25e9 * 4e-20 * DENSITY[IN_B].sum(axis=1))
+
+
 def test_phases_without_dislocations(tmp_path):
     with pytest.warns(UserWarning, match="phase B .* is elastic"):
         field = stored_energy(write_damask(tmp_path / "a.hdf5", type="none"))

@@ -214,6 +214,9 @@ def test_stored_energy_is_the_last_of_a_series_and_a_time_comes_once(tmp_path):
     [
         *[("temperature", name, "", 500) for name in ("T", "f", "f_12", "c", "Temperature [K]", "NT11")],
         *[("temperature", name, "", 773.15) for name in ("T (°C)", "T_C", "temp_degC", "TemperatureCelsius")],
+        *[("temperature", name, "", 773.15) for name in ("Temperature / C", "T/C")],
+        ("temperature", "phase/mechanical/T / K", ":T", 500),
+        ("stored energy", "phase/stored_energy / J/m³", "", 500),
         ("temperature", "T (F)", "", 533.15),
         ("temperature", "T_f", "::K", 500),
         ("temperature", "a:b", ":a:b", 500),
@@ -236,6 +239,7 @@ GOOD = np.full(24, 500.0)
         ("temperature", {"a": GOOD, "b": GOOD}, "", "does not say which array.*It has a, b"),
         ("temperature", {"T": GOOD, "temperature": GOOD}, "", "does not say which array"),
         ("temperature", {"material": GOOD}, "", "does not say which array"),
+        ("temperature", {"stored_energy / J/m³": GOOD}, "", "does not say which array"),
         ("temperature", {"T": GOOD}, ":C", "no array 'C'.*NAME:UNIT"),
         ("temperature", {"T": CENTRES, "a": GOOD}, "", "3 components"),
         ("temperature", {"T": np.r_[GOOD[1:], np.nan]}, "", "1 of its 24 values are NaN"),
@@ -306,3 +310,12 @@ def test_what_is_a_field(tmp_path):
     assert not any(map(is_field, [*others, f"{tmp_path}/list.npy", "missing.npy"]))
     with pytest.raises(InputError, match="the file missing.vti does not exist"):
         temperature("missing.vti:T")
+
+
+def test_an_upright_layer_warns_of_its_orientations(tmp_path):
+    first = start(problem="voronoi", phases=3, mesh_nodes=21, orientations="random", max_steps=0)
+    first.export(tmp_path / "a.vti")
+    text = (tmp_path / "a.vti").read_text()
+    (tmp_path / "a.vti").write_text(text.replace("0 20 0 20 0 1", "0 20 0 1 0 20"))
+    with pytest.warns(UserWarning, match="its z is the run's y"):
+        start(initial=tmp_path / "a.vti")

@@ -206,3 +206,22 @@ def test_a_description_of_the_users_own_is_no_run_to_overwrite(tmp_path):
     (tmp_path / "run.json").write_text('{"status": "mine"}')
     with pytest.raises(InputError, match="not a run folder"):
         run(mesh_nodes=5, max_steps=1, output=tmp_path, overwrite=True)
+
+
+# The sample of format 5 was made from these options, and depends on no random number.
+FORMAT_5 = {"box": [24e-6, 16e-6], "mesh_nodes": 25, "interface_cells": 4, "initial": np.array([[0, 1], [2, 2]])}
+FORMAT_5 |= {"orientations": [[0, 0, 0], [8, 0, 0], [30, 40, 50]], "high_angle": 12, "anisotropy": 0.03}
+FORMAT_5 |= {"tensions": "read_shockley,sigma3=0.1,1:2=0.9", "mobilities": "humphreys", "boundary_energy": 0.5}
+FORMAT_5 |= {"boundary_mobility": 1e-8, "activation_energy": 1e5, "temperature": np.tile([900.0, 950, 1000], (2, 1))}
+FORMAT_5 |= {"stored_energy": 1e6 * np.array([[0, 0, 0, 2, 3, 4], [1, 2, 3, 4, 3, 2]])}
+
+
+def test_format_5_opens_and_goes_on_as_a_fresh_run_does(tmp_path):
+    shutil.copytree(ROOT / "tests/data/format5", tmp_path / "run")
+    stored = load(tmp_path / "run")
+    np.testing.assert_allclose(stored.u, run(**FORMAT_5, max_steps=2).u, atol=1e-7)
+    assert stored.options["high_angle"] == 12 and stored.frame_steps == [0, 2]
+
+    resumed, fresh = run(restart=tmp_path / "run", max_steps=8), run(**FORMAT_5, max_steps=8)
+    np.testing.assert_allclose(resumed.u, fresh.u, atol=1e-6)
+    np.testing.assert_allclose(resumed.history["physical_time"], fresh.history["physical_time"], rtol=1e-6)

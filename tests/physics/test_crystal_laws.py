@@ -239,7 +239,7 @@ def test_stiffened_fronts_get_the_lowered_tensions():
         law.wetted.clear()
         model.pairs = replace(model.pairs, tensions=model.boundaries.compile_law(law))
         model.pace = None
-        set_pace(simulation._runner.flow)
+        set_pace(simulation._runner.flow, may_lengthen=False)
         before = model.stiffening.pairs.tensions.between(first, second)
         simulation.step()
         assert (model.stiffening.pairs.tensions.between(first, second) < 0.2 * before).any()

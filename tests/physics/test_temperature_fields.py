@@ -274,3 +274,11 @@ def test_nuclei_form_at_the_rate_of_the_local_mobility():
     counts = np.histogram(grains["x"][grains["phase"] > 1], np.arange(4) * 100.3 * CELL)[0]
     expected = 90 * share(kelvin)
     assert (np.abs(counts - expected) <= 3 * np.sqrt(expected)).all()
+
+
+def test_a_continued_run_warns_when_it_passes_the_peak_for_which_the_nucleation_rate_holds():
+    options = GRAINS | {"temperature": lambda x, t: HOT + 20 * t, "stored_energy": stored_energy(1, 4)}
+    with Simulation(**options, nucleation_rate=1e6, max_physical_time=0.2) as simulation:
+        simulation.run()
+        with pytest.warns(UserWarning, match="has passed 1004 K"):
+            simulation.run(max_physical_time=0.6)

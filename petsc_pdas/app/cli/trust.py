@@ -146,6 +146,9 @@ def describe_errors(runner: Runner, units: Units) -> list[str]:
             is_rounding = figure["error"] < 1e-12 * abs(figure["value"])
             lines.append(f"{text} ± {0 if is_rounding else figure['error']:.2g} {unit_of_kind.get(kind, '')}")
 
+    if runner.problem.annealing.nuclei:
+        lines.append("the nuclei keep their radius in these estimates, which so leave out any head start")
+
     accuracy = f"{100 * errors['accuracy']:g}%"
     if errors["advice"] is None:
         lines.append(

@@ -70,7 +70,7 @@ def build_problem(given: Options, job: Job, attempt: Attempt) -> Problem:
     boundaries = add_anisotropy(boundaries, effective, mesh)
     matrix = forces.read_interaction_matrix(effective, names)
     check_required_options(effective)
-    specimen = Specimen(mesh, fractions, names, data_names, fixed, source, lengths.factor)
+    specimen = Specimen(mesh, fractions, names, data_names, fixed, source, lengths.factor, "stored_energy" not in given)
     annealing, nodal = read_stored_energy(effective, specimen)
     annealing, temperature = add_temperature(annealing, effective, mesh, lengths.factor)
 

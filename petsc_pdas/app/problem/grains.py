@@ -70,6 +70,12 @@ def _add_crystals(
             notify("-crystal does nothing, since the grains have no orientations")
         return boundaries, ""
 
+    if chosen is from_data and source is not None and source.voxels is not None and source.voxels.is_upright:
+        notify(
+            f"{source.name} is one layer thick along x or y, so its z is the run's y. The orientations keep the file's "
+            "axes, which matters for inclinations, pole figures and exports"
+        )
+
     has_void = source is not None and source.voxels is not None and source.voxels.has_void
     rows = chosen.find_phase_rows(names, data_names, fixed, has_void)
     quaternions = np.where(rows[:, None] < 0, np.nan, chosen.values[rows])

@@ -181,8 +181,6 @@ class Inheritance:
                 dropped.append(f"-conserve {options['conserve']}")
         if "force" not in self._given and np.any(self.run.physics.get("force", True)):
             dropped.append("-force")
-        if "stored_energy" not in self._given and self.run.annealing.max_field_factor != 1:
-            dropped.append("a -stored_energy that varies within the grains")
         if "nucleation_rate" not in self._given and options.get("nucleation_rate"):
             dropped.append("-nucleation_rate")
 

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...errors import InputError
+from ...errors import InputError, notify
 from ...options import Settings
 from ...physics.crystals import scatter_orientations
 from .grains import read_orientations_option
@@ -22,6 +22,11 @@ def orient_nuclei(problem: Problem) -> Problem:
     settings = problem.settings
     given = settings.nucleus_orientations
     word = given.lower() if isinstance(given, str) else ""
+    if problem.boundaries.materials is not None and word != "parent":
+        notify(
+            "the grains are of several materials, but all nuclei are of the commonest, and so consume the others. "
+            "With -nucleus_orientations parent, each has the material in which it forms"
+        )
     if given is None or word == "random":
         if settings.nucleus_scatter is not None:
             raise InputError("-nucleus_scatter needs -nucleus_orientations parent or FILE")

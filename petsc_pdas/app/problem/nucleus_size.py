@@ -40,6 +40,8 @@ def choose_radius(settings: Settings, mesh: Mesh, energies: np.ndarray, tension:
             f"{advise_finer_mesh(settings, mesh, interface_width / radius)}"
         )
     if radius > np.linalg.norm(mesh.bounds[1]):
+        if settings.nucleus_radius:
+            raise InputError(f"-nucleus_radius is in metres, and {radius:.3g} m is larger than the domain")
         raise InputError(
             f"nuclei that are large enough to grow, of radius {radius:.3g}, are larger than the domain: use a larger "
             "box, or more stored energy"

@@ -2,7 +2,7 @@
 
 A field is split into a value for each grain, and a factor at each site, as ``physics/cold_work.py`` takes them. So a
 grain without stored energy meets the field's own value wherever it grows, and a field that is constant in each grain
-acts as a list of those values does.
+acts as the list of those values does.
 """
 
 from dataclasses import dataclass
@@ -11,8 +11,9 @@ from pathlib import Path
 import numpy as np
 import scipy.sparse as sp
 from mpi4py import MPI
+from scipy.ndimage import maximum_filter
 
-from ...errors import InputError
+from ...errors import InputError, notify
 from ...io.arrays import as_real_array, read_npy
 from ...io.fields import field_on_nodes, is_field, read_field
 from ...io.functions import as_function, evaluate_at_nodes
@@ -23,6 +24,7 @@ from ...kernels.structures import Table
 from ...mesh.blockwise import Blockwise
 from ...mesh.box import Box
 from ...mesh.mesh import Mesh
+from ...mesh.transfer import interpolation_matrix
 from ...options import Given, Settings
 from ...physics.annealing import Annealing
 from ...physics.boundaries import HIGH_ANGLE
@@ -30,7 +32,9 @@ from .initial import Source
 from .problem import Fractions
 
 _OPTION = "-stored_energy"
-_MAX_FACTOR = 3.0  # Every front is stiffened for the largest factor, so a grain's value is raised to keep it to this.
+_PLAUSIBLE_ENERGY = 100.0  # J/m³; a field that is nowhere above this is probably in another unit
+_BLURRED_LAYERS = 2  # Within so many layers of sites from a boundary, a field may belong to the other side.
+_LAYERS_AHEAD = 3  # A step's force reaches no further than this from a front.
 _PURE = 1 - 1e-9
 
 
@@ -45,6 +49,7 @@ class Specimen:
     fixed: np.ndarray
     source: Source | None
     metres_per_unit: float  # for a file that names no unit of length
+    is_inherited: bool  # whether the stored energy is that of the source's run
 
 
 def read_stored_energy(settings: Settings, specimen: Specimen) -> tuple[Annealing, dict[str, np.ndarray]]:
@@ -56,14 +61,34 @@ def read_stored_energy(settings: Settings, specimen: Specimen) -> tuple[Annealin
     field = _read_field_at_sites(settings, specimen)
     if field is None:
         energies = read_stored_energies(given, specimen.names, specimen.data_names, specimen.fixed)
-        return Annealing(stored_energy=energies), {}
+        return _combine(energies, _inherit_factor(settings, specimen), specimen.mesh)
     if settings.adapt:
         raise InputError(f"{_OPTION} as a field cannot be used with -adapt: give a value for each grain")
     if field.min() < 0:
         raise InputError(f"{_OPTION} must not be negative, and its field has {field.min():.3g} J/m³")
+    if 0 < field.max() < _PLAUSIBLE_ENERGY:
+        notify(f"{_OPTION} is in J/m³, and its field reaches only {field.max():.3g}: 1 MJ/m³ is 1e6")
+    return _combine(*_split_field(field, _as_rows(specimen.fractions, specimen.mesh), specimen), specimen.mesh)
 
-    energies, factor = _split_field(field, _as_rows(specimen.fractions, specimen.mesh), specimen)
-    return Annealing(stored_energy=energies, max_field_factor=float(factor.max())), {"stored": factor}
+
+def _combine(energies: np.ndarray, factor: np.ndarray | None, mesh: Mesh) -> tuple[Annealing, dict[str, np.ndarray]]:
+    """Return the anneal and the nodal fields, for a value for each phase and any factor for each site."""
+    if factor is None:
+        return Annealing(stored_energy=energies), {}
+    nodal = {"stored": factor, "stored_nearby": _spread_maximum(factor, mesh, _LAYERS_AHEAD)}
+    return Annealing(stored_energy=energies, max_field_factor=float(factor.max())), nodal
+
+
+def _inherit_factor(settings: Settings, specimen: Specimen) -> np.ndarray | None:
+    """Return the factor at each site of the run whose stored energy is inherited, or None if there is none."""
+    source = specimen.source
+    if not specimen.is_inherited or source is None or source.run is None or "stored" not in source.run.physics:
+        return None
+    if settings.adapt:
+        notify(f"with -adapt, only the grains' mean stored energies are taken from {source.name}, and not its field")
+        return None
+    by_node = source.run.physics["stored"][source.run_mesh.site]
+    return (interpolation_matrix(source.run_mesh, specimen.mesh, source.name) @ by_node)[specimen.mesh.site_node]
 
 
 def _read_field_at_sites(settings: Settings, specimen: Specimen) -> np.ndarray | None:
@@ -71,8 +96,8 @@ def _read_field_at_sites(settings: Settings, specimen: Specimen) -> np.ndarray |
     mesh = specimen.mesh
     given: Given = settings.stored_energy
     if isinstance(given, str) and given.lower() == "scan":
-        given = _compute_energy_of_scan(settings, specimen.source)
-    elif function := as_function(given, "stored_energy"):
+        return _sample_energy_of_scan(settings, specimen)
+    if function := as_function(given, "stored_energy"):
         values = select_node_rows(evaluate_at_nodes(function, mesh, f"the function for {_OPTION}"), mesh, _OPTION)
         if values.size != mesh.node_count:
             raise InputError(f"the function for {_OPTION} must give one value for each point")
@@ -87,13 +112,17 @@ def _read_field_at_sites(settings: Settings, specimen: Specimen) -> np.ndarray |
     return series.sample(0, mesh.points[mesh.site_node])
 
 
-def _compute_energy_of_scan(settings: Settings, source: Source | None) -> np.ndarray:
-    """Return the energy of the boundaries within a raw scan's grains, as an image whose first row is the top."""
+def _sample_energy_of_scan(settings: Settings, specimen: Specimen) -> np.ndarray:
+    """Return the energy of the boundaries within a raw scan's grains, at each site."""
+    source = specimen.source
+    mesh = specimen.mesh
     if source is None or source.scan is None:
         raise InputError(f"{_OPTION} scan needs a raw EBSD scan as -initial")
     assert settings.boundary_energy is not None
     by_voxel = settings.boundary_energy * source.scan.subboundary_density(settings.high_angle or HIGH_ANGLE)
-    return by_voxel.T[..., ::-1, :]
+    as_image = np.flip(by_voxel.T, axis=-2)
+    series = read_field(as_image, "stored energy", mesh.bounds, array_name=f"the sub-boundaries of {source.name}")
+    return series.sample(0, mesh.points[mesh.site_node])
 
 
 def _find_values_by_node(given: Given, specimen: Specimen) -> np.ndarray | None:
@@ -114,24 +143,37 @@ def _as_rows(fractions: Fractions, mesh: Mesh) -> sp.csr_matrix:
     return table_to_csr(fractions) if isinstance(fractions, Table) else sp.csr_matrix(fractions)
 
 
+def _spread_maximum(values: np.ndarray, mesh: Mesh, layers: int) -> np.ndarray:
+    """Return at each site the largest of the values within so many layers of cells."""
+    if isinstance(mesh, Box):
+        modes = ["wrap" if wraps else "nearest" for wraps in mesh.wraps]
+        on_grid = values.reshape(mesh.site_shape, order="F")
+        return maximum_filter(on_grid, 2 * layers + 1, mode=modes).ravel("F")
+
+    corners = mesh.site[mesh.cells]
+    values = values.copy()
+    for _ in range(layers + 1):  # Simplices reach less far than cubes.
+        np.maximum.at(values, corners, values[corners].max(axis=1, keepdims=True))
+    return values
+
+
 def _split_field(field: np.ndarray, fractions: sp.csr_matrix, specimen: Specimen) -> tuple[np.ndarray, np.ndarray]:
-    """Return a value for each phase and a factor for each site, whose product is the field."""
+    """Return the field's mean in each phase, and the factor on those means at each site."""
+    mesh = specimen.mesh
     n_phases = fractions.shape[1]
     leader, largest = find_dominant_phases(fractions)
+    is_pure = largest > _PURE
+    is_deep = _spread_maximum(leader, mesh, _BLURRED_LAYERS) == -_spread_maximum(-leader, mesh, _BLURRED_LAYERS)
 
-    # At a boundary the field may belong to either side, so only a grain's inner sites count, if it has any.
-    has_inner_sites = np.bincount(leader[largest > _PURE], minlength=n_phases) > 0
-    counts = (largest > _PURE) | ~has_inner_sites[leader]
-    masses = specimen.mesh.site_masses * counts
-    means = np.bincount(leader, masses * field, n_phases) / np.bincount(leader, masses, n_phases).clip(1e-300)
-    peaks = np.zeros(n_phases)
-    np.maximum.at(peaks, leader[counts], field[counts])
+    # Each grain takes its mean over the innermost of these kinds of site that it has.
+    means = (fractions.T @ (mesh.site_masses * field)) / (fractions.T @ mesh.site_masses).clip(1e-300)
+    for counts in (is_pure, is_pure & is_deep):
+        masses = mesh.site_masses * counts
+        volumes = np.bincount(leader, masses, n_phases)
+        np.divide(np.bincount(leader, masses * field, n_phases), volumes, out=means, where=volumes > 0)
+    means *= ~specimen.fixed
 
-    # A grain that leads nowhere takes the field where it has a share.
-    leads_nowhere = np.bincount(leader, minlength=n_phases) == 0
-    shared_means = (fractions.T @ field) / np.ravel(fractions.sum(axis=0)).clip(1e-300)
-    energies = np.where(leads_nowhere, shared_means, np.maximum(means, peaks / _MAX_FACTOR)) * ~specimen.fixed
-
-    nominal = fractions @ energies
-    factor = np.divide(field, nominal, out=np.ones_like(field), where=nominal > 0)
-    return energies, np.minimum(factor, factor[counts].max())
+    # Near a boundary, a value up to the other grain's mean is taken to be that grain's, and so raises no factor.
+    own = fractions @ means
+    nominal = np.clip(field, own, np.maximum(_spread_maximum(own, mesh, _BLURRED_LAYERS), own))
+    return means, np.divide(field, nominal, out=np.ones_like(field), where=own > 0)

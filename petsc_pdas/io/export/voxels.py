@@ -75,8 +75,9 @@ def _format_material_yaml(specimen: Specimen) -> list[str]:
         "    mechanical: {type: pass}",
         "phase:",
     ]
-    for name in dict.fromkeys(phase_names):
-        lines += [f"  {name}:", f"    lattice: {_DAMASK_LATTICES[specimen.crystal]}"]
+    for name, material in dict(zip(phase_names, specimen.materials)).items():
+        comment = f"  # the run's material {material}" if name.startswith("crystal_") else ""
+        lines += [f"  {name}:{comment}", f"    lattice: {_DAMASK_LATTICES[specimen.crystal]}"]
 
     lines.append("material:")
     for name, quaternion in zip(phase_names, orientations.tolist()):

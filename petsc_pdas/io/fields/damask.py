@@ -90,7 +90,7 @@ def _compute_dislocation_energy(result: Result, request: Request) -> Field:
         density = sum(np.abs(outputs[name][()]) for name in _DENSITIES[law])  # nonlocal gives blocked ones a sign
 
         modulus = _compute_shear_modulus(mechanical["elastic"], plastic.get("isotropic_bound", "isostrain"))
-        burgers = np.array(plastic["b_sl"], dtype=float)
+        burgers = np.broadcast_to(np.array(plastic["b_sl"], dtype=float), len(plastic["N_sl"]))
         lengths = ", ".join(f"{1e9 * length:.4g}" for length in burgers)
         log_input(f"{request.source}: the phase {phase} has G = {modulus / 1e9:.4g} GPa and b = {lengths} nm")
         return density @ (modulus / 2 * np.repeat(burgers, plastic["N_sl"]) ** 2)

@@ -52,6 +52,8 @@ def reporting_damage(source: str) -> Iterator[None]:
         yield
     except InputError:
         raise
+    except FileNotFoundError as error:
+        raise InputError(f"{source} needs a file that does not exist: {error.filename or error}") from None
     except Exception as error:  # parsers and decoders raise many kinds
         cause = f"it lacks {error}" if isinstance(error, KeyError) else error
         raise InputError(f"{source} is damaged, or is not what its suffix says: {cause}") from None

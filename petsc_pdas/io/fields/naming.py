@@ -19,6 +19,7 @@ _USUAL_NAMES = {
     "stored energy": r"(?i).*\bstored|energy\b",
 }
 _SIGN_OF_UNIT = r"(?i)[(\[°]|\b[kmg]?j\b|mol\b"
+_UNIT_AFTER_STROKE = r" / (.+)$|/(°[CF]|[CFK])$"
 _MAX_LISTED_NAMES = 20
 
 
@@ -84,7 +85,7 @@ class Request:
         With ``by_name`` there is no such last resort, for a format whose files hold other measures as a rule.
         """
         if self.name:
-            candidates = [name for name in components if name == self.name or name.endswith(f"/{self.name}")]
+            candidates = [name for name in components if _has_name(name, self.name)]
         else:
             candidates = [name for name in components if is_usual_name(name, self.what)]
             if not candidates and not by_name:
@@ -131,8 +132,17 @@ def match_unit(text: str, known_units: tuple[Unit, ...]) -> Unit | None:
 
 
 def _strip_groups(name: str) -> str:
-    """Return the last part of an array's path in an HDF5 file. The stroke of a unit such as J/m3 is no separator."""
+    """Return the last part of an array's path in an HDF5 file. The stroke of a unit such as J/m3 is no separator.
+
+    A unit after a stroke, as in DAMASK's "T / K", is put in brackets.
+    """
+    name = re.sub(_UNIT_AFTER_STROKE, lambda match: f" ({match[1] or match[2]})", name)
     return re.split(r"(?<![jJ])/(?![^(\[]*[)\]])", name)[-1]
+
+
+def _has_name(path: str, name: str) -> bool:
+    """Tell whether an array's path ends with this name, with or without a unit after a stroke."""
+    return any(f"/{form}".endswith(f"/{name}") for form in (path, re.sub(_UNIT_AFTER_STROKE, "", path)))
 
 
 def is_usual_name(name: str, what: str) -> bool:

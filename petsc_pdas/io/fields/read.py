@@ -66,19 +66,21 @@ def is_field(given: Given) -> bool:
     return path.suffix.lower() in (*_FIELD_READERS, *_SERIES_READERS, *_UNREAD_SUFFIXES)
 
 
-def read_field(given: Given, what: str, bounds: Bounds, metres_per_unit: float = 1.0) -> FieldSeries:
+def read_field(
+    given: Given, what: str, bounds: Bounds, metres_per_unit: float = 1.0, array_name: str = ""
+) -> FieldSeries:
     """Open the "temperature" or the "stored energy" of an array or of ``FILE:NAME:UNIT,...``.
 
     ``bounds`` has the domain's lowest corner and its sides, in metres. An array or an image fills that. Other files
     must cover it, and ``metres_per_unit`` scales those that name no unit. Of a series of stored energies, only the last
-    is taken.
+    is taken. ``array_name`` is what messages call an array.
     """
     if isinstance(given, (str, Path)):
         path, naming = split_field_source(str(given))
         request = Request.parse(what, path, naming)
         frames = _list_frames(path, request)
     else:
-        request = Request(what, f"the array of {_OPTIONS[what]}", unit=UNITS[what][0])
+        request = Request(what, array_name or f"the array of {_OPTIONS[what]}", unit=UNITS[what][0])
         frames = hold(field_from_array(np.array(as_real_array(given, request.source)), request.source))
 
     n_listed = len(frames)

@@ -25,7 +25,7 @@ from ..export.specimen import Microstructure
 from ..hdf5 import h5py
 from .files import adapted_mesh_name, frame_name, open_for_reading, read_mesh
 from .logs import read_record
-from .states import read_adapted_mesh, read_state
+from .states import read_adapted_mesh, read_nodal_field, read_state
 from .stored_physics import read_physics
 
 _MAX_ATTEMPTS = 5
@@ -120,6 +120,8 @@ class StoredRun(Record):
             self.mesh = read_adapted_mesh(self.folder / adapted_mesh_name(self._adaptation["mesh"]))
         self._last_state = read_state(self.folder / "checkpoint.h5", store, "state", self.mesh, len(self.names))
         self.physics = {name: store[name][:] for name in ("lambda", "conserved", "force") if name in store}
+        if self.annealing.max_field_factor != 1:
+            self.physics["stored"] = read_nodal_field(self.folder / "checkpoint.h5", store, "nodal_stored")
 
     def at(self, step: int) -> "StoredRun":
         """Return the run as it was at this step, which must be the last or have a frame.

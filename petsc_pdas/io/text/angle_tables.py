@@ -28,7 +28,8 @@ def read_angle_table(table: TextTable, role: str) -> np.ndarray | None:
     value_columns = columns_by_role[role]
     if len(table.filled_columns) == 2:
         value_columns = value_columns or other_columns
-    if len(angle_columns) > 1 or len(value_columns) != 1 or role in table.named_units:
+    has_unit = role in table.named_units or any("%" in table.label(column) for column in value_columns)
+    if len(angle_columns) > 1 or len(value_columns) != 1 or has_unit:
         raise table.make_column_error(f"needs one angle and one relative '{role}', with no unit", ("angle", role))
 
     angles = _read_angles(table, angle_columns[0])

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ...errors import InputError, notify
+from ...errors import InputError, log_input, notify
 from ...parallel.limits import require_memory
 from ..hdf5 import h5py
 from ..orientations import Orientations, average_orientations
@@ -109,6 +109,7 @@ def read_result_grains(path: Path, field: str | None) -> Voxels:
         result = Result(file, str(path))
         voxels = result.read_grains()
         strain = _measure_strain(result)
+    log_input(f"{path}: DAMASK's grid is periodic, but the run is so only with -periodic")
     if strain > _MAX_STRAIN:
         notify(f"{path} is strained by {strain:.0%}, but its grains are taken with their shapes from before that")
     return voxels

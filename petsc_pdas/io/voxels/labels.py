@@ -34,6 +34,7 @@ class Voxels:
     physical: bool = False  # whether ``spacing`` is in a unit of length, and not only a proportion
     unit: str | None = None  # that unit, if the file names it; see units.py
     has_void: bool = False  # whether the format keeps the label 0 for what is in no grain
+    is_upright: bool = False  # whether a single layer along x or y was dropped, so that the other axes have moved up
     name: Callable[[int], str] = field(default=str)  # gives the name of a label
 
     @classmethod
@@ -54,6 +55,7 @@ class Voxels:
             spacing=np.array(spacing, dtype=float)[kept_axes],
             origin=np.array(origin, dtype=float)[kept_axes],
             physical=True,
+            is_upright=bool(np.any(kept_axes[1:] & ~kept_axes[:-1])),
             **fields,
         )
 
