@@ -83,8 +83,10 @@ def _choose_stiffening(flow: Flow, field: Field, expects_nuclei: bool) -> Stiffe
     max_load = max(field.find_max_of_touching(loads), nucleus_load)
     steps = np.ceil(_STEPS_OF_BETA * max(1 - STIFFENED_FORCE / max_load, 0))
     beta = float(steps / _STEPS_OF_BETA * factor / STIFFENED_FORCE)
+    if flow.progress.steps == 0:
+        return replace(Stiffening.from_beta(beta, model.pairs, model.stored_force), is_even=True)
     last = model.stiffening
-    if last is not None and last.beta == beta and last.pairs.unstiffened is model.pairs:
+    if last is not None and not last.is_even and last.beta == beta and last.pairs.unstiffened is model.pairs:
         return last  # The tiles have cached its tensions.
     return Stiffening.from_beta(beta, model.pairs, model.stored_force)
 

@@ -69,6 +69,7 @@ class Stiffening:
     beta: float
     share: float  # the largest true tension over the largest stiffened one, by which the step divides its energy
     pairs: Pairs  # with the stiffened tensions, and the true mobilities
+    is_even: bool = False  # whether the force is even across a front, as it must be across one between sharp labels
 
     @classmethod
     def from_beta(cls, beta: float, pairs: Pairs, force: np.ndarray) -> "Stiffening":
@@ -110,6 +111,9 @@ class Stiffening:
         if self.beta and space.outline.dim > 1:
             curvature = np.clip(epsilon * compute_front_curvature(space, level), -_MAX_CURVATURE, _MAX_CURVATURE)
             factor = field + FLAT_ENERGY * self.beta * curvature
+
+        if self.is_even:
+            return factor * np.ones(space.size)
 
         # √(u·(1 − u)) has the mean π/8 over u.
         return factor * (1 - _CENTRED_SHARE + _CENTRED_SHARE * 8 / np.pi * depth)

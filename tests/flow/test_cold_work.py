@@ -54,6 +54,15 @@ def test_a_ball_feels_only_its_true_tension(dim, across, energy, first, last):
     assert computed == pytest.approx(exact, rel=0.05)
 
 
+@pytest.mark.parametrize("dim", [2, 3])
+def test_a_ball_of_sharp_labels_loses_little_as_its_front_forms(dim):
+    def labels(x):
+        return np.linalg.norm(x - x.mean(axis=0), axis=1) > 5.5 * CELL
+
+    computed, exact = ball(dim, 4, COLD_WORK, 5.5, 14.5, initial=labels)
+    assert computed == pytest.approx(exact, rel=0.05)
+
+
 @pytest.mark.parametrize("more", [{}, {"petsc_options": "-ksp_max_it 1000"}, {"pdas_method": "paper"}])
 def test_every_engine_takes_a_stiffened_step(more):
     computed, exact = ball(2, 4, COLD_WORK, 5, 11, pdas_kkt_tol=None, **more)

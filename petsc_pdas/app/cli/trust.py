@@ -102,7 +102,7 @@ def _describe_wetted_pairs(runner: Runner, measures: SharpMeasures) -> list[str]
     if not is_lowered.any():
         return []
     share = measures.measures[is_lowered].sum() / measures.measures.sum()
-    return [f"{share:.1%} of the boundaries, by size, were wetted and have a lower tension than their law's"]
+    return [f"{100 * share:.2g}% of the boundaries, by size, were wetted and have a lower tension than their law's"]
 
 
 def _spell_out(name: str) -> str:
