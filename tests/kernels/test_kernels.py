@@ -58,7 +58,7 @@ def at_mixed_nodes(mask):
 
 
 def projection(values):
-    threshold = brentq(lambda t: np.maximum(values - t, 0).sum() - 1, values.min() - 1, values.max(), xtol=1e-15)
+    threshold = brentq(lambda t: np.maximum(values - t, 0).sum() - 1, values.min() - 2, values.max(), xtol=1e-15)
     return np.maximum(values - threshold, 0)
 
 
