@@ -265,6 +265,9 @@ def test_a_new_run_inherits_a_field(tmp_path):
     "more, words",
     [
         ({"stored_energy": lambda x: 5 + x[:, 0], "nuclei": None}, "1 MJ/m³ is 1e6"),
+        ({"stored_energy": lambda x: COLD_WORK * (x[:, 0] < 4 * CELL)}, "but count as deformed"),
+        ({"stored_energy": lambda x: COLD_WORK * (1 + 99 * (np.arange(len(x)) == 1500))}, "cap the field"),
+        ({"stored_energy": lambda x: COLD_WORK * np.exp(np.sin(x[:, 1] / CELL))}, "A front averages"),
         ({"orientations": "grains.csv"}, "several materials, but all nuclei"),
     ],
 )
@@ -274,3 +277,11 @@ def test_doubtful_cold_work_gets_a_warning(more, words, tmp_path, monkeypatch):
     (tmp_path / "grains.csv").write_text("\n".join(["grain,phi1 (deg),Phi (deg),phi2 (deg),material", *rows]))
     with pytest.warns(UserWarning, match=words):
         start(**SHEET | more)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_nuclei_in_a_small_patch_have_the_size_for_its_own_energy():
+    field = np.zeros((64, 64))
+    field[20:32, 10:22] = COLD_WORK
+    grains = start(**box([64, 64]), initial=lambda x: x[:, 0] > 40 * CELL, stored_energy=field, nuclei=1).grains
+    assert grains["radius"].min() == pytest.approx(np.pi * CELL / (2 * np.sin(np.pi / 8)), rel=0.05)

@@ -22,6 +22,7 @@ from ...physics.triangle_inequality import check_and_cap_tensions
 from .nucleus_orientations import orient_nuclei
 from .nucleus_size import bound_later_nuclei, check_crowding, choose_radius, report_head_start
 from .problem import Fractions, Problem
+from .stored_energy import find_energies_for_nuclei
 
 
 @dataclass
@@ -55,10 +56,10 @@ def add_nuclei(problem: Problem) -> Problem:
 
     n_grains = settings.phases
     tension, mobility = _find_worst_pair_values(problem, n_grains, energy)
-    deformed_energies = energy[energy > 0]
+    deformed_energies = find_energies_for_nuclei(problem)
     radius = choose_radius(settings, mesh, deformed_energies, tension)
     check_crowding(settings, mesh, radius, deformed_energies, tension)
-    report_head_start(problem, mesh, radius, tension, mobility)
+    report_head_start(problem, mesh, radius, deformed_energies, tension, mobility)
 
     n_later = bound_later_nuclei(problem, mesh, radius, mobility * deformed_energies.min())
     n_nuclei = (settings.nuclei or 0) + n_later

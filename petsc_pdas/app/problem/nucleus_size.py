@@ -77,14 +77,15 @@ def check_crowding(settings: Settings, mesh: Mesh, radius: float, energies: np.n
     notify(f"{fault} from the start: {remedy}")
 
 
-def report_head_start(problem: Problem, mesh: Mesh, radius: float, tension: float, mobility: float) -> None:
+def report_head_start(
+    problem: Problem, mesh: Mesh, radius: float, energies: np.ndarray, tension: float, mobility: float
+) -> None:
     """Say by how much recrystallisation is early, if the mesh has made the nuclei larger than they need be to grow.
 
     That compares the times at which Avrami's law for sharp balls of the two sizes reaches a half.
     """
     settings = problem.settings
-    assert problem.annealing.stored_energy is not None
-    energy = np.median(problem.annealing.stored_energy[problem.annealing.stored_energy > 0])
+    energy = np.median(energies)
     needed = _RADIUS_OVER_CRITICAL * float(_critical_radii(settings, mesh, energy, tension))
     if settings.nucleus_radius is not None or radius < _NOTABLE_ENLARGEMENT * needed:
         return

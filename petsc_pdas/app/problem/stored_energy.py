@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from mpi4py import MPI
 from scipy.ndimage import maximum_filter
 
-from ...errors import InputError, notify
+from ...errors import InputError, notify, remark
 from ...io.arrays import as_real_array, read_npy
 from ...io.fields import field_on_nodes, is_field, read_field
 from ...io.functions import as_function, evaluate_at_nodes
@@ -29,12 +29,15 @@ from ...options import Given, Settings
 from ...physics.annealing import Annealing
 from ...physics.boundaries import HIGH_ANGLE
 from .initial import Source
-from .problem import Fractions
+from .problem import Fractions, Problem
 
 _OPTION = "-stored_energy"
 _PLAUSIBLE_ENERGY = 100.0  # J/m³; a field that is nowhere above this is probably in another unit
 _BLURRED_LAYERS = 2  # Within so many layers of sites from a boundary, a field may belong to the other side.
 _LAYERS_AHEAD = 3  # A step's force reaches no further than this from a front.
+_MIN_DEFORMED_SHARE = 0.5  # of a grain's volume
+_OUTLYING_FACTOR = 30.0
+_ROUGH_FACTOR = 1.3
 _PURE = 1 - 1e-9
 
 
@@ -68,7 +71,55 @@ def read_stored_energy(settings: Settings, specimen: Specimen) -> tuple[Annealin
         raise InputError(f"{_OPTION} must not be negative, and its field has {field.min():.3g} J/m³")
     if 0 < field.max() < _PLAUSIBLE_ENERGY:
         notify(f"{_OPTION} is in J/m³, and its field reaches only {field.max():.3g}: 1 MJ/m³ is 1e6")
-    return _combine(*_split_field(field, _as_rows(specimen.fractions, specimen.mesh), specimen), specimen.mesh)
+    fractions = _as_rows(specimen.fractions, specimen.mesh)
+    energies, factor = _split_field(field, fractions, specimen)
+    annealing, nodal = _combine(energies, factor, specimen.mesh)
+    _warn_of_nearly_clean_grains(energies, _find_shares_with_energy(factor, fractions, specimen.mesh), specimen.names)
+    _warn_of_roughness(nodal, fractions @ energies)
+    return annealing, nodal
+
+
+def find_energies_for_nuclei(problem: Problem) -> np.ndarray:
+    """Return each deformed grain's stored energy, as a mean over the part of it that has any."""
+    energies = problem.annealing.stored_energy
+    assert energies is not None and problem.mesh is not None
+    if "stored" in problem.nodal:
+        fractions = _as_rows(problem.fractions, problem.mesh)
+        shares = _find_shares_with_energy(problem.nodal["stored"], fractions, problem.mesh)
+        energies = energies / np.where(shares > 0, shares, 1)
+    return energies[energies > 0]
+
+
+def _find_shares_with_energy(factor: np.ndarray, fractions: sp.csr_matrix, mesh: Mesh) -> np.ndarray:
+    """Return the share of each phase's volume in which the field is positive."""
+    return (fractions.T @ (mesh.site_masses * (factor > 0))) / (fractions.T @ mesh.site_masses).clip(1e-300)
+
+
+def _warn_of_nearly_clean_grains(energies: np.ndarray, shares: np.ndarray, names: list[str]) -> None:
+    doubtful = np.flatnonzero((energies > 0) & (shares < _MIN_DEFORMED_SHARE))
+    if len(doubtful):
+        notify(
+            f"{len(doubtful):,} grain(s), such as {names[doubtful[0]]}, have no stored energy in most of their volume, "
+            "but count as deformed. If they are recrystallised, set the field to 0 in all of each"
+        )
+
+
+def _warn_of_roughness(nodal: dict[str, np.ndarray], own: np.ndarray) -> None:
+    """Say if the field has outliers, or varies too finely for a front. ``own`` has the grains' means at each site."""
+    largest = nodal["stored"].max()
+    if largest > _OUTLYING_FACTOR:
+        notify(
+            f"the field of {_OPTION} reaches {largest:.3g} times a grain's mean. While a front passes there, the steps "
+            "are as many times shorter: cap the field if that is an outlier"
+        )
+
+    roughness = own @ nodal["stored_nearby"] / max(own @ nodal["stored"], 1e-300)
+    if roughness > _ROUGH_FACTOR:
+        remark(
+            f"the stored energy is typically {roughness:.2g} times higher within {_LAYERS_AHEAD} cells of a point. A "
+            "front averages over such distances, so it is slower than a sharp one, which runs ahead along the highest "
+            "values"
+        )
 
 
 def _combine(energies: np.ndarray, factor: np.ndarray | None, mesh: Mesh) -> tuple[Annealing, dict[str, np.ndarray]]:
