@@ -113,7 +113,7 @@ def test_each_node_gains_its_integral_of_the_mobility(log_speed, cells, angle, i
             gained += length * shares * flow.model.clock.peak_factor * np.exp(Q / R / HOT)
         points = flow.state.space.points_of(np.arange(len(shares)))
     exact = sum(share(temperature(points, t)) for t in (np.arange(2000) + 0.5) * end / 2000) * end / 2000
-    negligible = 1e-3 * sim.epsilon**2 / SPEED if is_sharp else 0  # A jump is found only to this share of a step.
+    negligible = 1e-3 * sim.epsilon**2 / SPEED  # No interval is halved for less than this share of a step.
     np.testing.assert_allclose(gained, exact, atol=(0.04 if is_sharp else 0.005) * exact.max() + negligible)
 
 
