@@ -21,7 +21,7 @@ if TYPE_CHECKING:  # Editors and type checkers read these imports.
     from .pc.p2 import P2 as P2
     from .pc.p3 import P3 as P3
 
-__version__ = "1.2.0"
+__version__ = "1.3.0"
 
 _MODULES = {
     "P1": "pc.p1",

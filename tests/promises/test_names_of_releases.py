@@ -68,7 +68,7 @@ RELEASES = {
         "grains.csv": "step time physical_time phase name volume radius x y neighbours contact on_wall",
         "boundaries.csv": "phase_a phase_b name_a name_b size tension mobility",
     },
-    "next": {
+    "1.3.0": {
         "options": """pdas_engine adapt start_epsilon verify verify_accuracy grain_angle min_grain_points min_confidence
             scan_frame high_angle anisotropy nucleus_orientations nucleus_scatter metallography figure_format
             figure_dpi""",
