@@ -57,8 +57,7 @@ class GrainWatch:
         mean_width = float(self._to_widths(volumes.mean()))
 
         # Nuclei are meant to be small, and the set-up has said what their size costs.
-        is_nucleus = np.zeros(self._flow.model.phases, dtype=bool)
-        is_nucleus[problem.annealing.first_nucleus :][: problem.annealing.nuclei] = True
+        is_nucleus = problem.annealing.mark_nuclei(self._flow.model.phases)
         volumes = self._find_volumes(~is_nucleus)
         if len(volumes) < _MIN_GRAINS and problem.settings.initial is not None:
             measures = inspection.measure()

@@ -33,6 +33,11 @@ class Annealing:
         """Tell whether the temperature varies in space."""
         return bool(self.temperature_path) or self.temperature_values is not None or self.temperature_probes is not None
 
+    def mark_nuclei(self, n_phases: int) -> np.ndarray:
+        """Return a mask of the phases that are set aside for nuclei."""
+        phases = np.arange(n_phases)
+        return (phases >= self.first_nucleus) & (phases < self.first_nucleus + self.nuclei)
+
     def recrystallised_fraction(self, volumes: np.ndarray, fixed: np.ndarray) -> float:
         """Return the share of the moving phases' volume that is not deformed, or NaN without stored energy.
 

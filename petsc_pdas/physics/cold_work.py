@@ -28,7 +28,7 @@ from .boundaries import FLAT_ENERGY
 from .pairs import Pairs
 from .terms import Term
 
-# Up to this force over the tension, a front that is not stiffened is too fast by at most 3%. The key is the dimension.
+# Up to this force over the tension, a plain front along a grid's axes is at most 3% too fast. It goes by dimension.
 MAX_PLAIN_FORCE = {1: 0.07, 2: 0.125, 3: 0.2}
 
 STIFFENED_FORCE = 0.3  # This is the largest force over the stiffened tension.

@@ -133,8 +133,7 @@ def prepare_adaptation(problem: Problem, samplers: Samplers, job: Job) -> Proble
 
 def _sample_force(function: Function, problem: Problem) -> Sampler:
     """Return the sampler of a user's force, which knows nothing of the nuclei."""
-    is_given = np.ones(len(problem.names), dtype=bool)
-    is_given[problem.annealing.first_nucleus :][: problem.annealing.nuclei] = False
+    is_given = ~problem.annealing.mark_nuclei(len(problem.names))
     names = np.array(problem.names)[is_given].tolist()
 
     def sample(places: Places) -> np.ndarray:

@@ -26,7 +26,7 @@ from .nuclei import add_nuclei
 from .pairs_and_walls import build_boundaries
 from .problem import Attempt, Problem
 from .resolution import check_grain_size, choose_epsilon_and_speed_factor
-from .stored_energy import Specimen, read_stored_energy
+from .stored_energy import InitialGrains, read_stored_energy
 from .temperature import add_temperature, find_last_time
 
 
@@ -70,8 +70,10 @@ def build_problem(given: Options, job: Job, attempt: Attempt) -> Problem:
     boundaries = add_anisotropy(boundaries, effective, mesh)
     matrix = forces.read_interaction_matrix(effective, names)
     check_required_options(effective)
-    specimen = Specimen(mesh, fractions, names, data_names, fixed, source, lengths.factor, "stored_energy" not in given)
-    annealing, nodal = read_stored_energy(effective, specimen)
+    grains = InitialGrains(
+        mesh, fractions, names, data_names, fixed, source, lengths.factor, "stored_energy" not in given
+    )
+    annealing, nodal = read_stored_energy(effective, grains)
     annealing, temperature = add_temperature(annealing, effective, mesh, lengths.factor)
 
     # Choose the scales, and the defaults that follow from the data.

@@ -42,7 +42,7 @@ def orient_nuclei(problem: Problem) -> Problem:
 
     rng = np.random.default_rng([settings.seed, _LIST_STREAM])
     drawn = rng.choice(_read_list(settings, boundaries.crystal), annealing.nuclei)
-    nuclei = annealing.first_nucleus + np.arange(annealing.nuclei)
+    nuclei = annealing.mark_nuclei(len(problem.names))
     orientations = boundaries.orientations.copy()
     orientations[nuclei] = scatter_orientations(drawn, settings.nucleus_scatter or 0.0, rng)
     return replace(problem, boundaries=replace(boundaries, orientations=orientations))

@@ -14,6 +14,7 @@ from ..arrays import as_real_array
 from ..formats import refuse_unreadable
 from ..nodal_data import select_node_rows
 from ..text.decoding import require_file
+from ..text.stored_energies import MAX_USUAL_ENERGY, MIN_USUAL_ENERGY
 from .damask import read_damask_result
 from .exodus import read_exodus
 from .field import Field, Frame, hold, reporting_damage
@@ -47,10 +48,6 @@ _SERIES_READERS: dict[str, Callable[[Path, Request], list[Frame]]] = {
 _UNREAD_SUFFIXES = (".vtr", ".vts", ".vtp", ".pvti", ".vtm")  # these get advice on how to convert them
 _OPTIONS = {"temperature": "-temperature", "stored energy": "-stored_energy"}
 _SIMPLICES = {1: "line", 2: "triangle", 3: "tetrahedron"}
-
-# The largest stored energy of a specimen is usually within these bounds, in J/m³.
-_MIN_USUAL_ENERGY = 1e2
-_MAX_USUAL_ENERGY = 1e10
 
 
 def is_field(given: Given) -> bool:
@@ -144,7 +141,7 @@ def _list_frames(path: Path, request: Request) -> list[Frame]:
 
 def _check_energy_is_plausible(largest: float, name: str, request: Request) -> None:
     """Raise if values without a unit look like another measure, such as a density of dislocations, or like MJ/m³."""
-    if largest and not _MIN_USUAL_ENERGY <= largest <= _MAX_USUAL_ENERGY:
+    if largest and not MIN_USUAL_ENERGY <= largest <= MAX_USUAL_ENERGY:
         raise InputError(
             f"{request.source} reaches {largest:.3g}, which does not look like a stored energy in J/m3. "
             f"{request.advise_unit(name)}"

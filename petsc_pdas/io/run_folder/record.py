@@ -120,8 +120,12 @@ class StoredRun(Record):
             self.mesh = read_adapted_mesh(self.folder / adapted_mesh_name(self._adaptation["mesh"]))
         self._last_state = read_state(self.folder / "checkpoint.h5", store, "state", self.mesh, len(self.names))
         self.physics = {name: store[name][:] for name in ("lambda", "conserved", "force") if name in store}
-        if self.annealing.max_field_factor != 1:
-            self.physics["stored"] = read_nodal_field(self.folder / "checkpoint.h5", store, "nodal_stored")
+
+    def load_nodal_field(self, name: str) -> np.ndarray:
+        """Read one of the checkpoint's nodal fields, with a row for each site."""
+        path = self.folder / "checkpoint.h5"
+        with open_for_reading(path) as store:
+            return read_nodal_field(path, store, f"nodal_{name}")
 
     def at(self, step: int) -> "StoredRun":
         """Return the run as it was at this step, which must be the last or have a frame.

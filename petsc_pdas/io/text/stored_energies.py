@@ -20,8 +20,8 @@ _PLAIN_WORDS = "stored|energy|energies|density|deformation|grain|avg|mean|value|
 _SIGN_OF_ENERGY_UNIT = r"(?i)j ?/|[kmg]j|[kmg]pa|mol\b"  # also of one that is not converted, such as J/mol
 
 # The largest stored energy of a specimen is usually within these bounds, in J/m³.
-_MIN_USUAL_ENERGY = 1e2
-_MAX_USUAL_ENERGY = 1e10
+MIN_USUAL_ENERGY = 1e2
+MAX_USUAL_ENERGY = 1e10
 
 
 def read_stored_energies(given: Given, names: list[str], in_data: list[str], fixed: np.ndarray) -> np.ndarray:
@@ -93,7 +93,7 @@ def _read_table(table: TextTable) -> tuple[list[str] | None, np.ndarray]:
     # A column that says neither what it is nor its unit may hold another measure, such as a density of dislocations.
     if heading and not (table.named_units or names_a_unit or _is_plain_heading(heading)):
         largest = table.parse_numbers(table.cells[:, [energy_column]]).max()
-        if not _MIN_USUAL_ENERGY <= largest <= _MAX_USUAL_ENERGY:
+        if not MIN_USUAL_ENERGY <= largest <= MAX_USUAL_ENERGY:
             raise table.make_column_error(f"has '{heading}', which does not look like a stored energy in J/m3", _ROLES)
 
     values, unit = table.read_quantity("energy", energy_column, ENERGY, _PLAIN_WORDS, title if names_a_unit else "")
